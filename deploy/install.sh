@@ -131,6 +131,9 @@ activate() {
     add_users
     for unit in "${units[@]}"; do
         install -D -m 644 "$home/current/systemd/$unit" "$unit_dir/$unit"
+        # The first release's units deny ZeroMQ this call, so a rollback to them as they are would never start.
+        grep -q sched_setscheduler "$unit_dir/$unit" ||
+            sed -i '/^SystemCallErrorNumber=/i SystemCallFilter=sched_setscheduler' "$unit_dir/$unit"
     done
     mkdir -p "$root/usr/local/bin"
     ln -sfn "$home/current/bin/evokd" "$root/usr/local/bin/evokd"
@@ -142,11 +145,18 @@ activate() {
     systemctl daemon-reload
     systemctl enable --quiet evokd.service
     say "Starting evokd. A new release compiles its kernels first, which can take minutes."
-    [[ $1 != changed ]] || systemctl try-restart "${units[@]}" || true
-    if ! systemctl start evokd.service; then
+    local verb=start
+    [[ $1 != changed ]] || verb=restart
+    if ! systemctl "$verb" evokd.service; then
         say "install.sh: evokd didn't start; see \`journalctl -u evokd\`, or run \`install.sh rollback\`"
         exit 1
     fi
+    [[ $1 != changed ]] || systemctl try-restart evokd-bridge.service || true
+}
+
+# Whether release $1 can run here. `evokd check` also says what the box lacks, such as liblsl on aarch64.
+passes_check() {
+    "$home/releases/$1/bin/evokd" check --config "$root/etc/evokd/evokd.toml" --state-dir "$scratch" >&2
 }
 
 do_install() {
@@ -175,7 +185,7 @@ do_install() {
         say "evokd $name is installed already."
         return
     fi
-    "$home/releases/$name/bin/evokd" check --config "$root/etc/evokd/evokd.toml" --state-dir "$scratch" >&2 ||
+    passes_check "$name" ||
         refuse "evokd $name can't run with this configuration or machine; the release in use is unchanged"
     check_idle
     [[ -z $before ]] || point previous "$before"
@@ -193,6 +203,8 @@ do_rollback() {
     check_idle
     local before earlier
     before=$(release_at current) earlier=$(release_at previous)
+    passes_check "$earlier" ||
+        refuse "evokd $earlier can't run with this configuration; take out what it names, then roll back"
     point current "$earlier"
     point previous "$before"
     activate changed
@@ -227,6 +239,9 @@ do_wheels() {
         "${platforms[@]}" ${python_version:+--python-version "$python_version"} -d "$wheels" \
         "$wheel${extras:+[$extras]}"
     cp -r -- "$tree/deploy" "$tree/systemd" "$wheels/"
+    if [[ $arch == aarch64 && $extras == *lsl* ]]; then
+        say "pylsl's wheel for aarch64 holds no liblsl. Build that for the box too; \`evokd check\` says where it goes."
+    fi
     say "Copy $wheels to the box, and in it run: sudo deploy/install.sh --wheels ."
 }
 

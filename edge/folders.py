@@ -5,6 +5,8 @@ import stat
 import tempfile
 from pathlib import Path
 
+SERVICE_STATE_DIR = Path("/var/lib/evokd")
+
 
 def default_state_dir() -> Path:
     """systemd's state directory, or else the user's, or else a private temporary folder."""

@@ -5,12 +5,13 @@ from typing import TypeVar, cast
 
 import numba
 
+from protocol.kernel_cache import cache_safely
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def compiled(function: _Function) -> _Function:
     """Compile on first use, and keep the result if there is anywhere to write it."""
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(nogil=True)(function))
+    kernel = numba.njit(nogil=True)(function)
+    cache_safely(kernel)
+    return cast(_Function, kernel)

@@ -1,5 +1,6 @@
 """A small client for each of the daemon's sockets. Use each object from one thread."""
 
+import math
 import time
 import uuid
 from collections import defaultdict
@@ -15,9 +16,12 @@ from protocol.errors import InputError
 from protocol.messages import Reply, Status
 from protocol.plan import Plan
 from protocol.results import Results
-from protocol.sockets import Keys, Socket, connect
+from protocol.sockets import HEARTBEAT, Keys, Socket, connect
 
 _REMEMBERED_MESSAGES = 4096
+_SUSPECT_AFTER_S = 1.0  # a connection that is silent for this long may lead to a box that lost power
+_UNACKNOWLEDGED_MS = 60_000  # twice the daemon's watchdog, so that one that is merely slow loses nothing
+_DEAF_AFTER_S = 5.0  # five of the daemon's status messages
 
 
 class NoAnswer(TimeoutError):
@@ -64,6 +68,7 @@ class Client(_Connection):
         if len(frame) > limits.MAX_REQUEST_BYTES:
             raise InputError(f"a request is at most {limits.MAX_REQUEST_BYTES:,} bytes", "too_large")
         wait_s = self._timeout_s if timeout_s is None else timeout_s
+        connected_s = time.monotonic()
         for _ in range(self._attempts):
             self._socket.send_multipart([b"", frame])
             reply = self._await_reply(request_id, time.monotonic() + wait_s)
@@ -71,13 +76,19 @@ class Client(_Connection):
                 raise Refused(reply.error.message, reply.error.code)
             if reply is not None:
                 return reply.result or {}
+            if time.monotonic() - connected_s >= _SUSPECT_AFTER_S:
+                self._reconnect()
+                connected_s = time.monotonic()
         # Left in the queue, the request would be carried out by whichever daemon starts next.
-        self._socket.close()
-        self._socket = connect(zmq.DEALER, self._endpoint, self._keys)
+        self._reconnect()
         raise NoAnswer(
             f"no answer from {self._endpoint} in {wait_s * self._attempts:g} s; check that `evokd serve` "
             f"is running there, and {'that it allows this key to control' if self._keys else 'needs no key'}"
         )
+
+    def _reconnect(self) -> None:
+        self._socket.close()
+        self._socket = connect(zmq.DEALER, self._endpoint, self._keys)
 
     def _await_reply(self, request_id: str, deadline_s: float) -> Reply | None:
         while self._socket.poll(round(max(0.0, deadline_s - time.monotonic()) * 1000)):
@@ -121,7 +132,10 @@ class Client(_Connection):
 
 
 class Subscriber(_Connection):
-    """The publisher's messages, each once: state that is repeated for a later subscriber is left out."""
+    """The publisher's messages, each once: state that is repeated for a later subscriber is left out.
+
+    Whatever its topics, it listens for the daemon's status, and connects afresh when that stops coming.
+    """
 
     def __init__(
         self,
@@ -130,23 +144,43 @@ class Subscriber(_Connection):
         *,
         keys: Keys | None = None,
     ) -> None:
-        self._socket = connect(zmq.SUB, endpoint, keys)
+        self._endpoint, self._keys, self._topics = endpoint, keys, tuple(topics)
         self._seen: dict[str, dict[tuple[str, int], None]] = defaultdict(dict)
-        for topic in topics:
-            self._socket.subscribe(topic)
+        self._prefixes = tuple(each.decode() if isinstance(each, bytes) else each for each in self._topics)
+        self._heard_s: float
+        self._connect()
 
     def receive(self, timeout_s: float) -> Publication | None:
         """The next message, or None after `timeout_s`."""
         deadline_s = time.monotonic() + timeout_s
-        while self._socket.poll(round(max(0.0, deadline_s - time.monotonic()) * 1000)):
-            message = codec.decode_publication(self._socket.recv_multipart())
-            seen, key = self._seen[message.topic], (message.body["daemon"], message.body["seq"])
-            if key not in seen:
-                seen[key] = None
-                if len(seen) > _REMEMBERED_MESSAGES:
-                    del seen[next(iter(seen))]
-                return message
-        return None
+        while True:
+            until_s = min(deadline_s, self._heard_s + _DEAF_AFTER_S)
+            if self._socket.poll(math.ceil(max(0.0, until_s - time.monotonic()) * 1000)):
+                self._heard_s = time.monotonic()
+                message = codec.decode_publication(self._socket.recv_multipart())
+                if message.topic.startswith(self._prefixes) and self._is_new(message):
+                    return message
+                continue
+            if time.monotonic() >= self._heard_s + _DEAF_AFTER_S:
+                self._socket.close()
+                self._connect()
+            if time.monotonic() >= deadline_s:
+                return None
+
+    def _connect(self) -> None:
+        self._socket = connect(zmq.SUB, self._endpoint, self._keys)
+        self._heard_s = time.monotonic()
+        for topic in self._topics if "status".startswith(self._prefixes) else (*self._topics, "status"):
+            self._socket.subscribe(topic)
+
+    def _is_new(self, message: Publication) -> bool:
+        seen, key = self._seen[message.topic], (message.body["daemon"], message.body["seq"])
+        if key in seen:
+            return False
+        seen[key] = None
+        if len(seen) > _REMEMBERED_MESSAGES:
+            del seen[next(iter(seen))]
+        return True
 
 
 class BlockSender(_Connection):
@@ -160,9 +194,15 @@ class BlockSender(_Connection):
         timeout_s: float = 30.0,
         queue_blocks: int = 1000,
     ) -> None:
-        self._endpoint, self._timeout_s = endpoint, timeout_s
+        self._endpoint, self._keys, self._timeout_s = endpoint, keys, timeout_s
+        self._queue_blocks, self._used = queue_blocks, False
         # A context of its own lets `close` wait for this socket's queue alone.
-        self._socket = connect(zmq.PUSH, endpoint, keys, {zmq.SNDHWM: queue_blocks}, zmq.Context())
+        self._socket = self._connect(zmq.Context(), {zmq.TCP_MAXRT: _UNACKNOWLEDGED_MS})
+
+    def _connect(self, context: zmq.Context[Socket], options: dict[int, int]) -> Socket:
+        return connect(
+            zmq.PUSH, self._endpoint, self._keys, {zmq.SNDHWM: self._queue_blocks, **options}, context
+        )
 
     def send(self, block: Block) -> None:
         """Queue a block of any length, waiting for room. Raises `NoAnswer` after `timeout_s` without any."""
@@ -174,9 +214,14 @@ class BlockSender(_Connection):
 
     def offer(self, block: Block) -> bool:
         """Queue a block if there is room, for a source that can't wait. One left out shows as a gap."""
+        if not self._used:
+            # A live source has no backlog for a heartbeat to wait behind, and can't wait a minute to come back.
+            self._socket.close()
+            self._socket = self._connect(self._socket.context, HEARTBEAT)
         return all(self._offer(piece) for piece in _within_limits(block))
 
     def _offer(self, block: Block) -> bool:
+        self._used = True
         try:
             self._socket.send_multipart(codec.encode_block(block), zmq.NOBLOCK)
         except zmq.Again:

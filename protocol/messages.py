@@ -123,6 +123,25 @@ class ServiceTime(Lenient):
     worst_us: float | None
 
 
+class RunSummary(Lenient):
+    """A stored run, as ops `runs` and `show` give it."""
+
+    run: str
+    label: str
+    state: Literal["running", "finished", "interrupted"]
+    started: str
+    """UTC, in ISO 8601."""
+    duration_s: float
+    """Of the signal that was analysed."""
+    epochs: int
+    detected: int
+    """How many estimates are flagged."""
+    recorded: bool
+    """Whether raw samples were kept."""
+    folder: str | None = None
+    """Its folder's name, which is the id unless someone has changed it."""
+
+
 class Status(Lenient):
     """Op `status`, and topic `status` each second."""
 
@@ -141,7 +160,7 @@ class Status(Lenient):
     gaps: int
     lost_samples: int
     dropped_blocks: int
-    """Blocks that were malformed, repeated or out of order."""
+    """Blocks that were malformed, repeated, out of order or from a second source."""
     malformed_blocks: int
     pulses: int
     """This and the next two are of the current run, or else the last."""
@@ -164,23 +183,8 @@ class Status(Lenient):
     """Resident memory."""
     endpoints: Endpoints
     state_dir: str
-
-
-class RunSummary(Lenient):
-    """A stored run, as ops `runs` and `show` give it."""
-
-    run: str
-    label: str
-    state: Literal["running", "finished", "interrupted"]
-    started: str
-    """UTC, in ISO 8601."""
-    duration_s: float
-    """Of the signal that was analysed."""
-    epochs: int
-    detected: int
-    """How many estimates are flagged."""
-    recorded: bool
-    """Whether raw samples were kept."""
+    interrupted_runs: list[RunSummary] = Field(default_factory=list)
+    """The recordings that a crash or a power cut had cut short when this daemon started, newest first."""
 
 
 class Envelope(Lenient):

@@ -13,6 +13,19 @@ from protocol.errors import InputError
 
 Socket = zmq.Socket[bytes]
 
+# A peer that loses power closes nothing, and TCP by itself then waits for hours. There are two remedies.
+KEEPALIVE: dict[int, int] = {
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 3,
+    zmq.TCP_KEEPALIVE_INTVL: 2,
+    zmq.TCP_KEEPALIVE_CNT: 6,
+}
+"""The kernel probes an idle connection after 3 s, and gives it up after 15. It suits every socket."""
+HEARTBEAT: dict[int, int] = {zmq.HEARTBEAT_IVL: 2000, zmq.HEARTBEAT_TIMEOUT: 10_000}
+"""ZeroMQ's own, which also works with data unsent. It waits behind a backlog, so it would cut off a slow peer."""
+
+# Left to itself, TCP waits up to a minute between its attempts to reach a box that is off.
+_CONNECTING: dict[int, int] = {zmq.CONNECT_TIMEOUT: 4000, zmq.HANDSHAKE_IVL: 10_000}
 _ENDPOINT = re.compile(r"ipc://[^*].*|tcp://[^\s/]+:(?P<port>\*|[0-9]{1,5})")
 
 
@@ -74,7 +87,8 @@ def connect(
     """A socket that keeps trying to reach `endpoint`, and drops what is unsent when it closes."""
     check_endpoint(endpoint)
     socket: Socket = (context or zmq.Context.instance()).socket(kind)
-    for option, value in {zmq.LINGER: 0, zmq.IPV6: int("[" in endpoint), **(options or {})}.items():
+    usual = {zmq.LINGER: 0, zmq.IPV6: int("[" in endpoint), **KEEPALIVE, **_CONNECTING}
+    for option, value in {**usual, **(options or {})}.items():
         socket.setsockopt(option, value)
     if keys is not None:
         socket.curve_publickey = keys.public

@@ -1,17 +1,15 @@
 """`evokd check`: a configuration, plans and this machine, before a volunteer is in the chair."""
 
 import argparse
-import os
 import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
-
-import zmq
 
 from edge.cli import options, output
+from edge.cli.check_machine import Finding, machine_findings
 from edge.daemon.config import Config, load_config
+from edge.daemon.sockets import address_is_up
 from edge.folders import can_write, default_state_dir, nearest_existing
 from edge.plans import PlanFile
 from edge.typed_files import read_text
@@ -19,16 +17,7 @@ from protocol.errors import InputError
 from protocol.sockets import Keys, read_key_pair
 
 _RAW_MB_PER_MINUTE = 262_144 * 9 * 3 * 60 / 1e6
-_ENOUGH_MEMORY_MB = 900
 _PLAN_TABLE = re.compile(r"(?m)^\W*(trial|montage)\b\s*[\].=]")
-
-
-class Finding(NamedTuple):
-    """One line of the outcome."""
-
-    level: Literal["ok", "warning", "failed"]
-    subject: str
-    message: str
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
         *_configuration(config, str(configs[0]) if configs else "the defaults"),
         *map(_plan, [*plans, *args.plan]),
         *_disk(config, args.state_dir or config.storage.state_dir or default_state_dir()),
-        *_machine(config),
+        *machine_findings(config),
     ]
     passed = all(finding.level != "failed" for finding in findings)
     if args.json:
@@ -66,6 +55,11 @@ def run(args: argparse.Namespace) -> int:
 def _configuration(config: Config, name: str) -> Iterator[Finding]:
     config.check_endpoints()
     yield Finding("ok", name, ", ".join(f"{socket} on {endpoint}" for socket, endpoint in config.endpoints))
+    for socket, endpoint in config.endpoints:
+        if not address_is_up(endpoint):
+            yield Finding(
+                "warning", socket, f"this machine has no address {endpoint} now; the daemon will wait for it"
+            )
     if stimulator := config.stimulator:
         if stimulator.secret_key_file and stimulator.adapter_key_file:
             Keys.load(stimulator.secret_key_file, stimulator.adapter_key_file)
@@ -107,26 +101,3 @@ def _disk(config: Config, state_dir: Path) -> Iterator[Finding]:
         "storage",
         f"{state_dir} has {free_mb:,.0f} MB free: {minutes:,.0f} minutes of 8 raw channels at 262,144 Hz",
     )
-
-
-def _machine(config: Config) -> Iterator[Finding]:
-    memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
-    yield Finding(
-        "ok" if memory_mb >= _ENOUGH_MEMORY_MB else "warning",
-        "machine",
-        f"{os.cpu_count()} cores and {memory_mb:,.0f} MB (1 GB is enough); `evokd bench` measures its speed",
-    )
-    if not zmq.has("curve"):
-        level: Literal["failed", "warning"] = "failed" if config.security else "warning"
-        yield Finding(
-            level, "ZeroMQ", "was built without CURVE, so keys can't be used; install pyzmq's wheel"
-        )
-    try:
-        import numba
-    except (ImportError, OSError) as error:
-        yield Finding("failed", "numba", f"doesn't load: {error}")
-        return
-    yield Finding("ok", "libraries", f"ZeroMQ {zmq.zmq_version()}, numba {numba.__version__}")
-    cache = os.environ.get("NUMBA_CACHE_DIR")
-    if cache and not can_write(Path(cache)):
-        yield Finding("warning", "numba", f"can't write its cache to {cache}; mend NUMBA_CACHE_DIR")

@@ -4,9 +4,11 @@ import argparse
 from pathlib import Path
 
 from edge.cli import options, output
+from edge.daemon.reanalysis import Reanalysis
 from edge.folders import default_state_dir
 from edge.plans import PlanFile
-from edge.storage.store import RunStore, StoredRun
+from edge.storage.store import RunStore
+from edge.storage.stored_run import StoredRun
 from protocol.errors import InputError
 from protocol.messages import RunSummary
 
@@ -50,7 +52,7 @@ def _table(runs: list[RunSummary]) -> str:
                 str(each.epochs),
                 str(each.detected),
                 "yes" if each.recorded else "no",
-                each.label,
+                each.label + ("" if each.folder == each.run else f" (in {each.folder})"),
             ]
             for each in runs
         ),
@@ -75,21 +77,16 @@ def _list(state_dir: Path, as_json: bool) -> None:
 def _show(stored: StoredRun, as_json: bool) -> None:
     if not as_json:
         print(_table([stored.summary()]), output.plain(f"Kept in {stored.folder}"), "", sep="\n")
-    output.print_results(stored.results(), as_json)
+    output.print_results(stored.results_with_losses(), as_json)
 
 
 def _reanalyze(stored: StoredRun, state_dir: Path, args: argparse.Namespace) -> None:
     plan = PlanFile.load(args.plan).plan if args.plan else None
-    from edge.daemon.reanalysis import Reanalysis
-
     job = Reanalysis(stored, plan)
     if args.keep:
         job.keep(state_dir, lambda _, message: output.note(f"Warning: {message}"))
     with output.progress(f"Re-analysing {job.original.run}", job.original.duration_s) as done:
-        while job.step():
-            done(min(job.run.duration_s, job.original.duration_s))
-    results = job.run.finish()
-    if job.run.writer is not None:
-        job.run.writer.wait(60.0)
-        output.note(f"Kept as run {job.run.id}.")
+        results = job.run(lambda signal_s: done(min(signal_s, job.original.duration_s)))
+    if job.writer is not None and job.writer.failure is None:
+        output.note(f"Kept as run {job.id}.")
     output.print_results(results, args.json)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +12,12 @@ from pydantic import ValidationError
 from edge.cli.options import add_state_dir
 from edge.cli.output import progress
 from edge.findings import Findings
+from edge.folders import default_state_dir
 from edge.plans import PlanFile
 from edge.report.markup import duration
 from edge.storage.history import History, HistoryPoint
-from edge.storage.store import RunStore, StoredRun, default_state_dir
+from edge.storage.store import RunStore
+from edge.storage.stored_run import StoredRun
 from edge.typed_files import explain, read_text
 from protocol.block import Block
 from protocol.errors import InputError
@@ -57,7 +60,9 @@ def load_samples(args: argparse.Namespace) -> Samples:
         raise InputError(f"{path} holds results but no samples; give a recording or a stored run")
     if not _is_recording(path):
         run = _stored_run(args)
-        return Samples(run.summary().run, plan_file.plan if plan_file else run.plan, run.blocks(), None, [])
+        return Samples(
+            run.id, plan_file.plan if plan_file else run.plan, run.blocks(), None, run.raw_losses()
+        )
     if plan_file is None:
         raise InputError(f"a recording such as {path} needs a plan; add --plan PLAN.toml")
     recording = open_recording(path, plan_file)
@@ -79,7 +84,8 @@ def load_findings(args: argparse.Namespace) -> Findings | FitResult:
     ]
     facts += [("State", summary.state)] * (summary.state != "finished")
     title = summary.label or summary.run
-    return Findings(title, run.results(), run.plan, run.progress(), run.history(), run.pictures(), facts)
+    results = run.results_with_losses()
+    return Findings(title, results, run.plan, run.progress(), run.history(), run.pictures(), facts)
 
 
 def _is_recording(path: Path) -> bool:
@@ -91,7 +97,7 @@ def _json_path(args: argparse.Namespace) -> Path | None:
     if path.suffix.lower() == ".json":
         return path
     fittings = path / "fitting.json", (args.state_dir or default_state_dir()) / "fittings" / f"{path}.json"
-    return next(filter(Path.is_file, fittings), None)
+    return next(filter(os.path.isfile, fittings), None)
 
 
 def _stored_run(args: argparse.Namespace) -> StoredRun:

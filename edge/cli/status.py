@@ -62,6 +62,9 @@ def status_text(status: Status) -> str:
         rows.append(
             ["stimulator", ": ".join(filter(None, (status.stimulator.state, status.stimulator.reason)))]
         )
+    for run in status.interrupted_runs:
+        name = f"run {run.run}" + (f" ({run.label})" if run.label else "")
+        rows.append(["cut short", f"{name}, after {run.duration_s:.1f} s of signal; see `evokd runs show`"])
     rows += [
         ["daemon", f"evokd {status.version}, up {status.uptime_s:,.0f} s, {status.memory_mb:.0f} MB"],
         ["runs in", status.state_dir],

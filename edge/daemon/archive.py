@@ -1,82 +1,139 @@
-"""The ops on stored runs: `runs`, `show` and `reanalyze`."""
+"""The ops on stored runs: `runs`, `show` and `reanalyze`. A process of its own does their work.
 
+A thread wouldn't do: it would take turns with the samples at the one interpreter.
+"""
+
+import asyncio
+import contextlib
 import logging
+import socket
+import subprocess
+import sys
+from collections.abc import Awaitable, Callable
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
 from edge.daemon.extension import Op
+from edge.daemon.memory import private_mb, resident_mb
 from edge.daemon.meters import RunRate
-from edge.daemon.reanalysis import Reanalysis
-from edge.storage.store import RunStore
 from protocol.errors import InputError
 from protocol.messages import ReanalyzeRequest, RunsRequest, StoredRunRequest
-from protocol.results import Notice
+
+_FOLLOW_EVERY_S = 0.1
 
 _log = logging.getLogger("evokd")
 
 
-class Archive:
-    """A re-analysis takes long, so the op only begins it. The loop advances it while no run is going."""
+class _ArchivistProcess:
+    """The other end is `edge.daemon.archivist`. One call at a time."""
 
     def __init__(self, state_dir: Path) -> None:
-        self._state_dir, self._store = state_dir, RunStore(state_dir)
-        self._job: Reanalysis | None = None
-        self._run_rate = RunRate()
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "edge.daemon.archivist", str(state_dir)],
+                stdin=theirs.fileno(),
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is for the daemon, which then ends this
+            )
+            self._connection = Connection(ours.detach())
+        self.pid = self._process.pid
 
     @property
-    def has_work(self) -> bool:
-        """Whether a re-analysis is under way."""
-        return self._job is not None
+    def alive(self) -> bool:
+        return self._process.poll() is None
 
-    def ops(self) -> dict[str, Op]:
-        """The ops, by name."""
+    def call(self, method: str, *arguments: object) -> Any:
+        self._connection.send((method, arguments))
+        result, error = self._connection.recv()
+        if error is not None:
+            raise InputError(*error)
+        return result
+
+    def kill(self) -> None:
+        self._process.kill()
+        with contextlib.suppress(subprocess.TimeoutExpired):  # it may be waiting for a dead disk
+            self._process.wait(1.0)
+
+
+class Archive:
+    """A re-analysis takes long, so the op only begins it. It advances while no run is going."""
+
+    def __init__(self, state_dir: Path, memory_mb: float) -> None:
+        self._state_dir, self._memory_mb = state_dir, memory_mb
+        self._process: _ArchivistProcess | None = None
+        self._turn = asyncio.Lock()
+        self._reanalysis: str | None = None
+        self._run_rate = RunRate()
+        self._start_early()
+
+    def ops(self, files_settled: Callable[[], Awaitable[None]]) -> dict[str, Op]:
+        """The ops, by name. `files_settled` waits for runs that have only just begun or ended."""
+
+        async def runs(request: RunsRequest) -> Any:
+            await files_settled()
+            return await self._call("runs", request.limit, request.before)
+
+        async def show(request: StoredRunRequest) -> Any:
+            await files_settled()
+            return await self._call("show", request.run)
+
+        async def reanalyze(request: ReanalyzeRequest) -> dict[str, Any]:
+            self._run_rate.check()
+            await files_settled()
+            self._reanalysis = await self._call("reanalyze", request.run, request.plan, self._memory_mb)
+            return {"run": self._reanalysis}
+
         return {
-            "runs": Op(RunsRequest, self._runs, reads_only=True),
-            "show": Op(StoredRunRequest, self._show, reads_only=True),
-            "reanalyze": Op(ReanalyzeRequest, self._reanalyze),
+            "runs": Op(RunsRequest, runs, reads_only=True),
+            "show": Op(StoredRunRequest, show, reads_only=True),
+            "reanalyze": Op(ReanalyzeRequest, reanalyze),
         }
 
-    def work(self) -> None:
-        """Advance the re-analysis by one piece."""
-        if self._job is None:
-            return
-        run = self._job.run
-        try:
-            if self._job.step():
-                return
-        except InputError as error:
-            run.warn(Notice(code="reanalysis_cut_short", message=str(error)))
-        self._job = None
-        run.finish()
-        _log.info("re-analysis %s is done", run.id)
+    async def follow(self, run_is_going: Callable[[], bool], announce: Callable[[str, str], None]) -> None:
+        """Keep a re-analysis out of a live run's way, in time and in memory."""
+        while True:
+            await asyncio.sleep(_FOLLOW_EVERY_S)
+            if (run_id := self._reanalysis) is None or self._process is None:
+                continue
+            if resident_mb() + private_mb(self._process.pid) > self._memory_mb:
+                self.close()
+                cause = f"with it, the daemon passed its {self._memory_mb:,.0f} MB"
+            else:
+                cause = "its process ended"
+            async with self._turn:
+                if self._reanalysis != run_id:
+                    continue
+                try:
+                    if await asyncio.to_thread(self._process.call, "advance", not run_is_going()):
+                        continue
+                    _log.info("re-analysis %s is done", run_id)
+                except (OSError, EOFError):
+                    mend = "run `evokd runs reanalyze --keep` instead"
+                    announce("reanalysis_cut_short", f"re-analysis {run_id} was given up, as {cause}; {mend}")
+                # Only a new process gives back the memory that the engine took.
+                self._reanalysis = None
+                self.close()
+                self._start_early()
 
-    def _runs(self, request: RunsRequest) -> dict[str, Any]:
-        runs, warnings = self._store.summaries(request.limit, request.before)
-        return {
-            "runs": [run.model_dump() for run in runs],
-            "warnings": [each.model_dump() for each in warnings],
-        }
+    def close(self) -> None:
+        """End the process. A re-analysis that is under way is left as interrupted."""
+        if self._process is not None:
+            self._process.kill()
 
-    def _show(self, request: StoredRunRequest) -> dict[str, Any]:
-        stored = self._store.get(request.run)
-        return {
-            **stored.summary().model_dump(),
-            "version": stored.version,
-            "plan": stored.plan.model_dump(mode="json"),
-            "settings": stored.settings,
-            "results": stored.results().model_dump(mode="json"),
-        }
+    def _start_early(self) -> None:
+        """On a small box Python takes seconds to start, which is more than a client waits."""
+        with contextlib.suppress(OSError):  # the first call tries again, and says why it can't
+            self._process = _ArchivistProcess(self._state_dir)
 
-    def _reanalyze(self, request: ReanalyzeRequest) -> dict[str, Any]:
-        if self._job is not None:
-            raise InputError(
-                f"re-analysis {self._job.run.id} is under way; wait until it is finished", "busy"
-            )
-        self._run_rate.check()
-        job = Reanalysis(self._store.get(request.run), request.plan)
-        try:
-            job.keep(self._state_dir, lambda code, message: _log.warning("%s: %s", code, message))
-        except OSError as error:
-            raise InputError(f"can't store the re-analysis: {error.strerror}", "storage_failed") from None
-        self._job = job
-        return {"run": job.run.id}
+    async def _call(self, method: str, *arguments: object) -> Any:
+        async with self._turn:
+            try:
+                if self._process is None or not self._process.alive:
+                    self._process = _ArchivistProcess(self._state_dir)
+                return await asyncio.to_thread(self._process.call, method, *arguments)
+            except (OSError, EOFError) as error:
+                self.close()
+                cause = getattr(error, "strerror", None) or "it ended"
+                raise InputError(f"the process that reads runs failed ({cause}); try again", "busy") from None

@@ -49,6 +49,8 @@ class LimitsConfig(Strict):
 
     max_run_s: Number = Field(43_200.0, gt=0, le=604_800)
     silent_after_s: Number = Field(2.0, ge=0.05, le=3600)
+    memory_mb: Number = Field(900.0, ge=400)
+    """A plan that would need more is refused. The daemon holds itself to it, with or without a cgroup."""
     subscriber_queue_messages: Count = Field(16_384, ge=100, le=1_000_000)
 
 

@@ -1,7 +1,11 @@
 """Answers control requests: every one gets a reply, and a repeated id gets its first reply again."""
 
+import asyncio
+import inspect
 import logging
 from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -15,10 +19,20 @@ from protocol.validation import shown
 
 REMEMBERED_REPLIES = 20_000
 _REMEMBERED_BYTES = 8 * 1024**2
+# Listing faults holds the interpreter for 2 µs each, and a request can have 80,000.
+_MOST_FAULTS_EXPLAINED = 5000
 
 _log = logging.getLogger("evokd")
 
 RequestId = str | int
+
+
+@dataclass(frozen=True, slots=True)
+class Heading:
+    """What can be known of a request without acting on it."""
+
+    id: RequestId | None
+    op: Op | None
 
 
 class _Replies:
@@ -31,74 +45,110 @@ class _Replies:
     def add(self, request_id: RequestId, reply: bytes) -> None:
         while self.by_id and (len(self.by_id) >= REMEMBERED_REPLIES or self._bytes > _REMEMBERED_BYTES):
             self._bytes -= len(self.by_id.popitem(last=False)[1])
+        self._bytes += len(reply) - len(self.by_id.get(request_id, b""))
         self.by_id[request_id] = reply
-        self._bytes += len(reply)
 
 
 class Control:
-    """Frames in, a reply out. No sockets."""
+    """Frames in, a reply out. No sockets. Reading a request and writing its reply happen on the caller's thread.
 
-    def __init__(self) -> None:
-        self.ops: dict[str, Op] = {}
+    `on_sample_thread` runs a call there, and gives its result.
+    """
+
+    def __init__(
+        self, ops: dict[str, Op], on_sample_thread: Callable[[Callable[[], Any]], Awaitable[Any]]
+    ) -> None:
+        self._ops, self._on_sample_thread = ops, on_sample_thread
         self._deeds, self._readings = _Replies(), _Replies()
+        self._under_way: dict[RequestId, asyncio.Event] = {}
 
-    def answer(self, frames: list[memoryview]) -> bytes:
+    def heading(self, frames: list[memoryview]) -> Heading:
+        """The id and the op of the frames after a message's envelope, as far as they can be read."""
+        try:
+            fields = _unpack(frames)
+        except InputError:
+            return Heading(None, None)
+        request_id, name = fields.get("id"), fields.get("op")
+        op = self._ops.get(name) if isinstance(name, str) else None
+        return Heading(request_id if _is_id(request_id) else None, op)
+
+    async def answer(self, frames: list[memoryview]) -> bytes:
         """The reply to the frames after a message's envelope."""
         try:
-            fields = codec.unpack(frames[0] if frames else b"", "the request", limits.MAX_REQUEST_BYTES)
+            fields = _unpack(frames)
         except InputError as error:
-            return _refusal(None, error)
-        request_id = fields.get("id")
+            return refusal(None, error)
+        request_id: Any = fields.get("id")
         if not _is_id(request_id):
             fault = f'the request has {shown(request_id)} for "id"; give each request a unique, short text'
-            return _refusal(None, InputError(fault, "bad_request"))
-        return self._answer_once(fields["id"], fields, len(frames))
-
-    def _answer_once(self, request_id: RequestId, fields: dict[str, Any], frames: int) -> bytes:
+            return refusal(None, InputError(fault, "bad_request"))
+        if any(op.at_once and fields.get("op") == name for name, op in self._ops.items()):
+            return await self._carry_out(request_id, fields, len(frames))
+        while first_try := self._under_way.get(request_id):
+            await first_try.wait()
         if known := self._deeds.by_id.get(request_id) or self._readings.by_id.get(request_id):
             return known
-        memory = self._readings
+        self._under_way[request_id] = asyncio.Event()
+        try:
+            return await self._carry_out(request_id, fields, len(frames))
+        finally:
+            self._under_way.pop(request_id).set()
+
+    async def _carry_out(self, request_id: RequestId, fields: dict[str, Any], frames: int) -> bytes:
+        memory: _Replies | None = self._readings
         try:
             if frames > 1:
                 raise InputError("a request is one frame; send nothing after it", "bad_request")
             op, request = self._parse(fields)
-            memory = self._readings if op.reads_only else self._deeds
-            result = op.handler(request)
-            plain = result.model_dump(mode="json") if isinstance(result, BaseModel) else result
-            reply = codec.pack({"id": request_id, "ok": True, "result": plain})
+            memory = None if op.at_once else self._readings if op.reads_only else self._deeds
+            if inspect.iscoroutinefunction(op.handler):
+                result = await op.handler(request)
+            else:
+                result = await self._on_sample_thread(lambda: op.handler(request))
+            reply = _success(request_id, result)
         except InputError as error:
-            reply = _refusal(request_id, error)
+            reply = refusal(request_id, error)
         except Exception as error:
             # One bad request must not end a recording.
             _log.exception("op %s failed", shown(fields.get("op")))
             fault = f"evokd failed on this request ({type(error).__name__}); the daemon's log has the details"
-            reply = _refusal(request_id, InputError(fault, "internal"))
-        memory.add(request_id, reply)
+            reply = refusal(request_id, InputError(fault, "internal"))
+        if memory is not None:
+            memory.add(request_id, reply)
         return reply
 
     def _parse(self, fields: dict[str, Any]) -> tuple[Op, BaseModel]:
         codec.check_version(fields, "the request")
         name = fields.get("op")
-        if not isinstance(name, str) or name not in self.ops:
-            close = nearest(name, self.ops) if isinstance(name, str) else None
-            mend = f"did you mean {close!r}?" if close else f"the ops are {', '.join(self.ops)}"
+        if not isinstance(name, str) or name not in self._ops:
+            close = nearest(name[:100], self._ops) if isinstance(name, str) else None
+            mend = f"did you mean {close!r}?" if close else f"the ops are {', '.join(self._ops)}"
             raise InputError(f"there is no op {shown(name)}; {mend}", "unknown_op")
-        op = self.ops[name]
+        op = self._ops[name]
         try:
             return op, op.request.model_validate(fields)
         except ValidationError as error:
+            if error.error_count() > _MOST_FAULTS_EXPLAINED:
+                fault = f"{error.error_count():,} keys are unknown or wrong; hold it against {name}'s schema"
+                raise InputError(f"the request can't be read: {fault}", "bad_request") from None
             raise InputError(explain(error, op.request), "bad_request") from None
 
 
-def split_envelope(frames: list[memoryview]) -> tuple[list[memoryview], list[memoryview]]:
-    """The return address and the request. A REQ socket puts an empty frame between; a DEALER may not."""
-    end = next((at for at, frame in enumerate(frames[:-1]) if not frame), 0) + 1
-    return frames[:end], frames[end:]
+def refusal(request_id: RequestId | None, error: InputError) -> bytes:
+    """The reply to a request that isn't carried out."""
+    return codec.pack({"id": request_id, "ok": False, "error": {"code": error.code, "message": str(error)}})
+
+
+def _success(request_id: RequestId, result: BaseModel | dict[str, Any] | bytes) -> bytes:
+    if isinstance(result, bytes):  # already msgpack: it takes the place of the null that ends this map
+        return codec.pack({"id": request_id, "ok": True, "result": None})[:-1] + result
+    plain = result.model_dump(mode="json") if isinstance(result, BaseModel) else result
+    return codec.pack({"id": request_id, "ok": True, "result": plain})
+
+
+def _unpack(frames: list[memoryview]) -> dict[str, Any]:
+    return codec.unpack(frames[0] if frames else b"", "the request", limits.MAX_REQUEST_BYTES)
 
 
 def _is_id(value: object) -> bool:
     return type(value) is int or (isinstance(value, str) and 0 < len(value) <= MAX_ID_CHARACTERS)
-
-
-def _refusal(request_id: RequestId | None, error: InputError) -> bytes:
-    return codec.pack({"id": request_id, "ok": False, "error": {"code": error.code, "message": str(error)}})

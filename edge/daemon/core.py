@@ -10,39 +10,51 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from edge.daemon import memory
 from edge.daemon.config import Config
 from edge.daemon.extension import Extension
-from edge.daemon.meters import Allowance, Histogram, Load, resident_mb
+from edge.daemon.meters import Allowance, Histogram, Load
 from edge.daemon.publisher import Publisher
-from edge.daemon.run import Run, evokd_version
+from edge.daemon.run import Run, memory_refusal
 from edge.daemon.sockets import Sockets
+from edge.daemon.sources import Sources
 from edge.engine import Continuity
-from edge.storage.writer import RunWriter
+from edge.storage.order import new_run_id
+from edge.storage.writer import RunWriter, evokd_version, new_run_file
 from protocol.block import Block, Stream
 from protocol.codec import BlockDecoder
 from protocol.errors import InputError
 from protocol.events import Event, Progress, Trigger
-from protocol.messages import Status, StreamStatus
+from protocol.messages import RunSummary, Status, StreamStatus
 from protocol.plan import Plan
 from protocol.results import Notice, Results
+from protocol.validation import shown
 
 WARNINGS_AT_ONCE, WARNINGS_PER_S = 100, 1
-_WAIT_FOR_FILES_S = 3.0
+_CHECK_MEMORY_EVERY_S = 0.25
+_WORTH_GIVING_BACK_MB = 50.0  # finding less would cost more time than it is worth
 
 _log = logging.getLogger("evokd")
 
 
 class Daemon:
-    """Lives on one thread. Other threads reach it only through `_from_threads`."""
+    """Lives on the thread that takes samples. Others reach it through errands and `announce_from_thread`."""
 
-    def __init__(self, config: Config, state_dir: Path, sockets: Sockets) -> None:
+    def __init__(
+        self, config: Config, state_dir: Path, sockets: Sockets, interrupted: list[RunSummary]
+    ) -> None:
         self.state_dir = state_dir
         self.id = uuid.uuid4().hex[:12]
         self.publisher = Publisher(sockets.publish, self.id)
         self.extensions: list[Extension] = []
         self.run: Run | None = None
         self._load = Load(time.monotonic())
-        self.config, self._endpoints = config, sockets.endpoints
+        self.config, self._sockets, self._interrupted = config, sockets, interrupted
+        self.sources = Sources(config.limits.silent_after_s, self._name_stray)
+        self.writers: list[RunWriter] = []
+        """Of the current run, and of earlier ones whose files may be unfinished. Replaced, never changed."""
+        self._memory_mb = memory.allowed_mb(config.limits.memory_mb)
+        self._memory_due_s, self._idle_mb = 0.0, memory.resident_mb()
         self._decoder, self._continuity = BlockDecoder(), Continuity()
         self._stream: Stream | None = None
         self._malformed_blocks = 0
@@ -56,8 +68,7 @@ class Daemon:
             lambda: Allowance(WARNINGS_AT_ONCE, WARNINGS_PER_S)
         )
         self._withheld: Counter[str] = Counter()
-        self._from_threads: deque[tuple[str, Notice]] = deque()
-        self._unfinished: list[RunWriter] = []
+        self._from_threads: deque[tuple[str | None, Notice]] = deque()
 
     @property
     def run_id(self) -> str | None:
@@ -69,14 +80,30 @@ class Daemon:
         """The index after the last sample processed."""
         return self._continuity.next_sample
 
-    def take_block(self, frames: list[memoryview]) -> None:
+    def take_message(self, frames: list[memoryview], connection: int) -> None:
         """Process one message from the samples socket, whatever it holds."""
         try:
-            block = self._decoder.decode(frames)
+            offered = self._decoder.decode(frames)
         except InputError as error:
             self._malformed_blocks += 1
             self.warn("malformed_block", f"dropped a malformed block: {error}")
             return
+        for block in self.sources.offer(offered, connection, time.monotonic()):
+            self._take_block(block)
+
+    def release_held_blocks(self) -> None:
+        """Call when no message waits: a new source takes over, if the one before has gone."""
+        for block in self.sources.release(time.monotonic()):
+            self._take_block(block)
+
+    def _name_stray(self, stray: Stream, followed: Stream) -> None:
+        self.warn(
+            "stray_source",
+            f"a second source ({_described(stray)}) sent beside the first ({_described(followed)}), and its "
+            "blocks are dropped; to use it instead, stop the first source and the run",
+        )
+
+    def _take_block(self, block: Block) -> None:
         self._load.signal_s += len(block.samples) / block.stream.sample_rate_hz
         verdict = self._continuity.check(block)
         events: Sequence[Event] = ()
@@ -94,11 +121,9 @@ class Daemon:
 
     def _accepted(self, block: Block, events: Sequence[Event]) -> None:
         if block.stream is not self._stream:
-            self._stream = stream = block.stream
-            if self._allowances["stream"].take():
-                _log.info(
-                    "stream %r: %d channels at %g Hz", stream.id, len(stream.channels), stream.sample_rate_hz
-                )
+            known, self._stream = self._stream, block.stream
+            if block.stream != known and self._allowances["stream"].take():
+                _log.info("stream %s", _described(block.stream))
         self._heard_s, self._silent = time.monotonic(), False
         for extension in self.extensions:
             extension.on_block(block, events)
@@ -114,27 +139,25 @@ class Daemon:
         """Begin a stored run, and return its id."""
         if self.run is not None:
             raise InputError(f"run {self.run.id} is going; stop it first", "run_active")
-        run = Run(plan, signal=True)
-        self._set_run(run)
-        self._whole_run, self._silent, self._warned_of_disk = Histogram(), False, False
-        self._allowances.clear()
-        _log.info("run %s started", run.id)
+        stream = self.sources.live_stream(time.monotonic())
+        if stream is not None and (why := memory_refusal(plan, stream, self._memory_mb)):
+            raise InputError(why, "plan_too_large")
+        run_id, record = new_run_id(), self.config.storage.record if record is None else record
 
         def warn_from_thread(code: str, message: str) -> None:
-            self._from_threads.append((run.id, Notice(code=code, message=message)))
+            self._from_threads.append((run_id, Notice(code=code, message=message)))
 
-        record = self.config.storage.record if record is None else record
         settings = self.config.model_dump(mode="json", exclude={"security"}) | {"record": record}
-        try:
-            run.store(self.state_dir, label, settings, record, warn_from_thread)
-        except OSError as error:
-            cause = f"can't write to {self.state_dir}: {error.strerror}"
-            self.warn("storage_failed", f"{cause}; the estimates go on, but this run isn't being stored")
-        self._check_disk(run)
-        return run.id
+        writer = RunWriter(self.state_dir, new_run_file(run_id, plan, label, settings), warn_from_thread)
+        self.writers = [*(each for each in self.writers if not each.wait(0)), writer]
+        self._set_run(Run(run_id, plan, self._memory_mb, writer, signal=True, record=record))
+        self._whole_run, self._silent, self._warned_of_disk = Histogram(), False, False
+        self._allowances.clear()
+        _log.info("run %s started", run_id)
+        return run_id
 
     def _set_run(self, run: Run | None) -> None:
-        self.run, self._second_due_s = run, 0.0
+        self.run, self._second_due_s, self.sources.in_run = run, 0.0, run is not None
         self.publisher.set_run(self.run_id)
 
     def current_run(self) -> Run:
@@ -148,7 +171,7 @@ class Daemon:
         return self.current_run().engine.results()
 
     def stop_run(self) -> Results:
-        """End the current run. Unless the disk is stuck, its files are complete when this returns."""
+        """End the current run. Its files are finished in the background."""
         run = self.current_run()
         for extension in self.extensions:
             extension.on_run_end(run.id)
@@ -161,8 +184,7 @@ class Daemon:
                 self.publisher.send_event(picture)
         finally:
             self._set_run(None)
-        if run.writer is not None and not run.writer.wait(_WAIT_FOR_FILES_S):
-            self._unfinished = [each for each in self._unfinished if not each.wait(0)] + [run.writer]
+        self._give_back_memory()
         _log.info("run %s stopped after %.1f s of signal", run.id, run.duration_s)
         return results
 
@@ -189,6 +211,10 @@ class Daemon:
         if self.announce(code, message) and self.run is not None:
             self.run.warn(Notice(code=code, message=message))
 
+    def announce_from_thread(self, code: str, message: str) -> None:
+        """Log and publish a warning, from any thread."""
+        self._from_threads.append((None, Notice(code=code, message=message)))
+
     def tick(self, now_s: float) -> None:
         """Do what is due."""
         for extension in self.extensions:
@@ -197,24 +223,31 @@ class Daemon:
             pace = f"the daemon takes samples at only {self._load.speed:.2f} times real time"
             self.announce("overload", f"{pace}; send larger blocks or fewer channels, or free the processor")
         self.publisher.hurried = self._load.hurried
-        self._pass_on_warnings()
+        self.check_storage()
         self._check_source(now_s)
+        if now_s >= self._memory_due_s:
+            self._memory_due_s = now_s + _CHECK_MEMORY_EVERY_S
+            self._check_memory()
         limit_s = self.config.limits.max_run_s
         if self.run is not None and max(self.run.duration_s, now_s - self.run.began_s) >= limit_s:
             self.warn("run_too_long", f"the run was stopped at its limit of {limit_s:g} s (limits.max_run_s)")
             self.stop_run()
         if now_s >= self._second_due_s:
             self._second_due_s = now_s + 1.0
-            if self.run is not None:
-                self._check_disk(self.run)
             self.publisher.send_state("status", self.status())
             self._this_second, self._last_second = Histogram(), self._this_second
         self.publisher.tick(now_s)
 
+    def check_storage(self) -> None:
+        """Act on what the writers' threads have found."""
+        self._pass_on_warnings()
+        if self.run is not None:
+            self._check_disk(self.run)
+
     def _pass_on_warnings(self) -> None:
         while self._from_threads:
             run_id, notice = self._from_threads.popleft()
-            (self.warn if run_id == self.run_id else self.announce)(notice.code, notice.message)
+            (self.warn if run_id and run_id == self.run_id else self.announce)(notice.code, notice.message)
 
     def _check_source(self, now_s: float) -> None:
         """A source that never began is worth a warning only once a run waits for it."""
@@ -227,8 +260,28 @@ class Daemon:
                 "source_silent", f"no samples for {quiet_s:.1f} s; check the amplifier and its bridge"
             )
 
+    def _check_memory(self) -> None:
+        """The backstop behind `memory_refusal`. The kernel's own would take the recording with it."""
+        run = self.run
+        if run is None or not run.analysing or (used_mb := memory.resident_mb()) <= self._memory_mb:
+            return
+        for extension in self.extensions:
+            extension.on_run_end(run.id)
+        run.end_analysis()
+        self._give_back_memory()
+        self.warn(
+            "out_of_memory",
+            f"the analysis ended after {run.duration_s:.1f} s, as the daemon had grown to {used_mb:,.0f} MB of "
+            f"its {self._memory_mb:,.0f}; the estimates stay as they were, and any raw recording goes on",
+        )
+
+    def _give_back_memory(self) -> None:
+        if memory.resident_mb() > self._idle_mb + _WORTH_GIVING_BACK_MB:
+            memory.give_back()
+            self._idle_mb = memory.resident_mb()
+
     def _check_disk(self, run: Run) -> None:
-        free_mb, storage = run.free_mb(), self.config.storage
+        free_mb, storage = run.writer.free_mb if run.writer else None, self.config.storage
         if free_mb is None:
             return
         left = f"only {free_mb:,.0f} MB of disk are free"
@@ -265,7 +318,7 @@ class Daemon:
             samples=counts.samples,
             gaps=counts.gaps,
             lost_samples=counts.lost_samples,
-            dropped_blocks=counts.dropped_blocks + self._malformed_blocks,
+            dropped_blocks=counts.dropped_blocks + self._malformed_blocks + self.sources.dropped_blocks,
             malformed_blocks=self._malformed_blocks,
             pulses=engine.pulses,
             triggers=engine.triggers,
@@ -277,9 +330,10 @@ class Daemon:
             overloaded=self._load.overloaded,
             uptime_s=now_s - self._began_s,
             cpu_s=time.process_time(),
-            memory_mb=resident_mb(),
-            endpoints=self._endpoints,
+            memory_mb=memory.resident_mb(),
+            endpoints=self._sockets.endpoints,
             state_dir=str(self.state_dir),
+            interrupted_runs=self._interrupted,
         ).model_dump()
         for extension in self.extensions:
             fields.update(extension.status())
@@ -290,7 +344,11 @@ class Daemon:
         if self.run is not None:
             self.stop_run()
         deadline_s = time.monotonic() + timeout_s
-        for writer in self._unfinished:
+        for writer in self.writers:
             if not writer.wait(max(0.0, deadline_s - time.monotonic())):
                 _log.error("the disk is stuck; %s is incomplete", writer.folder)
         self._pass_on_warnings()
+
+
+def _described(stream: Stream) -> str:
+    return f"{shown(stream.id)}: {len(stream.channels)} channels at {stream.sample_rate_hz:,.10g} Hz"

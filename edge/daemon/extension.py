@@ -1,9 +1,9 @@
 """How a part of the daemon adds control ops, follows the samples and publishes.
 
-Everything is called from the daemon's one thread, and must return promptly.
+Everything is called from the thread that takes samples, and must return promptly. `Op` names the exceptions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -21,12 +21,17 @@ TICK_S = 0.02
 
 @dataclass(frozen=True, slots=True)
 class Op:
-    """A control op. Its handler takes the validated request, and refuses by raising InputError."""
+    """A control op. Its handler takes the validated request, and refuses by raising InputError.
+
+    A handler that is a coroutine runs on the control thread instead, where it may wait.
+    """
 
     request: type[Request]
-    handler: Callable[[Any], BaseModel | dict[str, Any]]
+    handler: Callable[[Any], BaseModel | dict[str, Any] | Awaitable[Any]]
     reads_only: bool = False
     """Replies to such ops are remembered apart, so that polling can't crowd out those that matter."""
+    at_once: Callable[[], None] | None = None
+    """Called on the control thread as soon as the request is read, even if its id has been used before."""
 
 
 class Host(Protocol):
@@ -59,6 +64,9 @@ class Host(Protocol):
     def warn(self, code: str, message: str) -> None:
         """Log and publish a warning, and add it to the current run's results."""
 
+    def announce_from_thread(self, code: str, message: str) -> None:
+        """Log and publish a warning. This alone may be called from any thread."""
+
 
 class Extension:
     """Override what is needed. An exception from a callback ends the daemon, after `close`."""
@@ -74,7 +82,7 @@ class Extension:
         """Called about every `TICK_S` with `time.monotonic()`, whether or not samples arrive."""
 
     def on_run_end(self, run_id: str) -> None:
-        """Called when a run is about to end, whoever ends it."""
+        """Called when a run, or its analysis, is about to end, whoever ends it."""
 
     def status(self) -> dict[str, Any]:
         """Fields to add to `status`, as plain data."""

@@ -1,48 +1,31 @@
-"""The one loop that reads every socket, and shares its time between samples and requests."""
+"""The thread that takes samples, and shares its time between them and other threads' errands."""
 
 import math
 import select
 import time
-from typing import Any
 
-from edge.daemon.archive import Archive
-from edge.daemon.control import Control, split_envelope
 from edge.daemon.core import Daemon
-from edge.daemon.extension import TICK_S, Op
-from edge.daemon.meters import RunRate
+from edge.daemon.errands import Errands
+from edge.daemon.extension import TICK_S
 from edge.daemon.publisher import SIGNAL_SPACING_S
-from edge.daemon.sockets import Sockets, has_input, receive
+from edge.daemon.sockets import RETRY_ADDRESS_S, Sockets, has_input, receive_with_connection
 from edge.daemon.systemd import Notifier
-from protocol.messages import Request, StartRequest
-from protocol.results import Results
 
 _SAMPLES_TURN_S = 0.003
-# While blocks wait, they get this many times as long as a request took, so that no client can starve them.
-_SAMPLES_PER_REQUEST_TIME = 4
+# While blocks wait, they get this many times as long as an errand took, so that no client can starve them.
+_SAMPLES_PER_ERRAND_TIME = 4
 _MAX_SAMPLES_TURN_S = 0.1
 _MAX_RECORDER_BACKLOG_S = 0.25
 _MOST_BLOCK_FRAMES = 4
-_MOST_REQUEST_FRAMES = 8
 
 
 class Loop:
-    """Runs until `stopping` is set, which a signal handler may do."""
+    """Runs until `stopping` is set, which a signal handler or another thread may do."""
 
-    def __init__(self, daemon: Daemon, sockets: Sockets, notifier: Notifier) -> None:
+    def __init__(self, daemon: Daemon, sockets: Sockets, errands: Errands, notifier: Notifier) -> None:
         self.stopping = False
-        self._daemon, self._sockets, self._notifier = daemon, sockets, notifier
-        self._archive, self._control = Archive(daemon.state_dir), Control()
-        self._control.ops = {
-            "status": Op(Request, lambda _: daemon.status(), reads_only=True),
-            "start": Op(StartRequest, self._start),
-            "snapshot": Op(Request, lambda _: daemon.snapshot(), reads_only=True),
-            "stop": Op(Request, self._stop),
-            **self._archive.ops(),
-        }
-        for extension in daemon.extensions:
-            self._control.ops.update(extension.ops())
-        self._run_rate = RunRate()
-        self._tick_due_s = 0.0
+        self._daemon, self._sockets, self._errands, self._notifier = daemon, sockets, errands, notifier
+        self._tick_due_s = self._listen_due_s = 0.0
         self._turn_s = _SAMPLES_TURN_S
 
     def run(self) -> None:
@@ -51,48 +34,46 @@ class Loop:
         zmq_poll asks every socket twice per call, which costs as much as the engine does. So this waits on
         their descriptors. One signals only a change, so a socket stays `unsure` until it is seen empty.
         """
-        daemon, sockets, poller = self._daemon, self._sockets, select.poll()
-        samples, control, publish, admission = descriptors = [
-            each.fileno() for each in (sockets.samples, sockets.control, sockets.publish, sockets.admission)
-        ]
-        for descriptor in descriptors:
+        daemon, errands, poller = self._daemon, self._errands, select.poll()
+        samples, publish = self._sockets.samples.fileno(), self._sockets.publish.fileno()
+        for descriptor in (samples, publish, errands.descriptor):
             poller.register(descriptor, select.POLLIN)
-        unsure = set(descriptors)
+        unsure = {samples, publish}
         while not self.stopping:
-            has_spare_work = daemon.run is None and self._archive.has_work
             wait_s = SIGNAL_SPACING_S if daemon.publisher.holds_signal else TICK_S
-            for descriptor, _ in poller.poll(0 if unsure or has_spare_work else wait_s * 1000):
+            for descriptor, _ in poller.poll(0 if unsure or errands else wait_s * 1000):
                 unsure.add(descriptor)
-            if samples not in unsure or not has_input(sockets.samples) or not self._take_samples():
+            if errands.descriptor in unsure:
+                unsure.remove(errands.descriptor)
+                errands.clear_bell()
+            if (samples in unsure or daemon.sources.holding) and self._take_samples():
+                unsure.add(samples)
+            else:
                 unsure.discard(samples)
                 daemon.publisher.release_signal()
-            if control in unsure:
-                if has_input(sockets.control):
-                    self._answer_request()
-                    unsure.update(descriptors)
-                else:
-                    unsure.remove(control)
-            if admission in unsure:
-                unsure.remove(admission)
-                self._admit()
-            if has_spare_work:
-                self._archive.work()
+            if errands:
+                self._do_errand()
+                unsure.update((samples, publish))
             # Sending can swallow the publisher's signal, so it is also asked on every tick.
             if publish in unsure or time.monotonic() >= self._tick_due_s:
                 unsure.discard(publish)
                 daemon.publisher.take_subscriptions()
                 self._tick()
+                if time.monotonic() >= self._listen_due_s:
+                    self._listen()
+                    unsure.add(samples)
 
     def drain(self, quiet_s: float, most_s: float) -> None:
         """Take the blocks that are on their way: until `quiet_s` in all were spent waiting for one."""
-        deadline_s = time.monotonic() + most_s
-        while quiet_s > 0 and (began_s := time.monotonic()) < deadline_s:
-            if has_input(self._sockets.samples):
-                self._take_samples()
-            else:
-                self._sockets.samples.poll(math.ceil(min(quiet_s, TICK_S) * 1000))
-                quiet_s -= time.monotonic() - began_s
-            self._admit()
+        deadline_s, sources = time.monotonic() + most_s, self._daemon.sources
+        while (quiet_s > 0 or sources.holding) and time.monotonic() < deadline_s:
+            if not self._take_samples():
+                began_s = time.monotonic()
+                if sources.holding:
+                    time.sleep(TICK_S)
+                else:
+                    self._sockets.samples.poll(math.ceil(min(max(quiet_s, 0), TICK_S) * 1000))
+                    quiet_s -= time.monotonic() - began_s
             self._tick()
 
     def _tick(self) -> None:
@@ -102,24 +83,28 @@ class Loop:
             self._daemon.tick(now_s)
             self._notifier.tick(now_s)
 
-    def _admit(self) -> None:
-        while has_input(self._sockets.admission):
-            if refusal := self._sockets.admit():
-                self._daemon.announce("key_refused", refusal)
+    def _listen(self) -> None:
+        listening = [self._sockets.listen(name) for name in ("samples", "publish")]
+        self._listen_due_s = math.inf if all(listening) else time.monotonic() + RETRY_ADDRESS_S
 
     def _take_samples(self) -> bool:
-        """Take a turn's worth of the blocks that wait. True if some are left."""
+        """Take a turn's worth of the blocks that wait. True if there may be more to take at once."""
         daemon, samples = self._daemon, self._sockets.samples
+        if not has_input(samples):
+            daemon.release_held_blocks()
+            return False
         turn_ends_s, self._turn_s = time.monotonic() + self._turn_s, _SAMPLES_TURN_S
         while not self._waited_for_recorder():
+            if daemon.sources.holding and daemon.sources.is_full(time.monotonic()):
+                return False
             began_ns = time.perf_counter_ns()
-            daemon.take_block(receive(samples, _MOST_BLOCK_FRAMES))
+            daemon.take_message(*receive_with_connection(samples, _MOST_BLOCK_FRAMES))
             more = has_input(samples)
             if not more:
                 daemon.publisher.release_signal()
             daemon.count_service(time.perf_counter_ns() - began_ns)
             if not more:
-                return False
+                return daemon.sources.holding
             if time.monotonic() >= turn_ends_s:
                 break
         return True
@@ -134,21 +119,8 @@ class Loop:
         run.recorder.catch_up(TICK_S)
         return run.recorder.backlog_s >= _MAX_RECORDER_BACKLOG_S
 
-    def _answer_request(self) -> None:
+    def _do_errand(self) -> None:
         began_s = time.monotonic()
-        envelope, frames = split_envelope(receive(self._sockets.control, _MOST_REQUEST_FRAMES))
-        self._sockets.control.send_multipart([*envelope, self._control.answer(frames)])
-        share_s = _SAMPLES_PER_REQUEST_TIME * (time.monotonic() - began_s)
+        self._errands.do_next()
+        share_s = _SAMPLES_PER_ERRAND_TIME * (time.monotonic() - began_s)
         self._turn_s = min(max(_SAMPLES_TURN_S, share_s), _MAX_SAMPLES_TURN_S)
-
-    def _start(self, request: StartRequest) -> dict[str, Any]:
-        if self._daemon.run is None:
-            self._run_rate.check()
-        return {"run": self._daemon.start_run(request.plan, label=request.label, record=request.record)}
-
-    def _stop(self, _: Request) -> Results:
-        run = self._daemon.current_run()
-        # No request is read meanwhile, and `abort` must not be kept waiting.
-        self.drain(quiet_s=0.02, most_s=0.05 if self._daemon.config.stimulator else 1.0)
-        # A limit or an extension may have ended it meanwhile.
-        return self._daemon.stop_run() if self._daemon.run is run else run.engine.results()

@@ -1,11 +1,7 @@
 """The daemon's measures of itself: service times, memory, load and rates."""
 
 import math
-import os
-import resource
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -105,11 +101,3 @@ class RunRate:
             raise InputError(
                 f"at most {_RUNS_PER_S} runs may begin a second; try again later", "rate_limited"
             )
-
-
-def resident_mb() -> float:
-    """This process's resident memory; its peak where there is no /proc."""
-    try:
-        return int(Path("/proc/self/statm").read_bytes().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
-    except OSError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)

@@ -1,38 +1,62 @@
-"""Runs the engine over a stored run's raw samples, a piece at a time."""
+"""Runs the engine over a stored run's raw samples."""
 
+import math
+from collections.abc import Callable
 from pathlib import Path
 
-from edge.daemon.run import Run
-from edge.storage.store import StoredRun
-from edge.storage.writer import Warn
+from edge.storage.order import new_run_id
+from edge.storage.stored_run import StoredRun
+from edge.storage.writer import RunWriter, Warn, new_run_file
 from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import Plan
-from protocol.results import Notice
+from protocol.results import Notice, Results
 
 
 class Reanalysis:
-    """With the run's own plan it gives the live results. The original is never changed."""
+    """With the run's own plan it gives the live results, or says why not. The original is never changed."""
 
-    def __init__(self, original: StoredRun, plan: Plan | None) -> None:
+    def __init__(self, original: StoredRun, plan: Plan | None, memory_mb: float = math.inf) -> None:
+        self.id = new_run_id()
         self.original = original.summary()
         if self.original.state == "running":
-            raise InputError(f"run {self.original.run} is still going; stop it first", "run_active")
-        self._inputs = original.inputs()
-        self.run = Run(plan or original.plan, signal=False)
+            raise InputError(f"run {original.id} is still going; stop it first", "run_active")
+        self._stored, self._plan, self._memory_mb = original, plan or original.plan, memory_mb
+        self._losses = original.raw_losses()
+        self.writer: RunWriter | None = None
 
     def keep(self, state_dir: Path, warn: Warn) -> None:
         """Store the outcome as a run of its own."""
         source = self.original.run
-        self.run.store(state_dir, f"re-analysis of {source}", {"reanalysis_of": source}, False, warn)
+        file = new_run_file(self.id, self._plan, f"re-analysis of {source}", {"reanalysis_of": source})
+        writer = RunWriter(state_dir, file, warn)
+        if not writer.wait_until_open():
+            writer.abandon()
+            raise InputError(
+                f"can't store the re-analysis in {state_dir}: {writer.failure}", "storage_failed"
+            )
+        self.writer = writer
 
-    def step(self) -> bool:
-        """Take the next piece. False once there is none."""
-        given = next(self._inputs, None)
-        if isinstance(given, Block):
-            for event in self.run.push(given):
-                if isinstance(event, Notice):
-                    self.run.log(event)
-        elif given is not None:
-            self.run.warn(given)
-        return given is not None
+    def run(self, done: Callable[[float], object] = lambda _: None) -> Results:
+        """The results, once they are stored. `done` is told the seconds of signal after each piece."""
+        from edge.daemon.run import Run  # loading the kernels takes seconds, which a refusal needn't wait for
+
+        run = Run(self.id, self._plan, self._memory_mb, self.writer, signal=False)
+        for loss in self._losses:
+            run.warn(loss)
+        try:
+            for given in self._stored.inputs():
+                if isinstance(given, Block):
+                    for event in run.push(given):
+                        if isinstance(event, Notice):
+                            run.log(event)
+                else:
+                    run.warn(given)
+                done(run.duration_s)
+        except InputError as error:
+            run.warn(Notice(code="reanalysis_cut_short", message=f"after {run.duration_s:.1f} s: {error}"))
+        results = run.finish()
+        if self.writer is None:
+            return results
+        self.writer.wait(None)
+        return self.writer.with_troubles(results)

@@ -1,22 +1,19 @@
 """One run: an engine, and what is stored of it. Live runs and re-analyses are both this."""
 
 import logging
-import os
 import time
 from collections.abc import Sequence
-from functools import cache
-from importlib.metadata import version
-from pathlib import Path
-from typing import Any
 
+from edge.daemon import memory
 from edge.engine import Continuity, Engine
+from edge.engine.memory import peak_mb
 from edge.storage.history import Thinning
-from edge.storage.layout import ResultsFile, RunFile
+from edge.storage.layout import ResultsFile
 from edge.storage.recorder import Recorder
-from edge.storage.writer import RunWriter, Warn, new_run_id, utc_now
-from protocol.block import Block
+from edge.storage.writer import RunWriter
+from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.events import EstimateUpdate, Event, Signal, Trigger, WithArrays
+from protocol.events import EstimateUpdate, Event, Progress, Signal, Trigger, WithArrays
 from protocol.plan import Plan
 from protocol.results import Estimate, Notice, Results
 
@@ -25,58 +22,83 @@ _log = logging.getLogger("evokd")
 _MAX_FAULTS = 20
 
 
-@cache
-def evokd_version() -> str:
-    """The installed version."""
-    return version("evokd")
+def memory_refusal(plan: Plan, stream: Stream, memory_mb: float) -> str | None:
+    """Why this plan can't be analysed on this stream within `memory_mb`, if it can't."""
+    needed_mb = memory.OVERHEAD_MB + peak_mb(plan, stream)
+    if needed_mb <= memory_mb:
+        return None
+    return (
+        f"on {len(stream.channels)} channels at {stream.sample_rate_hz:,.10g} Hz this plan needs up to "
+        f"{needed_mb:,.0f} MB, and the daemon may use {memory_mb:,.0f}; list fewer channels in "
+        "montage.channels, split the plan, or raise limits.memory_mb"
+    )
+
+
+class _LastResults:
+    """Stands in for an engine that has been let go, and takes no more samples."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._results, self._progress, self._pictures = engine.results(), engine.progress(), engine.pictures()
+
+    def push(self, block: Block) -> list[Event]:
+        return []
+
+    def warn(self, code: str, message: str) -> None:
+        warnings = [*self._results.warnings, Notice(code=code, message=message)]
+        if not any(known.code == code for known in self._results.warnings):
+            self._results = self._results.model_copy(update={"warnings": warnings})
+
+    def results(self) -> Results:
+        return self._results
+
+    def progress(self) -> Progress:
+        return self._progress
+
+    def pictures(self) -> list[WithArrays]:
+        return self._pictures
 
 
 class Run:
     """A fault in the engine becomes a warning, since the recording matters more than the estimates."""
 
-    def __init__(self, plan: Plan, *, signal: bool) -> None:
-        self.id = new_run_id()
-        self.engine = Engine(plan, signal=signal)
+    def __init__(
+        self,
+        run_id: str,
+        plan: Plan,
+        memory_mb: float,
+        writer: RunWriter | None,
+        *,
+        signal: bool,
+        record: bool = False,
+    ) -> None:
+        self.id, self.writer = run_id, writer
+        self.engine: Engine | _LastResults = Engine(plan, signal=signal)
+        self.recorder = (
+            Recorder(writer.folder, writer.warn, writer.wait_until_open) if writer and record else None
+        )
         self.began_s = self._first_block_s = time.monotonic()
         self.duration_s = 0.0
         """Of the signal taken so far."""
-        self.writer: RunWriter | None = None
-        self.recorder: Recorder | None = None
-        self._plan = plan
+        self._plan, self._memory_mb = plan, memory_mb
+        self._sized_stream: Stream | None = None
+        self._refusal: str | None = None
         self._continuity = Continuity()
         self._thinning = Thinning()
         self._faults: set[str] = set()
-
-    def store(self, state_dir: Path, label: str, settings: dict[str, Any], record: bool, warn: Warn) -> None:
-        """Keep this run on disk from now on. Raises OSError. `warn` is called from other threads."""
-        file = RunFile(
-            run=self.id,
-            label=label,
-            started=utc_now(),
-            version=evokd_version(),
-            plan=self._plan,
-            settings=settings,
-        )
-        self.writer = RunWriter(state_dir, file, warn)
-        if record:
-            self.recorder = Recorder(self.writer.folder, warn)
 
     @property
     def recording(self) -> bool:
         """Whether raw samples are being stored."""
         return self.recorder is not None and self.recorder.active
 
+    @property
+    def analysing(self) -> bool:
+        """False after `end_analysis`."""
+        return not isinstance(self.engine, _LastResults)
+
     def lead_s(self) -> float:
         """How far the signal has run ahead of real time since its first block."""
         return self.duration_s - (time.monotonic() - self._first_block_s)
-
-    def free_mb(self) -> float | None:
-        """The room left on the run's disk, if it has one."""
-        try:
-            disk = os.statvfs(self.writer.folder) if self.writer else None
-        except OSError:
-            return None
-        return disk.f_bavail * disk.f_frsize / 1e6 if disk else None
 
     def push(self, block: Block) -> Sequence[Event]:
         """Analyse a block, and store what comes of it."""
@@ -89,6 +111,7 @@ class Run:
             self.recorder.put(block, accepted)
         events: list[Event] = []
         try:
+            self._check_memory(block.stream)
             events = self.engine.push(block)
             if self.writer is not None and events and (len(events) > 1 or not isinstance(events[0], Signal)):
                 self._store(self.writer, events)
@@ -108,9 +131,15 @@ class Run:
         if self.writer is not None:
             self.writer.put_event(self.duration_s, "warning", notice.model_dump())
 
+    def end_analysis(self) -> None:
+        """Keep the results as they stand, and let go of the engine. Raw samples are still recorded."""
+        if not isinstance(self.engine, _LastResults):
+            self.engine = _LastResults(self.engine)
+
     def finish(self) -> Results:
         """The final results. The files are finished in the background: see `writer.wait`."""
         try:
+            self.end_analysis()
             state = self._state()
             if self.writer is not None:
                 self.writer.put_results(state)
@@ -121,6 +150,15 @@ class Run:
             if self.writer is not None:
                 self.writer.close(self.recorder.wait if self.recorder else None)
         return state.results
+
+    def _check_memory(self, stream: Stream) -> None:
+        """A run may start before its stream is known. The engine is sized by the first that it takes."""
+        if stream is not self._sized_stream:
+            self._sized_stream, self._refusal = stream, None
+            if not self.engine.progress().samples:
+                self._refusal = memory_refusal(self._plan, stream, self._memory_mb)
+        if self._refusal is not None:
+            raise InputError(f"nothing is being analysed: {self._refusal}", "plan_too_large")
 
     def _fault(self, error: Exception) -> list[Event]:
         if isinstance(error, InputError):

@@ -2,6 +2,7 @@
 
 import errno
 import ipaddress
+import logging
 import os
 import socket
 import stat
@@ -14,7 +15,9 @@ from edge.daemon.relay import Relay, unix_address
 from protocol import limits
 from protocol.errors import InputError
 from protocol.messages import Endpoints
-from protocol.sockets import Socket, read_key_pair
+from protocol.sockets import KEEPALIVE, Socket, read_key_pair
+
+RETRY_ADDRESS_S = 1.0
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 # Queues count messages, not bytes, and a frame may be large. Senders hold the backlog themselves.
@@ -27,15 +30,24 @@ _MAX_CONTROL_FRAME_BYTES = 16 * 1024**2
 _MAX_SUBSCRIPTION_BYTES = 1024
 _STALLED_SUBSCRIBER_MS = 120_000
 # Arithmetic on pyzmq's enums costs more than the calls that take them.
-_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+_EVENTS, _POLLIN, _CONNECTION = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SRCFD)
+_NOT_UP_YET = (errno.EADDRNOTAVAIL, errno.ENODEV)  # an address, and an interface's name
+
+_log = logging.getLogger("evokd")
 
 
 class Sockets:
-    """Each socket's ZAP domain is the right that it takes: `send`, `listen` or `control`."""
+    """Each socket's ZAP domain is the right that it takes: `send`, `listen` or `control`.
+
+    A socket whose address isn't up yet, as while a box boots, doesn't hold up the others: see `listen`.
+    """
 
     def __init__(self, config: Config) -> None:
         config.check_endpoints()
         self._security = config.security
+        self._asked = config.endpoints.model_dump()
+        self._bound: dict[str, str] = {}
+        self._faults: dict[str, str] = {}
         self._relay: Relay | None = None
         self._secret = read_key_pair(config.security.secret_key_file)[1] if config.security else None
         self._context: zmq.Context[Socket] = zmq.Context()
@@ -43,15 +55,13 @@ class Sockets:
         try:
             self.admission = self._context.socket(zmq.REP)
             self.admission.bind(_ZAP_ENDPOINT)
-            self.samples = self._bind(
+            self.samples = self._socket(
                 zmq.PULL,
-                config.endpoints.samples,
                 "send",
                 {zmq.RCVHWM: _QUEUED_BLOCKS, zmq.MAXMSGSIZE: limits.MAX_SAMPLE_FRAME_BYTES},
             )
-            self.publish = self._bind(
+            self.publish = self._socket(
                 zmq.XPUB,
-                config.endpoints.publish,
                 "listen",
                 {
                     zmq.XPUB_VERBOSE: 1,
@@ -60,9 +70,8 @@ class Sockets:
                     zmq.TCP_MAXRT: _STALLED_SUBSCRIBER_MS,
                 },
             )
-            self.control = self._bind(
+            self.control = self._socket(
                 zmq.ROUTER,
-                config.endpoints.control,
                 "control",
                 {
                     zmq.RCVHWM: _QUEUED_REQUESTS,
@@ -70,14 +79,22 @@ class Sockets:
                     zmq.MAXMSGSIZE: _MAX_CONTROL_FRAME_BYTES,
                 },
             )
+            for name in self._asked:
+                self._bind(name, may_wait_on=_NOT_UP_YET)
         except BaseException:
             self.close()
             raise
-        self.endpoints = Endpoints(
-            samples=config.endpoints.samples if self._relay else _bound_to(self.samples),
-            publish=_bound_to(self.publish),
-            control=_bound_to(self.control),
-        )
+
+    @property
+    def endpoints(self) -> Endpoints:
+        """As they are bound, or else as they were asked for."""
+        return Endpoints(**(self._asked | self._bound))
+
+    def listen(self, name: str) -> bool:
+        """Whether this socket is bound, after trying once more. Call it from the thread that uses the socket."""
+        if name not in self._bound and self._bind(name, may_wait_on=None):
+            _log.info("the %s endpoint %s is up", name, self._bound[name])
+        return name in self._bound
 
     def admit(self) -> str | None:
         """Answer one peer's handshake (ZeroMQ RFC 27). If it is refused, say why."""
@@ -99,23 +116,35 @@ class Sockets:
             self._relay.close()
         self._context.destroy(linger_ms)
 
-    def _bind(self, kind: int, endpoint: str, right: str, options: dict[int, int]) -> Socket:
-        bound: Socket = self._context.socket(kind)
-        for option, value in {**options, zmq.IPV6: int("[" in endpoint), zmq.TCP_KEEPALIVE: 1}.items():
-            bound.setsockopt(option, value)
+    def _socket(self, kind: int, right: str, options: dict[int, int]) -> Socket:
+        made: Socket = self._context.socket(kind)
+        for option, value in {**KEEPALIVE, **options}.items():
+            made.setsockopt(option, value)
         # A domain also shuts out ZeroMQ's oldest framing, which a web page's request could pass for.
-        bound.zap_domain = right.encode()
+        made.zap_domain = right.encode()
         if self._secret is not None:
-            bound.curve_secretkey, bound.curve_server = self._secret, True
+            made.curve_secretkey, made.curve_server = self._secret, True
+        return made
+
+    def _bind(self, name: str, may_wait_on: tuple[int, ...] | None) -> bool:
+        """Raises InputError for a failure that isn't among `may_wait_on`. None allows any."""
+        bound, endpoint = getattr(self, name), self._asked[name]
         try:
             if endpoint.startswith("ipc://"):
-                self._bind_ipc(bound, endpoint.removeprefix("ipc://"), relayed=kind == zmq.PULL)
+                self._bind_ipc(bound, endpoint.removeprefix("ipc://"), relayed=name == "samples")
             else:
+                bound.ipv6 = "[" in endpoint
                 bound.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
         except (zmq.ZMQError, OSError) as error:
-            bound.close()
-            raise _cannot_listen(endpoint, error) from None
-        return bound
+            refusal = _cannot_listen(endpoint, error)
+            if may_wait_on is not None and error.errno not in may_wait_on:
+                raise refusal from None
+            if self._faults.get(name) != str(refusal):
+                self._faults[name] = str(refusal)
+                _log.warning("address_not_up: %s; until then it is tried each second", refusal)
+            return False
+        self._bound[name] = endpoint if name == "samples" and self._relay else _bound_to(bound)
+        return True
 
     def _bind_ipc(self, bound: Socket, path: str, relayed: bool) -> None:
         inner_path = f"{path}~" if relayed else path
@@ -140,7 +169,18 @@ def check_sockets(config: Config) -> None:
         try:
             (_try_ipc if scheme == "ipc" else _try_tcp)(address)
         except (zmq.ZMQError, OSError) as error:
-            raise _cannot_listen(endpoint, error) from None
+            if error.errno not in _NOT_UP_YET:
+                raise _cannot_listen(endpoint, error) from None
+
+
+def address_is_up(endpoint: str) -> bool:
+    """False for a numeric TCP address that this machine doesn't have at present."""
+    try:
+        if endpoint.startswith("tcp://"):
+            _try_tcp(endpoint.removeprefix("tcp://").rpartition(":")[0] + ":*")
+    except OSError as error:
+        return error.errno not in _NOT_UP_YET
+    return True
 
 
 def _try_ipc(path: str) -> None:
@@ -191,10 +231,22 @@ def has_input(source: Socket) -> bool:
 
 def receive(source: Socket, most_frames: int) -> list[memoryview]:
     """A waiting message, uncopied. Frames beyond `most_frames` are thrown away."""
+    return receive_with_connection(source, most_frames)[0]
+
+
+def receive_with_connection(source: Socket, most_frames: int) -> tuple[list[memoryview], int]:
+    """The same, and a number that differs between the connections that are open at one time."""
     frames: list[memoryview] = []
     while True:
         frame = source.recv(copy=False)
         if len(frames) < most_frames:
             frames.append(frame.buffer.toreadonly())
         if not frame.more:
-            return frames
+            return frames, _connection_of(frame)
+
+
+def _connection_of(frame: zmq.Frame) -> int:
+    try:
+        return int(frame.get(_CONNECTION))
+    except zmq.ZMQError:  # a subscription, which the socket itself passes on
+        return -1

@@ -1,6 +1,7 @@
 """The daemon's control ops for stimulation and fitting."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from edge.daemon.config import StimulatorConfig
@@ -53,6 +54,7 @@ class Stimulation(Extension):
         self._published: tuple[object, ...] = ()
         self._warned_of: str | None = None
         self._channels: tuple[str, ...] = ()
+        self._saver = ThreadPoolExecutor(1, "fitting saver")
 
     def ops(self) -> dict[str, Op]:
         """They exist on a passive daemon too, so that a client is told why it can't stimulate."""
@@ -62,7 +64,7 @@ class Stimulation(Extension):
             "renew": Op(LeaseRequest, self._renew, reads_only=True),
             "play": Op(PlayRequest, self._play),
             "disarm": Op(LeaseRequest, self._disarm),
-            "abort": Op(AbortRequest, self._abort),
+            "abort": Op(AbortRequest, self._abort, at_once=self._silence),
             "reset": Op(ResetRequest, self._reset),
             "fit": Op(FitRequest, self._fit),
             "fitting": Op(Request, self._fitting, reads_only=True),
@@ -103,6 +105,7 @@ class Stimulation(Extension):
         if self._fitter and self._fitter.state == "running":
             self._fitter.stop("the daemon shut down", end_run=False)
             self._report(self._fitter)
+        self._saver.shutdown()
 
     def _arm(self, request: ArmRequest) -> dict[str, Any]:
         self._advance(())  # a fitting from the last arming must not outlive it
@@ -133,8 +136,12 @@ class Stimulation(Extension):
         self._advance(())
         return self._controller.status()
 
+    def _silence(self) -> None:
+        """On the control thread: a large plan can hold the sample thread for longer than an abort may take."""
+        self._controller.interrupt("a client aborted it")
+
     def _abort(self, request: AbortRequest) -> StimulatorStatus:
-        self._controller.abort("a client aborted it")
+        self._controller.tick()  # latches what `_silence` did
         self._advance(())
         return self._controller.status()
 
@@ -182,8 +189,12 @@ class Stimulation(Extension):
     def _report(self, fitter: Fitter) -> FitResult:
         result = fitter.result()
         self._host.publish("fitting", result)
+        self._saver.submit(self._save, result)
+        return result
+
+    def _save(self, result: FitResult) -> None:
         try:
             save_json(result, self._host.state_dir / "fittings" / f"{result.fitting}.json")
         except OSError as error:
-            self._host.warn("storage_failed", f"can't store the fitting: {error.strerror}; it goes on")
-        return result
+            message = f"can't store fitting {result.fitting}: {error.strerror}; keep what op `fitting` gives"
+            self._host.announce_from_thread("storage_failed", message)

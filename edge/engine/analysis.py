@@ -25,6 +25,14 @@ from protocol.results import Results
 
 _TEMPLATE_EVERY = 4  # epochs, and after each refit
 _TABLES_BYTES, _ONE_TABLE_BYTES = 120 << 20, 24 << 20
+# A new fit is applied to this many measures and channels in one step: some 80 ms. Ordinary plans have fewer.
+_READOUTS_PER_STEP = 512
+
+
+def table_budget_bytes(plan: Plan) -> int:
+    """What each table of epochs may take."""
+    tables = sum(1 + len({"acc", "acfr"} & set(segment.measures)) for segment in plan.segments)
+    return min(_ONE_TABLE_BYTES, _TABLES_BYTES // tables)
 
 
 class Analysis:
@@ -35,10 +43,8 @@ class Analysis:
             raise InputError(
                 f"dss needs {FEWEST_CHANNELS} analysed channels or more, not {len(channels)}; turn it off"
             )
-        tables = sum(1 + len({"acc", "acfr"} & set(segment.measures)) for segment in plan.segments)
         blinks = BlinkRemover(course.STEP_MS / 1000) if plan.artifact.blinks else None
-        budget_bytes = min(_ONE_TABLE_BYTES, _TABLES_BYTES // tables)
-        self._setting = Setting(plan, channels, Health(channels), blinks, budget_bytes, {})
+        self._setting = Setting(plan, channels, Health(channels), blinks, table_budget_bytes(plan), {})
         self._segments = {segment.name: (trial, segment) for trial in plan.trial for segment in trial.segment}
         self._families: dict[LagGrid, Family] = {}
         self._measures: dict[str, list[Measure]] = {}
@@ -48,7 +54,14 @@ class Analysis:
         self._to_draw: dict[str, bool] = {}
         """By segment, whether its template is due as well as its waveforms."""
         self._to_clean: dict[str, None] = {}
-        self.unpublished = False
+        self._unpublished = False
+        self._before_new_fit: Results | None = None
+        """Stands for the results while a new fit has reached only some measures."""
+
+    @property
+    def unpublished(self) -> bool:
+        """Whether `publish` has anything new."""
+        return self._unpublished and self._before_new_fit is None
 
     @property
     def busy(self) -> bool:
@@ -58,7 +71,7 @@ class Analysis:
     @property
     def undrawn(self) -> bool:
         """Whether `draw` has anything new."""
-        return bool(self._to_draw)
+        return bool(self._to_draw) and self._before_new_fit is None
 
     def add(self, epoch: Epoch) -> None:
         """Take an epoch."""
@@ -97,11 +110,11 @@ class Analysis:
 
     def results(self) -> Results:
         """The present state. Reading it changes nothing."""
-        return self._summary.results()
+        return self._before_new_fit or self._summary.results()
 
     def publish(self) -> list[Event]:
         """Every estimate, then each one whose `detected` has changed."""
-        results, self.unpublished = self.results(), False
+        results, self._unpublished = self.results(), False
         events: list[Event] = [
             EstimateUpdate.model_construct(estimates=results.estimates, group_delays=results.group_delays)
         ]
@@ -165,7 +178,7 @@ class Analysis:
 
     def _changed(self, measure: Measure) -> None:
         self._summary.forget(measure)
-        self.unpublished = True
+        self._unpublished = True
 
     def _refit_if_due(self, family: Family) -> None:
         if family.members and all(family is not queued for queued, _ in self._jobs) and family.refit_due():
@@ -174,10 +187,20 @@ class Analysis:
     def _refit(self, family: Family) -> Steps[None]:
         fits = yield from family.refit(self._setting.health)
         yield
-        # All at once, so that no reading mixes two fits: group delay relies on that.
+        names = [data.segment.name for data in family.members]
+        measures = [measure for name in names for measure in self._measures[name]]
+        per_step = max(1, _READOUTS_PER_STEP // len(self._setting.channels))
+        # No reading may mix two fits: group delay relies on that.
+        if len(measures) > per_step:
+            self._before_new_fit = self._summary.results()
         family.fits = fits
-        for data in family.members:
-            self._to_draw[data.segment.name], self._to_clean[data.segment.name] = True, None
-            for measure in self._measures[data.segment.name]:
-                measure.prepare()
-                self._changed(measure)
+        for count, measure in enumerate(measures):
+            if count and count % per_step == 0:
+                yield
+            measure.prepare()
+            self._changed(measure)
+            if self._before_new_fit is not None:
+                self._summary.read_ahead(measure)
+        self._before_new_fit = None
+        for name in names:
+            self._to_draw[name], self._to_clean[name] = True, None

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.kernel_cache import cache_safely
+
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Numbers = NDArray[Any]
@@ -26,12 +28,11 @@ def kernel(*arguments: str) -> Callable[[_Function], _Function]:
     """Compile at import, for these argument types only, so that no block ever waits for the compiler."""
 
     def compile_now(function: _Function) -> _Function:
-        signature = f"({', '.join(arguments)},)"
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-        try:
-            return cast(_Function, numba.njit(signature, cache=True, **options)(function))
-        except RuntimeError:  # nowhere to write a cache
-            return cast(_Function, numba.njit(signature, **options)(function))
+        compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+        cache_safely(compiled)
+        compiled.compile(f"({', '.join(arguments)},)")
+        compiled.disable_compile()
+        return cast(_Function, compiled)
 
     return compile_now
 

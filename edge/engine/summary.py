@@ -35,6 +35,12 @@ class Summary:
             self._readings.pop(measure, None)
         self._results = None
 
+    def read_ahead(self, measure: Measure) -> None:
+        """Do one measure's share of the next `results` now."""
+        readings = self._readings[measure] = _read(measure)
+        for reading in readings:
+            self._estimates[reading] = reading.verdicts, reading.estimates(self._setting.channels.names)
+
     def results(self) -> Results:
         """The present state."""
         if self._results is None:

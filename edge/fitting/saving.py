@@ -1,18 +1,16 @@
 """A fitting as JSON and CSV files."""
 
-import os
 from pathlib import Path
 
 from edge.export.tables import Table, write_csv
+from edge.storage import files
 from protocol.fitting import ElectrodeFit, FitResult, Level
 
 
 def save_json(result: FitResult, path: Path) -> None:
     """Replace the file in one step, so that a crash leaves the last whole version."""
     path.parent.mkdir(mode=0o750, parents=True, exist_ok=True)
-    partial = path.with_suffix(".partial")
-    partial.write_text(result.model_dump_json(indent=2) + "\n", "utf-8")
-    os.replace(partial, path)
+    files.replace(path, result.model_dump_json(indent=2).encode() + b"\n", durable=True)
 
 
 def fitting_tables(result: FitResult) -> dict[str, Table]:

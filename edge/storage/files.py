@@ -39,6 +39,11 @@ def sync(*paths: Path) -> None:
             os.close(descriptor)
 
 
+def cause_of(error: Exception) -> str:
+    """Why a write failed, in a few words."""
+    return (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__
+
+
 def whole_lines(path: Path) -> Iterator[bytes]:
     """A file's lines, less a last one that a crash cut short."""
     if path.exists():

@@ -1,5 +1,6 @@
 """The files in a run's folder, and the models of what they hold."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -13,6 +14,7 @@ from protocol.results import Notice, Results
 RUNS_FOLDER = "runs"
 RUN_FILE = "run.json"
 RESULTS_FILE = "results.json"
+SYNCED_RESULTS_FILE = "results.synced.json"
 HISTORY_FILE = "history.jsonl"
 EVENTS_FILE = "events.jsonl"
 PICTURES_FILE = "pictures.msgpack"
@@ -27,6 +29,22 @@ def bdf_name(number: int) -> str:
     return f"raw-{number:03}.bdf"
 
 
+def bdf_number(name: str) -> int | None:
+    """The number in such a name."""
+    match = re.fullmatch(r"raw-([0-9]{3})\.bdf", name)
+    return int(match[1]) if match else None
+
+
+def is_raw_file(name: str) -> bool:
+    """Whether this file is part of the raw recording."""
+    return name in (RAW_INDEX_FILE, RAW_EXACT_FILE) or bdf_number(name) is not None
+
+
+def is_data_file(name: str) -> bool:
+    """Whether this is one of the files that a run fills."""
+    return name in (RESULTS_FILE, HISTORY_FILE, EVENTS_FILE, PICTURES_FILE) or is_raw_file(name)
+
+
 class RunFile(Lenient):
     """What was asked for. Its `format` holds for every file in the folder."""
 
@@ -39,6 +57,10 @@ class RunFile(Lenient):
     version: str
     plan: Plan
     settings: dict[str, Any]
+    order: str | None = None
+    """Runs sort by this, or by `run` where it is absent. The two differ after the clock has stepped back."""
+    file_bytes: dict[str, int] | None = None
+    """Each other file's size at the end, by which a copy that was cut short is known."""
 
 
 class ResultsFile(Lenient):
@@ -48,6 +70,23 @@ class ResultsFile(Lenient):
     duration_s: float = 0.0
     progress: Progress = Progress()
     results: Results = Results()
+
+
+class _Flag(Lenient):
+    detected: bool = False
+
+
+class _Flags(Lenient):
+    estimates: list[_Flag] = Field(default_factory=list)
+
+
+class ResultsOutline(Lenient):
+    """The part of a `ResultsFile` that a listing needs, which is several times quicker to read."""
+
+    format: Literal[1] = 1
+    duration_s: float = 0.0
+    progress: Progress = Progress()
+    results: _Flags = _Flags()
 
 
 class Span(Lenient):

@@ -138,12 +138,17 @@ def _read(exact: BinaryIO | None, size: int) -> bytes:
     return content
 
 
+def read_index(folder: Path) -> Iterator[Span | DroppedBlock | OutsideWarning]:
+    """The index's entries. Raises ValueError at one that is damaged."""
+    return map(_ENTRY.validate_json, files.whole_lines(folder / layout.RAW_INDEX_FILE))
+
+
 def read_raw(folder: Path, finished: bool) -> Iterator[Block | Notice]:
     """What the engine was given, in order: blocks, and warnings from outside.
 
     An unfinished run ends where its samples do.
     """
-    entries = map(_ENTRY.validate_json, files.whole_lines(folder / layout.RAW_INDEX_FILE))
+    entries = read_index(folder)
     entry, span, samples, at = next(entries, None), None, None, 0
     with contextlib.ExitStack() as stack:
         exact_path = folder / layout.RAW_EXACT_FILE

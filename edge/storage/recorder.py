@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edge.storage import files
 from edge.storage.raw import RawWriter, read_raw
 from edge.storage.writer import Warn
 from protocol.block import Block, Stream
@@ -28,11 +29,12 @@ _SYNC_EVERY_S = 5.0
 class Recorder:
     """If the disk falls too far behind, blocks are left out and marked as a gap.
 
-    `warn` may be called from the recorder's thread.
+    Its thread calls `warn`, and first `await_folder`, which returns once an attempt to make `folder` is over.
     """
 
-    def __init__(self, folder: Path, warn: Warn) -> None:
+    def __init__(self, folder: Path, warn: Warn, await_folder: Callable[[], object] = lambda: None) -> None:
         self.active = True
+        self._await_folder = await_folder
         self._raw, self._warn = RawWriter(folder), warn
         self._queue: deque[tuple[Callable[[], None], int, float]] = deque()
         # Each count has one writer, so neither thread needs a lock.
@@ -94,12 +96,13 @@ class Recorder:
 
     def _work(self) -> None:
         try:
+            self._await_folder()
             self._write_until_closed()
             self._raw.close()
         except Exception as error:
             self.active = False
             self._queue.clear()
-            cause = error.strerror if isinstance(error, OSError) else str(error)
+            cause = files.cause_of(error)
             self._warn("recording_stopped", f"the raw recording has stopped: {cause}; the estimates go on")
             with contextlib.suppress(OSError):
                 self._raw.close()

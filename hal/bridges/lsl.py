@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.bridges.bridge import POLL_S, SILENCE_S, Bridge, described_stream
+from hal.bridges.bridge import SILENCE_S, Bridge, described_stream
+from hal.bridges.lsl_library import load_pylsl
 from hal.bridges.lsl_timing import LossFinder, MarkerPlacer
 from hal.files.annotations import trigger_code
 from hal.files.header import STATUS_LABELS, uv_per_unit
@@ -24,15 +25,6 @@ BUFFER_S = 10
 _PULL_S = 0.004
 _PULL_VALUES = 1 << 16
 _FORMATS: dict[int, type[np.generic]] = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8}
-
-
-def load_pylsl() -> Any:
-    """The optional library, or an InputError that says how to get it."""
-    try:
-        import pylsl
-    except (ImportError, RuntimeError):
-        raise InputError("LSL needs pylsl and its liblsl; install evokd with its extra, evokd[lsl]") from None
-    return pylsl
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +53,22 @@ def _layout(info: Any) -> _Layout:
 def _uv_per_value(unit: str) -> float | None:
     # mne-lsl gives a unit as a power of ten of a volt.
     return {"0": 1e6, "-3": 1e3, "-6": 1.0, "-9": 1e-3}.get(unit) or uv_per_unit(unit)
+
+
+class _MarkerWatch:
+    """Markers may be silent for hours, so a lost connection shows only when their stream appears anew."""
+
+    def __init__(self, lsl: Any, info: Any, clock: Callable[[], float]) -> None:
+        self._resolver, self._clock = lsl.ContinuousResolver(forget_after=SILENCE_S), clock
+        self._name, self._uid = info.name(), info.uid()
+        self._due_s = clock() + SILENCE_S
+
+    def replaced(self) -> bool:
+        if self._clock() < self._due_s:
+            return False
+        self._due_s = self._clock() + 1.0
+        uids = [info.uid() for info in self._resolver.results() if info.name() == self._name]
+        return bool(uids) and self._uid not in uids
 
 
 class LslInlet(Bridge):
@@ -139,6 +147,8 @@ class LslInlet(Bridge):
         same_clock = markers is None or markers.info(SILENCE_S).hostname() == info.hostname()
         width = info.channel_count()
         pulled = np.empty((max(1, _PULL_VALUES // width), width), _FORMATS[info.channel_format()])
+        opened_s = self._clock()
+        marker_watch = _MarkerWatch(self._lsl, markers.info(SILENCE_S), self._clock) if markers else None
         while not self.stop.is_set():
             if inlet.samples_available() > 0.9 * BUFFER_S * layout.rate_hz:
                 # A full buffer sheds samples a few at a time, which jittery stamps wouldn't show.
@@ -152,10 +162,13 @@ class LslInlet(Bridge):
                         placer.hold(block, block_stamps_s, self._clock())
                     else:
                         yield block
-            elif self._clock() - self._last_s > SILENCE_S:
-                self.restart_rate_check()
-                self.say("no_source", f"nothing from {self._source}; still listening")
-                self.stop.wait(POLL_S)
+            elif self._clock() - max(self._last_s, opened_s) > SILENCE_S:
+                # A machine that lost power leaves its connection open and silent for good.
+                self.say("no_source", f"nothing from {self._source}; connecting again")
+                return
+            if marker_watch and marker_watch.replaced():
+                self.say("disconnected", f"the markers of {self._source} have restarted; connecting again")
+                return
             if markers:
                 offset_s = 0 if same_clock else markers.time_correction(2.0) - inlet.time_correction(2.0)
                 self._take_markers(markers, placer, offset_s)

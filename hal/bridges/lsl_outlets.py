@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from hal.bridges.lsl import BUFFER_S, load_pylsl
+from hal.bridges.lsl import BUFFER_S
+from hal.bridges.lsl_library import load_pylsl
 from protocol.codec import Publication
 
 TOPICS = ("signal", "detection")

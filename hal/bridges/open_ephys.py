@@ -18,7 +18,7 @@ from protocol import limits
 from protocol.base import Lenient
 from protocol.block import Block, Stream
 from protocol.results import Notice
-from protocol.sockets import Socket, connect
+from protocol.sockets import HEARTBEAT, Socket, connect
 from protocol.status_word import TRIGGER_BITS
 
 _TTL = struct.Struct("<BBQ")
@@ -79,13 +79,13 @@ class OpenEphys(Bridge):
             zmq.RCVHWM: _QUEUED_MESSAGES,
             zmq.MAXMSGSIZE: limits.MAX_SAMPLE_FRAME_BYTES,
         }
-        # Without ZeroMQ's own heartbeat, a pulled cable would leave the subscription dead for good.
-        options |= {zmq.HEARTBEAT_IVL: 2000, zmq.HEARTBEAT_TIMEOUT: 10_000}
         hello = json.dumps({"application": "evokd", "uuid": str(uuid.uuid4()), "type": "heartbeat"}).encode()
         host = f"[{self._host}]" if ":" in self._host else self._host
         with (
-            connect(zmq.SUB, f"tcp://{host}:{self._port}", None, options) as data,
-            connect(zmq.DEALER, f"tcp://{host}:{self._port + 1}", None, {zmq.SNDHWM: 1}) as heartbeat,
+            connect(zmq.SUB, f"tcp://{host}:{self._port}", None, options | HEARTBEAT) as data,
+            connect(
+                zmq.DEALER, f"tcp://{host}:{self._port + 1}", None, {zmq.SNDHWM: 1, **HEARTBEAT}
+            ) as heartbeat,
         ):
             data.subscribe(b"")
             heard_s = beat_due_s = self._clock()

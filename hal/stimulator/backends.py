@@ -1,6 +1,7 @@
 """The stimulator interface and its backends. Only a `Controller` should hold one: it has the gate."""
 
 import contextlib
+import threading
 from typing import Protocol
 
 import zmq
@@ -10,7 +11,7 @@ from hal.stimulator.profiles import Profile
 from protocol import codec
 from protocol.adapter import AdapterReply, AdapterRequest
 from protocol.errors import InputError
-from protocol.sockets import Keys, connect
+from protocol.sockets import HEARTBEAT, Keys, connect
 from protocol.validation import validated
 
 _MAX_REPLY_BYTES = 64 * 1024
@@ -73,25 +74,29 @@ class LocalStimulator:
 
 
 class RemoteStimulator:
-    """An adapter across ZeroMQ."""
+    """An adapter across ZeroMQ. Any thread may `send`."""
 
     def __init__(self, endpoint: str, profile: Profile, keys: Keys | None = None) -> None:
         self.profile: Profile | None = profile
         # IMMEDIATE: nothing queues up for an adapter that isn't there. Its own context lets `close` flush.
         options = {zmq.IMMEDIATE: 1, zmq.SNDHWM: _QUEUE, zmq.MAXMSGSIZE: _MAX_REPLY_BYTES}
-        self._socket = connect(zmq.DEALER, endpoint, keys, dict(options.items()), zmq.Context())
+        self._socket = connect(zmq.DEALER, endpoint, keys, dict(options.items()) | HEARTBEAT, zmq.Context())
+        self._lock = threading.Lock()
 
     def send(self, request: AdapterRequest) -> None:
         """Send a request, or drop it if the adapter is away."""
-        with contextlib.suppress(zmq.Again):
-            self._socket.send_multipart([b"", codec.pack(request.model_dump(mode="json"))], zmq.NOBLOCK)
+        frame = codec.pack(request.model_dump(mode="json"))
+        with self._lock, contextlib.suppress(zmq.Again):
+            if not self._socket.closed:
+                self._socket.send_multipart([b"", frame], zmq.NOBLOCK)
 
     def receive(self) -> list[AdapterReply]:
         """The replies that can be read. An adapter that sends only others counts as silent."""
         replies = []
         for _ in range(_QUEUE):
             try:
-                frame = self._socket.recv_multipart(zmq.NOBLOCK)[-1]
+                with self._lock:
+                    frame = self._socket.recv_multipart(zmq.NOBLOCK)[-1]
             except zmq.Again:
                 break
             with contextlib.suppress(InputError):
@@ -102,4 +107,5 @@ class RemoteStimulator:
 
     def close(self) -> None:
         """Give a last abort a moment to leave."""
-        self._socket.context.destroy(linger=_LAST_WORD_MS)
+        with self._lock:
+            self._socket.context.destroy(linger=_LAST_WORD_MS)

@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -68,6 +69,7 @@ class Controller:
         self._latch: str | None = None
         self._reason = ""
         self._polled_s = -math.inf
+        self._interruptions: deque[str] = deque(maxlen=1)
         self.played_s = 0.0
         """Of the present stimulus, or else the last."""
 
@@ -191,6 +193,11 @@ class Controller:
             self._reason, self._latch = self._reason or reason, uuid.uuid4().hex
             self._release("aborted", reason)
 
+    def interrupt(self, reason: str) -> None:
+        """Silence the device from another thread, while this one may be busy. The next `tick` latches it."""
+        self._interruptions.append(reason)
+        self._link.interrupt()
+
     def reset(self, latch: str) -> None:
         """Clear the latch. Nothing is armed or resumed."""
         if latch != self._latch:
@@ -240,6 +247,8 @@ class Controller:
 
     def _supervise(self) -> None:
         refusal = self._link.read(self._clock())
+        if self._interruptions:
+            self.abort(self._interruptions.popleft())
         arming, device = self._arming, self._link.current
         if arming is None:
             return

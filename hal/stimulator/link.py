@@ -28,6 +28,10 @@ class Link:
             self._commanded = self._sent
         self._stimulator.send(AdapterRequest.model_validate({"id": self._sent, "op": op, **fields}))
 
+    def interrupt(self) -> None:
+        """Send an abort outside the numbering, which lets another thread do it. Its reply is ignored."""
+        self._stimulator.send(AdapterRequest(id=0, op="abort"))
+
     def read(self, now_s: float) -> str | None:
         """Take in the replies, and return the first refusal since the last command."""
         refusal = None

@@ -1,13 +1,12 @@
 """What else lies between two pulses besides the tail: noise, and brainstem waves of unknown shape."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy.special import erf
 
 from edge.engine.arrays import Floats
-from edge.engine.pulses.grid import LagGrid
+from edge.engine.pulses.grid import LagGrid, per_grid
 
 # Bumps of these widths, and their shares of the waves' power.
 _BUMPS = ((0.12, 0.25), (0.25, 0.45), (0.6, 0.3))
@@ -18,7 +17,7 @@ _MOST_WAVE_SHAPES = 48
 _SLOW_COSINES = 6
 
 
-@lru_cache(maxsize=64)
+@per_grid
 def wave_shapes(grid: LagGrid) -> Floats:
     """(bins, shapes): with independent unit weights these make plausible waves of about 1 µV RMS.
 
@@ -49,7 +48,7 @@ def wave_shapes(grid: LagGrid) -> Floats:
     return shapes
 
 
-@lru_cache(maxsize=256)
+@per_grid
 def cosines(grid: LagGrid, first: int, stop: int) -> Floats:
     """(bins, bins): takes bins to cosines of rising frequency. White noise is equal in all of them."""
     edges, shares = grid.edges_ms[first : stop + 1], grid.widths_ms[first:stop]

@@ -70,6 +70,16 @@ def _moments(
         sizes[0, channel], sizes[1, channel] = epochs, max(0.0, used - 1)
 
 
+def _capacity(channels: int, width: int, budget_bytes: int) -> int:
+    return int(np.clip(budget_bytes // (4 * channels * width), _FEWEST_ROWS, _MOST_ROWS))
+
+
+def table_rows(channels: int, width: int, budget_bytes: int) -> int:
+    """How many rows a table has: its epochs, and a quarter as many pools."""
+    capacity = _capacity(channels, width, budget_bytes)
+    return capacity + capacity // 4
+
+
 class EpochTable:
     """Rows stay whole, so a newer template, or a later verdict on rejection, applies to every past epoch.
 
@@ -79,9 +89,9 @@ class EpochTable:
 
     def __init__(self, channels: int, width: int, rules: Epochs, budget_bytes: int) -> None:
         self._rules = rules
-        self._capacity = int(np.clip(budget_bytes // (4 * channels * width), _FEWEST_ROWS, _MOST_ROWS))
+        self._capacity = _capacity(channels, width, budget_bytes)
         self._pools = self._capacity // 4
-        shape = (channels, self._pools + self._capacity)
+        shape = (channels, table_rows(channels, width, budget_bytes))
         self._rows = np.zeros((*shape, width), np.float32)
         self._weights, self._counts = np.zeros(shape), np.zeros(shape)
         self._scores, self._kept_weights = np.zeros(shape), np.zeros(shape)

@@ -1,6 +1,5 @@
 """eABR: waves II, III and V in the average pulse (Gransier 2024) or burst (Saeedi 2020)."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from edge.engine.measures import referee
 from edge.engine.measures.measure import Curve, Reading
 from edge.engine.measures.per_pulse import PerPulse
 from edge.engine.measures.waves import interpolation, pick_wave, zero_phase
-from edge.engine.pulses.grid import LagGrid
+from edge.engine.pulses.grid import LagGrid, per_grid
 from protocol.results import Peak
 
 STEP_MS = 0.025
@@ -23,7 +22,7 @@ _TIME_BINS = _FIXED_POINTS = 8
 _PADDING_MS = 15.0
 
 
-@lru_cache(maxsize=64)
+@per_grid
 def _band_pass(grid: LagGrid) -> Floats:
     """(times, bins): from the cleaned profile to the filtered waveform."""
     if grid.periodic:

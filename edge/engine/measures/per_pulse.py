@@ -1,7 +1,5 @@
 """What eFFR and eABR share: the cleaned average pulse, and the test for waves in it."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from edge.engine import mains
@@ -16,7 +14,7 @@ from edge.engine.flags.hotelling import Average
 from edge.engine.flags.structure import Structure
 from edge.engine.flags.verdict import Verdict
 from edge.engine.measures.measure import Measure
-from edge.engine.pulses.grid import LagGrid
+from edge.engine.pulses.grid import LagGrid, per_grid
 
 WAVE_FEATURES = 6
 _CANCELLING = 3.0  # decays of opposite sign can each be larger than their sum
@@ -25,7 +23,7 @@ _DECAYS_MS = np.geomspace(0.03, 30.0, 60)
 _AFTER_SPIKE_MS, _AFTER_SPIKE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
 
 
-@lru_cache(maxsize=64)
+@per_grid
 def _structure(grid: LagGrid, first: int, stop: int) -> Structure:
     lags_ms = grid.lags_ms[first:stop]
     hum = [grid.sinusoid(line_hz)[first:stop] for line_hz in mains.lines_locked_to(1000 / grid.period_ms)]

@@ -1,9 +1,11 @@
 """The bins of lag after a pulse in which the signal is summed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, wraps
+from typing import Concatenate, Literal, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from protocol.plan import Artifact, Segment
 
 Timing = Literal["tracked", "nominal", "frames"]
 """Pulses are followed; or taken from the plan, unseen; or the signal is cut evenly, without regard to any."""
+
+_Rest = ParamSpec("_Rest")
+_Value = TypeVar("_Value")
 
 ANCHOR_SHARE = 1 / 8
 _FRAMES, _FRAME_RATES_HZ = 4096, (256.0, 2048.0)
@@ -76,6 +81,22 @@ class LagGrid:
         sampling = np.sinc(per_ms * self.sample_ms) ** (-1 if self.timing == "frames" else 1)
         phasor: Complexes = np.exp(2j * np.pi * per_ms * self.lags_ms)
         return np.asarray(phasor * np.sinc(per_ms * self.widths_ms) * sampling)
+
+
+def per_grid(
+    function: Callable[Concatenate[LagGrid, _Rest], _Value],
+) -> Callable[Concatenate[LagGrid, _Rest], _Value]:
+    """Remember a function of a grid for as long as the grid lasts, so that nothing outlives its run."""
+    known: WeakKeyDictionary[LagGrid, dict[object, _Value]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(grid: LagGrid, /, *rest: _Rest.args, **named: _Rest.kwargs) -> _Value:
+        values, key = known.setdefault(grid, {}), (rest, tuple(named.items()))
+        if key not in values:
+            values[key] = function(grid, *rest, **named)
+        return values[key]
+
+    return remembered
 
 
 def frame_grid(rate_hz: float, segment: Segment, pulsed: bool) -> LagGrid:

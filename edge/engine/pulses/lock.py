@@ -170,7 +170,7 @@ class Locks:
             self._notices.once("pulses_not_found", message, segment.name)
         if period < _SAMPLES_TO_BIN:
             return self._frames(segment, pulsed=True)
-        key = ("nominal", _family(segment, self._plan))
+        key = ("nominal", family_of(segment, self._plan))
         if key not in self._shared:
             self._shared[key] = pulse_grid(self._rate_hz, period, None, segment, self._plan.artifact), None
         return self._keep(segment, *self._shared[key], period, self.offset)
@@ -178,7 +178,7 @@ class Locks:
     def _locked(
         self, ring: Ring, segment: Segment, train: Train, window_start: int, start: float, triggered: bool
     ) -> Lock | None:
-        key, period = _family(segment, self._plan), train.period
+        key, period = family_of(segment, self._plan), train.period
         if key not in self._shared:
             if not (found := acquire.describe(train, self._rate_hz, segment.burst_span_s * self._rate_hz)):
                 return None
@@ -243,7 +243,7 @@ class Locks:
         return nearest, False
 
 
-def _family(segment: Segment, plan: Plan) -> Hashable:
+def family_of(segment: Segment, plan: Plan) -> Hashable:
     """Segments alike in all of this have the same spike and the same time constants."""
     differing = {"name", "duration_s", "rate_pps", "modulation_hz", "whole_cycles", "measures"}
     differing |= {"current_ua", "threshold_ua", "modulation_depth"}

@@ -1,0 +1,53 @@
+"""Runs' ids, and the order that they were made in, which a clock that steps back must not upset."""
+
+import contextlib
+import fcntl
+import os
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from edge.storage import files, layout
+from edge.storage.catalogue import catalogue
+
+_ID_FORMAT = "%Y%m%d-%H%M%S-%f"
+_LATEST_FILE = ".latest-order"
+
+
+def new_run_id() -> str:
+    """The UTC date, time and microsecond."""
+    return datetime.now(UTC).strftime(_ID_FORMAT)
+
+
+def claim_order(state_dir: Path, run_id: str) -> tuple[str, float]:
+    """A text that sorts after every earlier run's, and by how many seconds the clock is behind it.
+
+    It is the run's own id, unless the clock reads earlier than when the last run began.
+    """
+    lock = os.open(state_dir, os.O_RDONLY)
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # several daemons may share the folder
+        order, behind_s = run_id, 0.0
+        now, latest = _time_of(run_id), _latest(state_dir)
+        if now and latest and latest >= now:
+            order = (latest + timedelta(microseconds=1)).strftime(_ID_FORMAT)
+            behind_s = (latest - now).total_seconds()
+        files.replace(state_dir / _LATEST_FILE, order.encode(), durable=True)
+        return order, behind_s
+    finally:
+        os.close(lock)
+
+
+def _latest(state_dir: Path) -> datetime | None:
+    """The file only saves reading every run, so nothing is lost with it."""
+    with contextlib.suppress(OSError):
+        if noted := _time_of((state_dir / _LATEST_FILE).read_text("latin-1")):
+            return noted
+    times = (_time_of(entry.order) for entry in catalogue(state_dir / layout.RUNS_FOLDER))
+    return next(filter(None, times), None)
+
+
+def _time_of(run_id: str) -> datetime | None:
+    try:
+        return datetime.strptime(run_id, _ID_FORMAT)
+    except ValueError:
+        return None
