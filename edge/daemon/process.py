@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -23,13 +23,17 @@ _STOP_WITHIN_S = 60.0
 
 
 class DaemonProcess:
-    """Ready once constructed. `env` adds to the environment."""
+    """Ready once constructed. `env` adds to the environment, and `launcher` goes before the command."""
 
     def __init__(
-        self, state_dir: Path, config: Path | None = None, env: Mapping[str, str] | None = None
+        self,
+        state_dir: Path,
+        config: Path | None = None,
+        env: Mapping[str, str] | None = None,
+        launcher: Sequence[str] = (),
     ) -> None:
         self.state_dir = state_dir
-        command = [*EVOKD, "serve", "--json", f"--state-dir={state_dir}"]
+        command = [*launcher, *EVOKD, "serve", "--json", f"--state-dir={state_dir}"]
         command += [f"--{name}={_ANY_PORT}" for name in Endpoints.model_fields]
         command += [] if config is None else [f"--config={config}"]
         self._log = tempfile.TemporaryFile()  # noqa: SIM115

@@ -43,14 +43,16 @@ def peak_mb(plan: Plan, stream: Stream) -> float:
     fits = [_fit_bytes(members, plan, channels, bins[members[0].name]) for members in families.values()]
 
     kept = (1 << ring_samples(plan, rate_hz).bit_length()) * recorded * _FLOAT_BYTES
-    kept += sum(fits)
-    for trial in plan.trial:
-        kept += sum(
-            _segment_bytes(each, trial, plan, channels, bins[each.name], rate_hz) for each in trial.segment
-        )
+    segments = [
+        _segment_bytes(segment, trial, plan, channels, bins[segment.name], rate_hz)
+        for trial in plan.trial
+        for segment in trial.segment
+    ]
+    kept += sum(fits) + sum(segments)
     # These come and go one at a time, so only the largest counts.
     passing = [
-        2 * max(map(search_s, plan.segments)) * rate_hz * recorded * _FLOAT_BYTES,
+        max(segments) / 2,  # new readouts and features, beside those that they replace
+        2 * max(map(search_s, plan.segments)) * rate_hz * recorded * _FLOAT_BYTES,  # a search for pulses
         *(_epoch_bytes(trial, channels, recorded, bins, rate_hz) for trial in plan.trial),
         *(
             fit + _refit_bytes(members, channels, bins[members[0].name])

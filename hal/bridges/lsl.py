@@ -91,6 +91,7 @@ class LslInlet(Bridge):
         self._expected = sample_rate_hz, channels
         self._known: tuple[_Layout, Stream] | None = None
         self._next_sample, self._last_s = 0, 0.0
+        self._was_away = False
 
     def blocks(self) -> Iterator[Block]:
         """A jump in the timestamps or a reconnection becomes a gap, and another layout a new stream."""
@@ -122,15 +123,14 @@ class LslInlet(Bridge):
 
     def _resume(self, layout: _Layout) -> Stream:
         if self._known and self._known[0] == layout:
-            self._next_sample += max(1, round((self._clock() - self._last_s) * layout.rate_hz))
-            self.say("gap", f"{self._source} is back; the time away is marked as a gap")
+            self._was_away = self._next_sample > 0
         else:
             stream = described_stream(self._source, layout.rate_hz, list(layout.names), *self._expected)
             self.say(
                 "layout_changed" if self._known else "connected",
                 f"{self._source} has {len(layout.names)} channels at {layout.rate_hz:,.10g} Hz",
             )
-            self._known, self._next_sample, self._last_s = (layout, stream), 0, self._clock()
+            self._known, self._next_sample, self._was_away = (layout, stream), 0, False
             if layout.trigger_column is None and not self._marker_name:
                 self.say(
                     "no_triggers", f"{self._source} has no trigger channel; name a stream with --markers"
@@ -182,6 +182,12 @@ class LslInlet(Bridge):
         stream: Stream,
         finder: LossFinder,
     ) -> Iterator[tuple[Block, NDArray[np.float64]]]:
+        if self._was_away:
+            self._was_away = False
+            self._next_sample += max(
+                1, round((self._clock() - self._last_s) * layout.rate_hz) - len(stamps_s)
+            )
+            self.say("gap", f"{self._source} is back; the time away is marked as a gap")
         self._last_s, lost = self._clock(), finder.lost_before(stamps_s)
         if lost:
             self.say("gap", f"the timestamps of {self._source} jump, which is marked as a gap")

@@ -1,7 +1,9 @@
 """start, status, watch, stop, runs and check, as a person types them."""
 
 import json
+import os
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ import pytest
 from edge.cli.main import main
 from edge.cli.watch import View
 from edge.daemon.config import Config, load_config
+from edge.daemon.process import EVOKD
 from protocol import Publication
 from tests.edge.daemon.rig import PLAN, play, tone
 
@@ -107,3 +110,13 @@ def test_check_fails_where_runs_cannot_be_kept(tmp_path, capsys):
     (tmp_path / "file").touch()
     assert main(["check", f"--state-dir={tmp_path}/file/state"]) == 1
     assert re.search("failed +storage", capsys.readouterr().out)
+
+
+def test_check_says_what_a_box_lacks_when_pylsl_has_no_library(tmp_path):
+    """pylsl's wheel for aarch64 fails in just this way."""
+    (tmp_path / "pylsl.py").write_text("raise RuntimeError('LSL binary library file was not found')")
+    command = [*EVOKD, "check", "--json", f"--state-dir={tmp_path}"]
+    report = json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(tmp_path)}))
+    (finding,) = (each for each in report["findings"] if each["subject"] == "LSL")
+    assert (report["passed"], finding["level"]) == (True, "warning")
+    assert all(word in finding["message"] for word in ("liblsl", "aarch64", "PYLSL_LIB"))

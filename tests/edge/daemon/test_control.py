@@ -1,3 +1,6 @@
+import asyncio
+import uuid
+
 import msgpack
 import pytest
 import zmq
@@ -58,25 +61,53 @@ def test_a_dealer_without_a_delimiter_is_answered_in_kind(daemon):
         assert ask(dealer, "status", id=7)["id"] == 7
 
 
-def answer(control, request_id, op):
-    frame = msgpack.packb({"v": 1, "id": request_id, "op": op})
-    return msgpack.unpackb(control.answer([memoryview(frame)]))
+async def on_this_thread(call):
+    return call()
+
+
+def answers(ops, *requests):
+    """The replies to pairs of an id and an op, which are all sent at once."""
+
+    async def answer_all():
+        control = Control(ops, on_this_thread)
+        frames = (msgpack.packb({"v": 1, "id": request_id, "op": op}) for request_id, op in requests)
+        return await asyncio.gather(*(control.answer([memoryview(frame)]) for frame in frames))
+
+    return list(map(msgpack.unpackb, asyncio.run(answer_all())))
 
 
 def test_polling_never_makes_the_daemon_forget_a_deed():
-    deeds, control = [], Control()
-    control.ops = {
-        "do": Op(Request, lambda _: deeds.append(1) or {}),
-        "look": Op(Request, lambda _: {}, True),
-    }
-    answer(control, "deed", "do")
-    for number in range(REMEMBERED_REPLIES + 1):
-        answer(control, number, "look")
-    assert answer(control, "deed", "do")["ok"]
+    deeds = []
+    ops = {"do": Op(Request, lambda _: deeds.append(1) or {}), "look": Op(Request, lambda _: {}, True)}
+    polls = [(number, "look") for number in range(REMEMBERED_REPLIES + 1)]
+    assert answers(ops, ("deed", "do"), *polls, ("deed", "do"))[-1]["ok"]
     assert deeds == [1]
 
 
+def test_a_retry_while_the_first_try_is_under_way_shares_its_reply():
+    deeds = []
+
+    async def slowly(_):
+        deeds.append(1)
+        await asyncio.sleep(0)
+        return {"deeds": len(deeds)}
+
+    replies = answers({"do": Op(Request, slowly)}, ("a", "do"), ("a", "do"))
+    assert [reply["result"] for reply in replies] == [{"deeds": 1}] * 2
+
+
 def test_a_handler_that_fails_is_an_error_reply():
-    control = Control()
-    control.ops = {"divide": Op(Request, lambda _: 1 / 0)}
-    assert answer(control, "a", "divide")["error"]["code"] == "internal"
+    assert (
+        answers({"divide": Op(Request, lambda _: 1 / 0)}, ("a", "divide"))[0]["error"]["code"] == "internal"
+    )
+
+
+def test_requests_sent_without_waiting_are_carried_out_and_answered_in_order(daemon):
+    ops = ["start", "runs", "status", "stop", "status"]
+    with plain_socket(zmq.DEALER, daemon.endpoints.control) as dealer:
+        for op in ops:
+            fields = {"plan": PLAN} if op == "start" else {}
+            dealer.send(msgpack.packb({"v": 1, "id": uuid.uuid4().hex, "op": op, **fields}))
+        started, listed, during, _, after = (msgpack.unpackb(dealer.recv())["result"] for _ in ops)
+    assert (listed["runs"][0]["run"], listed["runs"][0]["state"]) == (started["run"], "running")
+    assert (during["state"], after["state"]) == ("running", "idle")

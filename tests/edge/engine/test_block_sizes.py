@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edge.engine import Engine
-from hal.simulated import make_head
+from edge.engine import Engine, analysis
+from hal.simulated import Schedule, SimulatedAmplifier, make_head
+from protocol import Plan
 from protocol.block import Block
 from protocol.events import EstimateUpdate, Signal
 from tests.edge.engine.recordings import assr, cut, plan_of, record, run
@@ -92,3 +93,26 @@ def test_flush_gives_the_rest_of_the_signal():
     done = run(CASES[case][0], whole(case)[0], signal=True)
     done.events += done.engine.flush()
     assert len(done.signal_uv) == -(-len(whole(case)[0].samples) // done.signals[0].format.decimation)
+
+
+def test_a_fit_that_takes_several_steps_to_apply_is_never_read_half_applied(monkeypatch):
+    segments = [
+        {"name": str(hz), "duration_s": 0.5, "rate_pps": 500, "modulation_hz": hz, "measures": ["assr"]}
+        for hz in (34, 38, 42)
+    ]
+    plan = Plan(montage={"reference": "Fz"}, trial=[{"trigger": 1, "segment": segments}])
+    blocks = list(
+        SimulatedAmplifier(make_head("long", 3), plan, Schedule(epochs=7), 32_768, block_samples=64).blocks()
+    )
+
+    def readings():
+        engine = Engine(plan, signal=False)
+        return [engine.push(block) is None or engine.results().estimates for block in blocks]
+
+    at_once = readings()
+    monkeypatch.setattr(analysis, "_READOUTS_PER_STEP", 1)
+    in_steps = readings()
+    assert in_steps != at_once
+    assert in_steps[-1] == at_once[-1]
+    known = {repr(estimates) for estimates in at_once}
+    assert all(repr(estimates) in known for estimates in in_steps)

@@ -1,23 +1,28 @@
 import json
+import shutil
 
+import numpy as np
 import pytest
 
-from edge.storage.history import History
+from edge.storage.history import History, HistoryPoint
 from edge.storage.layout import ResultsFile, RunFile
 from edge.storage.store import RunStore
 from edge.storage.writer import RunWriter
 from protocol import Estimate, InputError
-from protocol.events import EstimateUpdate
+from protocol.events import EstimateUpdate, Waveform, WithArrays
 from tests.edge.daemon.rig import PLAN, wait_until
 
 
 def begin(state_dir, run_id, warn=None):
     run = RunFile(run=run_id, label="", started="", version="0", plan=PLAN, settings={})
-    return RunWriter(state_dir, run, warn)
+    writer = RunWriter(state_dir, run, warn)
+    assert writer.wait_until_open()
+    return writer
 
 
-def stored(state_dir, run_id):
-    writer = begin(state_dir, run_id)
+def stored(state_dir, run_id, warn=None):
+    writer = begin(state_dir, run_id, warn)
+    writer.put_results(ResultsFile(duration_s=3.0))
     writer.put_event(1.0, "trigger", {"sample": 5, "code": 1})
     writer.close()
     assert writer.wait(30)
@@ -49,18 +54,101 @@ def test_a_path_names_a_run_on_the_command_line_but_not_from_the_wire(tmp_path):
         RunStore(tmp_path).get(str(elsewhere))
 
 
-def test_results_are_stored_again_once_the_disk_allows(tmp_path):
+FIRST, SECOND, THIRD = (f"2026030{day}-120000-000000" for day in (1, 2, 3))
+
+
+def test_a_run_is_found_and_ordered_by_what_it_is_whatever_its_folder_is_called(tmp_path):
+    folders = [stored(tmp_path, run_id) for run_id in (FIRST, SECOND, THIRD)]
+    folders[0].rename(folders[0].with_name("zoe left ear"))
+    folders[2].rename(folders[2].with_name(FIRST))
+    store = RunStore(tmp_path)
+    assert [(run.run, run.folder) for run in store.summaries()[0]] == [
+        (THIRD, FIRST),
+        (SECOND, SECOND),
+        (FIRST, "zoe left ear"),
+    ]
+    found = [store.get(name).id for name in ("latest", FIRST, THIRD, "zoe left ear")]
+    assert found == [THIRD, FIRST, THIRD, FIRST]
+    assert [run.run for run in store.summaries(before=THIRD)[0]] == [SECOND, FIRST]
+
+
+@pytest.mark.parametrize("note_is_lost", [False, True])
+def test_runs_keep_their_order_when_the_clock_steps_back(tmp_path, note_is_lost):
+    warnings = []
+    for run_id in (THIRD, FIRST, SECOND):
+        stored(tmp_path, run_id, lambda code, _: warnings.append(code))
+        if note_is_lost:
+            (tmp_path / ".latest-order").unlink()
+    store = RunStore(tmp_path)
+    assert (store.ids(), store.get("latest").id) == ([SECOND, FIRST, THIRD], SECOND)
+    assert [run.run for run in store.summaries(before=FIRST)[0]] == [THIRD]
+    assert warnings == ["clock_stepped_back"] * 2
+
+
+@pytest.mark.parametrize("name", ["run.json", "results.json", "events.jsonl"])
+def test_a_file_that_has_gone_from_a_finished_run_is_named_in_the_list(tmp_path, name):
+    (stored(tmp_path, "1") / name).unlink()
+    (warning,) = RunStore(tmp_path).summaries()[1]
+    assert f"{name} is missing" in warning.message
+
+
+def test_results_that_a_power_cut_emptied_fall_back_on_the_last_synced_ones(tmp_path):
+    writer = begin(tmp_path / "live", "1")
+    writer.put_results(ResultsFile(duration_s=7.0))
+    wait_until((writer.folder / "results.synced.json").exists)
+    cut = shutil.copytree(writer.folder, tmp_path / "runs" / "1", ignore=shutil.ignore_patterns(".*"))
+    writer.close()
+    (cut / "results.json").write_bytes(b"")
+    (summary,) = RunStore(tmp_path).cut_short()
+    assert (summary.state, summary.duration_s) == ("interrupted", 7.0)
+    assert "first 7.0 s" in RunStore(tmp_path).get("1").results_with_losses().warnings[0].message
+
+
+@pytest.mark.parametrize("name", ["results.json", "history.jsonl", "events.jsonl", "pictures.msgpack"])
+def test_a_write_that_fails_is_reported_and_tried_again_even_after_the_run_has_ended(tmp_path, name):
     warnings = []
     writer = begin(tmp_path, "1", lambda code, _: warnings.append(code))
-    obstacle = writer.folder / "results.json"
+    obstacle = writer.folder / name
     obstacle.mkdir()
-    writer.put_results(ResultsFile(duration_s=7.0))
-    wait_until(lambda: warnings)
+    body = Waveform(segment="s", measure="acc", channels=["A"], start_ms=0, step_ms=1, epochs=1)
+    writer.put_pictures([WithArrays(body, {"values_uv": np.ones((2, 1), np.float32)})])
+    writer.put_event(1.0, "trigger", {"code": 1})
+    writer.put_results(ResultsFile(duration_s=7.0), HistoryPoint(time_s=7.0, estimates=[], group_delays=[]))
+    writer.close()
+    wait_until(lambda: writer.settled)
+    assert warnings == ["storage_failed"]
     obstacle.rmdir()
+    assert writer.wait(30)
+    run = RunStore(tmp_path).get("1")
+    assert (run.summary().state, run.summary().duration_s) == ("finished", 7.0)
+    assert [len(each) for each in (run.history(), list(run.events()), run.pictures())] == [1, 1, 1]
+    assert [warning.code for warning in run.results().warnings] == ["storage_failed"]
+
+
+def test_a_folder_that_could_not_be_made_at_first_is_made_later(tmp_path):
+    (tmp_path / "runs").touch()
+    run = RunFile(run="1", label="", started="", version="0", plan=PLAN, settings={})
+    writer = RunWriter(tmp_path, run, lambda *_: None)
+    assert not writer.wait_until_open()
+    (tmp_path / "runs").unlink()
+    writer.put_results(ResultsFile(duration_s=7.0))
     writer.close()
     assert writer.wait(30)
-    summary = RunStore(tmp_path).get("1").summary()
-    assert (warnings, summary.state, summary.duration_s) == (["storage_failed"], "finished", 7.0)
+    assert RunStore(tmp_path).get("1").summary().duration_s == 7.0
+
+
+def test_events_that_overflow_while_the_disk_fails_are_counted(tmp_path):
+    writer = begin(tmp_path, "1", lambda *_: None)
+    (writer.folder / "events.jsonl").mkdir()
+    writer.put_results(ResultsFile())
+    for number in range(50_007):
+        writer.put_event(number, "trigger", {})
+    (writer.folder / "events.jsonl").rmdir()
+    writer.close()
+    assert writer.wait(30)
+    run = RunStore(tmp_path).get("1")
+    assert len(list(run.events())) == 50_000
+    assert any("events.jsonl lacks 7 lines" in warning.message for warning in run.results().warnings)
 
 
 def test_twelve_hours_of_history_are_a_few_hundred_points_with_the_moment_of_detection():

@@ -1,9 +1,15 @@
+import itertools
+import time
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from hal.bridges import LslInlet
+from hal.bridges.lsl import _MarkerWatch
 from hal.bridges.lsl_timing import LossFinder
 from protocol import InputError
+from tests.edge.daemon.rig import wait_until
 from tests.hal.bridges.servers import WAIT_S, running, stretches
 
 VALUES = np.random.default_rng(0).normal(0, 1, (3000, 3)).astype(np.float32)
@@ -50,6 +56,32 @@ def test_an_unexpected_rate_or_channel_count_is_refused(lsl_outlet, options, cau
         pytest.raises(InputError, match=cause),
     ):
         take(1)
+
+
+def test_a_source_that_falls_silent_without_closing_is_connected_to_afresh(lsl, lsl_outlet):
+    outlet, notices, ahead_s = lsl_outlet("quiet", CHANNELS, 1000), [], [0.0]
+    with running(LslInlet("quiet", notices.append, clock=lambda: time.monotonic() + ahead_s[0])) as take:
+        assert outlet.wait_for_consumers(WAIT_S)
+        outlet.push_chunk(VALUES[:100])
+        take(100)
+        ahead_s[0] = 60.0
+        wait_until(lambda: any("connecting again" in notice.message for notice in notices))
+        wait_until(lambda: outlet.push_chunk(VALUES[:1]) or any(notice.code == "gap" for notice in notices))
+        assert take(1)[0].first_sample > 59_000
+
+
+def test_markers_that_come_back_as_a_new_stream_are_noticed():
+    def info(name, uid):
+        return SimpleNamespace(name=lambda: name, uid=lambda: uid)
+
+    on_the_network, clock = [], itertools.count(step=10).__next__
+    library = SimpleNamespace(ContinuousResolver=lambda **_: SimpleNamespace(results=lambda: on_the_network))
+    watch = _MarkerWatch(library, info("cues", "first"), clock)
+    verdicts = []
+    for streams in ([info("cues", "first")], [info("rig", "other")], [info("cues", "second")]):
+        on_the_network[:] = streams
+        verdicts.append(watch.replaced())
+    assert verdicts == [False, False, True]
 
 
 def test_jittery_stamps_give_no_gap_until_a_long_loss():
