@@ -58,6 +58,9 @@ static void ask_for_status(void *control) {
 int main(int argc, char **argv) {
     void *context = zmq_ctx_new();
     void *control = zmq_socket(context, ZMQ_REQ), *subscriber = zmq_socket(context, ZMQ_SUB);
+    zmq_setsockopt(subscriber, ZMQ_TCP_KEEPALIVE, &(int){1}, sizeof(int));
+    zmq_setsockopt(subscriber, ZMQ_TCP_KEEPALIVE_IDLE, &(int){3}, sizeof(int));
+    zmq_setsockopt(subscriber, ZMQ_TCP_KEEPALIVE_INTVL, &(int){2}, sizeof(int));
     int timeout_ms = 5000;
     zmq_setsockopt(control, ZMQ_RCVTIMEO, &timeout_ms, sizeof timeout_ms);
     zmq_setsockopt(subscriber, ZMQ_SUBSCRIBE, "estimate", strlen("estimate"));

@@ -24,7 +24,7 @@ const reply = decode(frame);
 if (!reply.ok) fail(reply.error.message);
 console.log("daemon is", reply.result.state);
 
-const subscriber = new Subscriber();
+const subscriber = new Subscriber({ tcpKeepalive: 1, tcpKeepaliveIdle: 3, tcpKeepaliveInterval: 2 });
 subscriber.connect(publishEndpoint);
 subscriber.subscribe("estimate");
 for await (const [, body] of subscriber) {

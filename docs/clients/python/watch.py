@@ -25,6 +25,7 @@ if not reply["ok"]:
 print("daemon is", reply["result"]["state"], flush=True)
 
 subscriber = context.socket(zmq.SUB)
+subscriber.tcp_keepalive, subscriber.tcp_keepalive_idle, subscriber.tcp_keepalive_intvl = 1, 3, 2
 subscriber.connect(publish_endpoint)
 subscriber.subscribe("estimate")
 while True:

@@ -15,8 +15,6 @@ from tests.deploy.appliance.supplies import assert_same_estimates, run
 
 say = partial(shared.say, "aarch64")
 
-# Fused multiply-adds and BLAS kernels differ between the processors, and the epochs are kept as float32.
-TOLERANCE = 1e-4
 PATIENCE_S = 600
 
 
@@ -104,7 +102,7 @@ def trial(supplies):
                 assert client.request("show", run="latest")["results"]["estimates"] == found["estimates"]
         finally:
             daemon.terminate()
-    assert_same_estimates(found, expected, TOLERANCE)
+    assert_same_estimates(found, expected)
     difference = f"{1000 * largest_difference_uv(found, expected):.2g} nV"
     count = len(found["estimates"])
     say(

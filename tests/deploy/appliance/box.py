@@ -39,7 +39,7 @@ class Box:
         (root / "etc/resolv.conf").write_text("")
         for user in ("owner", "visitor"):
             run("useradd", "--root", root, "--create-home", "--shell", "/bin/bash", user)
-        run("mkfs.ext4", "-q", "-d", root, self._folder / "disk", "6G")
+        run("mkfs.ext4", "-q", "-d", root, self._folder / "disk", "12G")
         shutil.rmtree(root)
 
     def __enter__(self):

@@ -21,6 +21,8 @@ from tests.hal.bridges.servers import actiview_bytes
 
 REPOSITORY = Path(__file__).resolve().parents[3]
 FIRST_RELEASE = "4c15129"
+# Of a number, or of a µV. Epochs are kept as float32, and processors differ in how they add them up.
+ROUNDING = 1e-4
 ACTIVIEW_RATE_HZ = 4096
 PLANS = {
     "ravetools": '[[trial]]\nsegment = [{name = "s", duration_s = 1.0, rate_pps = 200, measures = ["abr"]}]\n',
@@ -45,13 +47,13 @@ def run(*words, **options):
     return done.stdout
 
 
-def assert_same_estimates(found, expected, tolerance=1e-6):
-    """Flags and counts exactly, and numbers to `tolerance` of their size or of a µV."""
+def assert_same_estimates(found, expected):
+    """Flags and counts exactly, and numbers to rounding."""
 
     def rounded(value):
         if isinstance(value, dict):
             return {key: rounded(each) for key, each in value.items()}
-        return pytest.approx(value, rel=tolerance, abs=tolerance) if isinstance(value, float) else value
+        return pytest.approx(value, rel=ROUNDING, abs=ROUNDING) if isinstance(value, float) else value
 
     assert any(each["epochs"] for each in expected["estimates"]), "there is nothing to compare"
     for ours, theirs in zip(found["estimates"], expected["estimates"], strict=True):

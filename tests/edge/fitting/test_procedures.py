@@ -93,6 +93,7 @@ def test_the_threshold_is_extrapolated_from_detected_levels(tmp_path, procedure,
     assert result.stimulation_s == pytest.approx(sum(t.until_s - t.from_s for t in lab.delivered), rel=0.02)
     assert procedure != "growth" or max(delivered_ua(lab)) == pytest.approx(TOP_UA)
     assert [body for topic, body in lab.host.published if topic == "fitting"][-1] == result
+    lab.daemon.close()
     stored = (tmp_path / "fittings" / f"{result.fitting}.json").read_text()
     assert FitResult.model_validate_json(stored) == result
 

@@ -4,6 +4,7 @@ from collections import Counter
 from itertools import count
 
 import numpy as np
+import pytest
 
 from edge.daemon.control import Control
 from edge.daemon.stimulation import Stimulation
@@ -111,6 +112,8 @@ class Host:
     def warn(self, code, message):
         self.warnings.append(code)
 
+    announce_from_thread = warn
+
 
 class Lab:
     def __init__(self, folder, profile="cic4", host=None, step_s=STEP_S):
@@ -132,8 +135,10 @@ class Lab:
         self.forget_replies()
 
     def forget_replies(self):
-        self._control = Control()
-        self._control.ops = self.daemon.ops()
+        async def on_this_thread(call):
+            return call()
+
+        self._control = Control(self.daemon.ops(), on_this_thread)
 
     @property
     def now_s(self):
@@ -147,7 +152,13 @@ class Lab:
         return {"id": f"request {next(self._ids)}", "op": op, **fields}
 
     def send(self, request):
-        reply = codec.unpack(self._control.answer([memoryview(codec.pack(request))]), "the reply")
+        """As the control thread would. Nothing here waits, so the reply needs no event loop."""
+        frames = [memoryview(codec.pack(request))]
+        if (op := self._control.heading(frames).op) and op.at_once:
+            op.at_once()
+        with pytest.raises(StopIteration) as answered:
+            self._control.answer(frames).send(None)
+        reply = codec.unpack(answered.value.value, "the reply")
         assert reply["ok"] or reply["error"]["code"] != "internal"
         return reply
 

@@ -52,7 +52,7 @@ class Session:
         self.requests.append(request)
         reply = lab.send(request)
         arming = self.armings.get(request.get("lease"))
-        if op == "abort" and fresh:
+        if op == "abort":
             assert reply["ok"]
             self.latched = True
             self.end_armings(0 if lab.wire.mode in ("up", "deaf") else DEVICE_LEASE_S)
