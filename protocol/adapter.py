@@ -10,6 +10,8 @@ from protocol.results import Notice
 
 DEFAULT_ADAPTER = "tcp://127.0.0.1:26217"
 MAX_DEVICE_LEASE_S = 2.0
+SILENT_WITHIN_S = 0.25
+"""Of a `stop`, an `abort` or the lease's end."""
 MAX_PULSES = 65_536
 """In all of a program's tables together."""
 MAX_ADAPTER_REQUEST_BYTES = 1024**2
@@ -41,7 +43,7 @@ class PulseTable(Strict):
     onset_ticks: list[int]
     """From the segment's start, for every pulse, within bursts too."""
     levels: list[int]
-    """One for each onset."""
+    """One for each onset: the current level, or for `medel` the current in whole µA."""
     segment: Segment
     """The same in a plan's words, for logs and displays."""
 

@@ -41,7 +41,7 @@ class FitRequest(LeaseRequest):
 
 
 class AbortRequest(Request):
-    """Op `abort`. Unlike any other request it ignores unknown keys: no slip may stand in its way."""
+    """Op `abort`. It acts whatever else the request holds or lacks: no slip may stand in its way."""
 
     model_config = ConfigDict(extra="ignore")
 

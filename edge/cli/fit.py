@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import get_args
 
-from edge.cli import options, output
+from edge.cli import fit_safety, fit_study, options, output
 from edge.fitting.saving import save
 from edge.fitting.session import conduct
 from edge.typed_files import load_toml
@@ -32,12 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     job.add_argument("--abort", action="store_true", help="stop all stimulation now, and latch")
     job.add_argument("--reset", action="store_true", help="clear a latched abort")
     parser.add_argument("--limits", type=Path, metavar="LISTENER.toml", help="the listener's ceilings")
+    parser.add_argument("--dry-run", action="store_true", help="only show the levels that would be allowed")
     parser.add_argument("--out", type=Path, metavar="DIR", help="also write the result as JSON and CSV")
     simulated = parser.add_argument_group("for --demo and --study")
     simulated.add_argument("--measure", choices=get_args(FitMeasure), help="(abr; for a sweep, assr)")
     simulated.add_argument("--procedure", choices=get_args(Procedure), help="of the demo (threshold)")
     simulated.add_argument("--seed", type=int, help=f"the listener ({_DEMO_SEED}), or the study's first (0)")
     simulated.add_argument("--listeners", type=int, metavar="N", help="in the study (100)")
+    simulated.add_argument("--hazards", action="store_true", help="study twitches and compliance limits")
     options.add_json(parser)
     options.add_connection(parser, "control")
 
@@ -46,9 +48,16 @@ def run(args: argparse.Namespace) -> int:
     """Exit 1 if the fitting was stopped before its end."""
     _check_options(args)
     if args.study:
-        return _study(args)
+        seeds = range(args.seed or 0, (args.seed or 0) + (args.listeners or 100))
+        if args.hazards:
+            fit_study.of_hazards(seeds, _SIMULATED_RATE_HZ, args.json)
+        else:
+            fit_study.of_errors(args.measure or "abr", seeds, _SIMULATED_RATE_HZ, args.json)
+        return 0
     if args.abort or args.reset:
         return _latch(args)
+    if args.dry_run:
+        return _dry_run(args)
     if args.out:
         if (args.out / "fitting.json").exists():
             raise InputError(f"{args.out} already holds a fitting; choose another folder")
@@ -60,6 +69,9 @@ def run(args: argparse.Namespace) -> int:
         print(_text(result, with_truth=args.demo))
     if args.out:
         save(result, args.out)
+    if not args.demo:
+        with _client(args) as client:
+            fit_safety.check_silent(client)
     return 0 if result.state == "finished" else 1
 
 
@@ -74,6 +86,10 @@ def _check_options(args: argparse.Namespace) -> None:
     ):
         if getattr(args, name) is not None and not allowed:
             raise InputError(f"--{name} goes only with {where}; leave it out")
+    if args.dry_run and not args.settings:
+        raise InputError("--dry-run goes only with a settings file; leave it out")
+    if args.hazards and (not args.study or args.measure == "assr"):
+        raise InputError("--hazards goes only with --study, by eABR; leave it out")
     if args.settings and args.limits is None:
         raise InputError("there is no default ceiling; give the listener's limits with --limits")
     if args.listeners is not None and args.listeners < 1:
@@ -86,21 +102,29 @@ def _client(args: argparse.Namespace) -> Client:
 
 def _latch(args: argparse.Namespace) -> int:
     with _client(args) as client:
-        status = client.request("abort" if args.abort else "stimulator")
-        if args.reset and status["latch"]:
-            output.note(f"Clearing the abort that came as {status['reason']}.")
-            status = client.request("reset", latch=status["latch"])
+        status = (fit_safety.abort if args.abort else fit_safety.reset)(client)
     if args.json:
         output.print_json(status)
     else:
-        print(f"The stimulator is {status['state']}.")
+        confirmed = " The device has confirmed silence." * (status.silence == "confirmed")
+        print(f"The stimulator is {status.state}.{confirmed}")
+    return 0
+
+
+def _dry_run(args: argparse.Namespace) -> int:
+    settings, limits = load_toml(args.settings, FitSettings), load_toml(args.limits, Limits)
+    with _client(args) as client:
+        levels = fit_safety.preview(settings, limits, limits.profile or fit_safety.device_of(client))
+    if args.json:
+        output.print_json({"levels": levels})
     return 0
 
 
 def _real(args: argparse.Namespace) -> FitResult:
     settings, limits = load_toml(args.settings, FitSettings), load_toml(args.limits, Limits)
-    output.note(f"Arming for {limits.listener}. Ctrl-C aborts.")
     with _client(args) as client:
+        fit_safety.preview(settings, limits, fit_safety.device_of(client))
+        fit_safety.give_time_to_read()
         return conduct(client, limits, settings, _LEASE_S, _narrator())
 
 
@@ -131,41 +155,6 @@ def _demo(args: argparse.Namespace) -> FitResult:
         for fit in result.electrodes
     ]
     return result.model_copy(update={"electrodes": fits})
-
-
-def _study(args: argparse.Namespace) -> int:
-    from edge.fitting.study import run_case, summarise
-
-    measure: FitMeasure = args.measure or "abr"
-    count, cases = args.listeners or 100, []
-    with output.progress(f"Searching by {measure}", count) as done:
-        for index in range(count):
-            cases.append(run_case(measure, (args.seed or 0) + index, _SIMULATED_RATE_HZ))
-            done(index + 1)
-    summary = summarise(measure, cases)
-    if args.json:
-        output.print_json(summary)
-        return 0
-
-    def share(value: float | None) -> str:
-        return "-" if value is None else f"{value:.1%}"
-
-    def counts(outcomes: dict[str, int]) -> str:
-        return ", ".join(f"{number} {name}" for name, number in sorted(outcomes.items()))
-
-    rows = [
-        ["Responding electrodes", counts(summary.outcomes)],
-        ["  median error, of the dynamic range", share(summary.median_error)],
-        ["  the same, where there is a threshold", share(summary.median_error_where_found)],
-        ["  median bias there", share(summary.median_bias_where_found)],
-        ["  95% intervals that hold the truth", str(summary.intervals_holding_truth)],
-        ["  mean time, of the fixed grid's", share(summary.mean_time)],
-        ["Non-responding electrodes", counts(summary.dead_outcomes)],
-        ["  share with a threshold, at most (95%)", share(summary.dead_thresholds_at_most)],
-        ["  mean time, of the fixed grid's", share(summary.dead_mean_time)],
-    ]
-    print(output.table([f"{count} simulated listeners", measure], rows))
-    return 0
 
 
 def _narrator() -> Callable[[FitResult], None]:

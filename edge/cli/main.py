@@ -106,7 +106,7 @@ def _run(name: str, words: list[str]) -> int:
         sys.stdout.flush()
     except InputError as error:
         _complain(str(error))
-        return EXIT_FAILED if error.code == "internal" else EXIT_BAD_INPUT
+        return EXIT_FAILED if error.code in ("internal", "not_silent") else EXIT_BAD_INPUT
     except BrokenPipeError:
         # The reader has left, as `head` does. Python flushes again on exit, so give it somewhere to.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -69,7 +69,9 @@ def status_text(status: Status) -> str:
         ["daemon", f"evokd {status.version}, up {status.uptime_s:,.0f} s, {status.memory_mb:.0f} MB"],
         ["runs in", status.state_dir],
     ]
-    return output.table(["state", output.plain(state)], rows)
+    alarm = status.stimulator and status.stimulator.alarm
+    table = output.table(["state", output.plain(state)], rows)
+    return f"ALARM: {output.plain(alarm)}\n\n{table}" if alarm else table
 
 
 def _times(times: ServiceTime) -> str:

@@ -134,5 +134,6 @@ def _redraw(view: View, subscriber: Subscriber) -> None:
         for _ in _updates(view, subscriber, 0.25):
             screen = Text(view.text())
             screen.highlight_regex(r"(?m)^NOT LIVE|OVERLOADED|^Warning \(\w+\)", "bold yellow")
+            screen.highlight_regex(r"(?m)^ALARM.*", "bold white on red")
             screen.highlight_regex(r"  DETECTED\b", "bold green")
             live.update(screen, refresh=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from edge.daemon.extension import Op
+from edge.daemon.extension import Later, Op
 from edge.typed_files import explain, nearest
 from protocol import codec, limits
 from protocol.errors import InputError
@@ -21,6 +21,7 @@ REMEMBERED_REPLIES = 20_000
 _REMEMBERED_BYTES = 8 * 1024**2
 # Listing faults holds the interpreter for 2 µs each, and a request can have 80,000.
 _MOST_FAULTS_EXPLAINED = 5000
+_POLL_S = 0.005
 
 _log = logging.getLogger("evokd")
 
@@ -52,13 +53,16 @@ class _Replies:
 class Control:
     """Frames in, a reply out. No sockets. Reading a request and writing its reply happen on the caller's thread.
 
-    `on_sample_thread` runs a call there, and gives its result.
+    `on_sample_thread` runs a call there, and gives its result. `pause` lets a moment pass.
     """
 
     def __init__(
-        self, ops: dict[str, Op], on_sample_thread: Callable[[Callable[[], Any]], Awaitable[Any]]
+        self,
+        ops: dict[str, Op],
+        on_sample_thread: Callable[[Callable[[], Any]], Awaitable[Any]],
+        pause: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(_POLL_S),
     ) -> None:
-        self._ops, self._on_sample_thread = ops, on_sample_thread
+        self._ops, self._on_sample_thread, self._pause = ops, on_sample_thread, pause
         self._deeds, self._readings = _Replies(), _Replies()
         self._under_way: dict[RequestId, asyncio.Event] = {}
 
@@ -68,9 +72,7 @@ class Control:
             fields = _unpack(frames)
         except InputError:
             return Heading(None, None)
-        request_id, name = fields.get("id"), fields.get("op")
-        op = self._ops.get(name) if isinstance(name, str) else None
-        return Heading(request_id if _is_id(request_id) else None, op)
+        return self._heading(fields)
 
     async def answer(self, frames: list[memoryview]) -> bytes:
         """The reply to the frames after a message's envelope."""
@@ -78,46 +80,59 @@ class Control:
             fields = _unpack(frames)
         except InputError as error:
             return refusal(None, error)
-        request_id: Any = fields.get("id")
-        if not _is_id(request_id):
-            fault = f'the request has {shown(request_id)} for "id"; give each request a unique, short text'
+        heading = self._heading(fields)
+        if (op := heading.op) and op.at_once:
+            return await self._reply(heading.id, fields, lambda: self._handle(op, None))
+        if (request_id := heading.id) is None:
+            fault = (
+                f'the request has {shown(fields.get("id"))} for "id"; give each request a unique, short text'
+            )
             return refusal(None, InputError(fault, "bad_request"))
-        if any(op.at_once and fields.get("op") == name for name, op in self._ops.items()):
-            return await self._carry_out(request_id, fields, len(frames))
         while first_try := self._under_way.get(request_id):
             await first_try.wait()
         if known := self._deeds.by_id.get(request_id) or self._readings.by_id.get(request_id):
             return known
         self._under_way[request_id] = asyncio.Event()
         try:
-            return await self._carry_out(request_id, fields, len(frames))
+            reply = await self._reply(
+                request_id, fields, lambda: self._handle(*self._parse(fields, len(frames)))
+            )
+            (self._readings if op is None or op.reads_only else self._deeds).add(request_id, reply)
+            return reply
         finally:
             self._under_way.pop(request_id).set()
 
-    async def _carry_out(self, request_id: RequestId, fields: dict[str, Any], frames: int) -> bytes:
-        memory: _Replies | None = self._readings
+    def _heading(self, fields: dict[str, Any]) -> Heading:
+        request_id, name = fields.get("id"), fields.get("op")
+        op = self._ops.get(name) if isinstance(name, str) else None
+        return Heading(request_id if _is_id(request_id) else None, op)
+
+    async def _handle(self, op: Op, request: BaseModel | None) -> Any:
+        if inspect.iscoroutinefunction(op.handler):
+            return await op.handler(request)
+        result = await self._on_sample_thread(lambda: op.handler(request))
+        if not isinstance(result, Later):
+            return result
+        while (ready := await self._on_sample_thread(result.poll)) is None:
+            await self._pause()
+        return ready
+
+    async def _reply(
+        self, request_id: RequestId | None, fields: dict[str, Any], act: Callable[[], Awaitable[Any]]
+    ) -> bytes:
         try:
-            if frames > 1:
-                raise InputError("a request is one frame; send nothing after it", "bad_request")
-            op, request = self._parse(fields)
-            memory = None if op.at_once else self._readings if op.reads_only else self._deeds
-            if inspect.iscoroutinefunction(op.handler):
-                result = await op.handler(request)
-            else:
-                result = await self._on_sample_thread(lambda: op.handler(request))
-            reply = _success(request_id, result)
+            return _success(request_id, await act())
         except InputError as error:
-            reply = refusal(request_id, error)
+            return refusal(request_id, error)
         except Exception as error:
             # One bad request must not end a recording.
             _log.exception("op %s failed", shown(fields.get("op")))
             fault = f"evokd failed on this request ({type(error).__name__}); the daemon's log has the details"
-            reply = refusal(request_id, InputError(fault, "internal"))
-        if memory is not None:
-            memory.add(request_id, reply)
-        return reply
+            return refusal(request_id, InputError(fault, "internal"))
 
-    def _parse(self, fields: dict[str, Any]) -> tuple[Op, BaseModel]:
+    def _parse(self, fields: dict[str, Any], frames: int) -> tuple[Op, BaseModel]:
+        if frames > 1:
+            raise InputError("a request is one frame; send nothing after it", "bad_request")
         codec.check_version(fields, "the request")
         name = fields.get("op")
         if not isinstance(name, str) or name not in self._ops:
@@ -139,7 +154,7 @@ def refusal(request_id: RequestId | None, error: InputError) -> bytes:
     return codec.pack({"id": request_id, "ok": False, "error": {"code": error.code, "message": str(error)}})
 
 
-def _success(request_id: RequestId, result: BaseModel | dict[str, Any] | bytes) -> bytes:
+def _success(request_id: RequestId | None, result: BaseModel | dict[str, Any] | bytes) -> bytes:
     if isinstance(result, bytes):  # already msgpack: it takes the place of the null that ends this map
         return codec.pack({"id": request_id, "ok": True, "result": None})[:-1] + result
     plain = result.model_dump(mode="json") if isinstance(result, BaseModel) else result

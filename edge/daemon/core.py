@@ -19,6 +19,7 @@ from edge.daemon.run import Run, memory_refusal
 from edge.daemon.sockets import Sockets
 from edge.daemon.sources import Sources
 from edge.engine import Continuity
+from edge.engine.feasibility import check_feasible
 from edge.storage.order import new_run_id
 from edge.storage.writer import RunWriter, evokd_version, new_run_file
 from protocol.block import Block, Stream
@@ -80,6 +81,20 @@ class Daemon:
         """The index after the last sample processed."""
         return self._continuity.next_sample
 
+    @property
+    def epochs(self) -> int:
+        """How many the current run has finished."""
+        return self.run.engine.progress().epochs if self.run else 0
+
+    def check_feasible(self, plan: Plan, stream: Stream) -> None:
+        """Raises InputError if the engine couldn't analyse this plan's pulses on this stream."""
+        self._check_fits_in_memory(plan, stream)
+        check_feasible(plan, stream)
+
+    def _check_fits_in_memory(self, plan: Plan, stream: Stream) -> None:
+        if why := memory_refusal(plan, stream, self._memory_mb):
+            raise InputError(why, "plan_too_large")
+
     def take_message(self, frames: list[memoryview], connection: int) -> None:
         """Process one message from the samples socket, whatever it holds."""
         try:
@@ -139,9 +154,8 @@ class Daemon:
         """Begin a stored run, and return its id."""
         if self.run is not None:
             raise InputError(f"run {self.run.id} is going; stop it first", "run_active")
-        stream = self.sources.live_stream(time.monotonic())
-        if stream is not None and (why := memory_refusal(plan, stream, self._memory_mb)):
-            raise InputError(why, "plan_too_large")
+        if stream := self.sources.live_stream(time.monotonic()):
+            self._check_fits_in_memory(plan, stream)
         run_id, record = new_run_id(), self.config.storage.record if record is None else record
 
         def warn_from_thread(code: str, message: str) -> None:

@@ -10,13 +10,20 @@ from typing import Any, Protocol
 
 from pydantic import BaseModel
 
-from protocol.block import Block
+from protocol.block import Block, Stream
 from protocol.events import Event
 from protocol.messages import Request
 from protocol.plan import Plan
 from protocol.results import Results
 
 TICK_S = 0.02
+
+
+@dataclass(frozen=True, slots=True)
+class Later:
+    """A handler's result that isn't there yet. `poll` is called on the sample thread until it gives one."""
+
+    poll: Callable[[], BaseModel | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,11 +34,12 @@ class Op:
     """
 
     request: type[Request]
-    handler: Callable[[Any], BaseModel | dict[str, Any] | Awaitable[Any]]
+    handler: Callable[[Any], BaseModel | dict[str, Any] | Later | Awaitable[Any]]
     reads_only: bool = False
     """Replies to such ops are remembered apart, so that polling can't crowd out those that matter."""
     at_once: Callable[[], None] | None = None
-    """Called on the control thread as soon as the request is read, even if its id has been used before."""
+    """Called on the control thread as soon as the request is read, whatever else it holds. The handler
+    is then given None, and no reply is remembered."""
 
 
 class Host(Protocol):
@@ -48,6 +56,13 @@ class Host(Protocol):
     @property
     def next_sample(self) -> int | None:
         """The index after the last sample processed."""
+
+    @property
+    def epochs(self) -> int:
+        """How many the current run has finished."""
+
+    def check_feasible(self, plan: Plan, stream: Stream) -> None:
+        """Raises InputError if the engine couldn't analyse this plan's pulses on this stream."""
 
     def start_run(self, plan: Plan, *, label: str = "", record: bool | None = None) -> str:
         """Begin a stored run, as op `start` does, and return its id."""

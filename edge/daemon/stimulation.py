@@ -1,24 +1,29 @@
 """The daemon's control ops for stimulation and fitting."""
 
-from collections.abc import Sequence
+import logging
+import time
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from edge.daemon.config import StimulatorConfig
-from edge.daemon.extension import Extension, Host, Op
+from edge.daemon.extension import TICK_S, Extension, Host, Later, Op
 from edge.fitting.fitter import Fitter
 from edge.fitting.saving import save_json
 from edge.typed_files import nearest
 from hal.stimulator.backends import PassiveStimulator, RemoteStimulator, Stimulator
 from hal.stimulator.controller import Controller
 from hal.stimulator.log import StimulusLog
+from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.profiles import PROFILES
-from protocol.block import Block
+from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.events import Event
 from protocol.fitting import FitResult
 from protocol.messages import Request
-from protocol.plan import Montage, channel_key
+from protocol.plan import Montage, Plan, channel_key
+from protocol.results import Notice, Results
 from protocol.sockets import Keys
 from protocol.stimulation import StimulatorStatus
 from protocol.stimulation_ops import (
@@ -31,6 +36,12 @@ from protocol.stimulation_ops import (
 )
 
 LOG_NAME = "stimuli.jsonl"
+
+# A stimulus is ended once no epoch has come of this long, or of three rounds of its trials if that is longer.
+_WITHOUT_EPOCHS_S, _WITHOUT_EPOCHS_ROUNDS = 10.0, 3
+_LAST_WORD_TICKS = 110  # longer than the alarm takes
+
+_log = logging.getLogger("evokd")
 
 
 def configured_controller(host: Host, config: StimulatorConfig | None) -> Controller:
@@ -46,14 +57,21 @@ def configured_controller(host: Host, config: StimulatorConfig | None) -> Contro
 
 
 class Stimulation(Extension):
-    """Each stimulus has a run of its own, and ends when that run does."""
+    """Each stimulus has a run of its own, and ends when that run does. A fault here aborts, and ends nothing else."""
 
     def __init__(self, host: Host, controller: Controller) -> None:
         self._host, self._controller = host, controller
         self._fitter: Fitter | None = None
         self._published: tuple[object, ...] = ()
-        self._warned_of: str | None = None
-        self._channels: tuple[str, ...] = ()
+        self._told_latch: str | None = None
+        self._told_alarm: str | None = None
+        self._told_finding: Finding | None = None
+        self._stream: Stream | None = None
+        self._patience_s: float | None = None
+        """How long the present stimulus may play without an epoch, if it measures anything."""
+        self._last_epoch = 0, 0.0
+        """The run's count of epochs, and how long the stimulus had played when that last grew."""
+        self._pause_s, self._last_failure = 0.0, ""
         self._saver = ThreadPoolExecutor(1, "fitting saver")
 
     def ops(self) -> dict[str, Op]:
@@ -72,40 +90,69 @@ class Stimulation(Extension):
 
     def on_block(self, block: Block, events: Sequence[Event]) -> None:
         """Samples keep the device's lease, and move a fitting on."""
-        self._channels = block.stream.channels
-        self._controller.take(block)
+        self._stream = block.stream
+        with self._failing_safe():
+            self._controller.take(block)
+            codes = (each.code for each in events if isinstance(each, Notice))
+            if self._controller.busy and "engine_failed" in codes:
+                self._controller.abort("the engine failed")
         self._advance(events)
 
     def on_tick(self, now_s: float) -> None:
         """Notice silence, and tell subscribers of any change."""
-        self._controller.tick()
+        with self._failing_safe():
+            self._controller.tick()
+            self._check_epochs()
         self._advance(())
-        status = self._controller.status()
-        if (gist := (status.state, status.connected, status.latch)) != self._published:
-            self._published = gist
-            self._host.publish("stimulator", status)
-            if status.latch not in (None, self._warned_of):
-                self._warned_of = status.latch
-                self._host.warn("stimulation_aborted", f"stimulation was aborted, as {status.reason}")
+        self._tell()
 
     def on_run_end(self, run_id: str) -> None:
         """Nothing is played that isn't being analysed."""
         self._controller.stop()
+        self._patience_s = None
         if self._fitter and self._fitter.run == run_id and self._fitter.state == "running":
-            self._fitter.stop("its run was stopped", end_run=False)
-            self._report(self._fitter)
+            self._end_fitting(self._fitter, "its run was stopped")
 
     def status(self) -> dict[str, Any]:
         """The stimulator's state, as op `stimulator` gives it."""
         return {"stimulator": self._controller.status().model_dump()}
 
     def close(self) -> None:
-        """Silence first."""
+        """Silence first, and wait for the device's word."""
+        self._controller.shut_down()
+        for _ in range(_LAST_WORD_TICKS):
+            self._controller.tick()
+            if self._controller.status().silence != "awaited":
+                break
+            time.sleep(TICK_S)
+        self._tell()
         self._controller.close()
         if self._fitter and self._fitter.state == "running":
-            self._fitter.stop("the daemon shut down", end_run=False)
-            self._report(self._fitter)
+            self._end_fitting(self._fitter, "the daemon shut down")
         self._saver.shutdown()
+
+    @property
+    def run_id(self) -> str | None:
+        """This and the next three are what a fitting needs of the daemon."""
+        return self._host.run_id
+
+    def start_run(self, plan: Plan, *, label: str = "") -> str:
+        """Begin a stimulus's run, unless the engine couldn't analyse it."""
+        assert self._stream is not None  # arming needs samples
+        self._host.check_feasible(plan, self._stream)
+        run_id = self._host.start_run(plan, label=label)
+        rounds_s = _WITHOUT_EPOCHS_ROUNDS * sum(trial.duration_s + self._pause_s for trial in plan.trial)
+        measures = any(segment.measures for segment in plan.segments)
+        self._patience_s, self._last_epoch = max(_WITHOUT_EPOCHS_S, rounds_s) if measures else None, (0, 0.0)
+        return run_id
+
+    def snapshot(self) -> Results:
+        """The current run's results so far."""
+        return self._host.snapshot()
+
+    def stop_run(self) -> Results:
+        """End the current run."""
+        return self._host.stop_run()
 
     def _arm(self, request: ArmRequest) -> dict[str, Any]:
         self._advance(())  # a fitting from the last arming must not outlive it
@@ -117,18 +164,16 @@ class Stimulation(Extension):
 
     def _play(self, request: PlayRequest) -> dict[str, Any]:
         self._check_montage(request.lease, request.plan.montage)
-        try:
+        self._pause_s = request.pause_s
+        with self._starting():
             delivered = self._controller.play(
                 request.lease,
                 str(request.id),
                 request.plan,
                 request.epochs,
                 request.pause_s,
-                lambda plan: self._host.start_run(plan, label=request.label),
+                lambda plan: self.start_run(plan, label=request.label),
             )
-        except InputError as error:
-            self._end_unplayed_run(error)
-            raise
         return {"run": self._host.run_id, "plan": delivered.model_dump(mode="json")}
 
     def _disarm(self, request: LeaseRequest) -> StimulatorStatus:
@@ -140,10 +185,17 @@ class Stimulation(Extension):
         """On the control thread: a large plan can hold the sample thread for longer than an abort may take."""
         self._controller.interrupt("a client aborted it")
 
-    def _abort(self, request: AbortRequest) -> StimulatorStatus:
-        self._controller.tick()  # latches what `_silence` did
-        self._advance(())
-        return self._controller.status()
+    def _abort(self, request: object) -> Later:
+        def confirmation() -> StimulatorStatus | None:
+            self._controller.tick()  # the first one latches what `_silence` did
+            self._advance(())
+            self._tell()
+            status = self._controller.status()
+            if status.alarm:
+                raise InputError(status.alarm, "not_silent")
+            return None if status.silence == "awaited" else status
+
+        return Later(confirmation)
 
     def _reset(self, request: ResetRequest) -> StimulatorStatus:
         self._advance(())
@@ -153,11 +205,9 @@ class Stimulation(Extension):
     def _fit(self, request: FitRequest) -> FitResult:
         self._check_montage(request.lease, request.settings.montage)
         self._controller.claim(request.lease, str(request.id))
-        try:
-            self._fitter = Fitter(request.settings, self._controller, request.lease, self._host)
-        except InputError as error:
-            self._end_unplayed_run(error)
-            raise
+        self._pause_s = 0.0
+        with self._starting():
+            self._fitter = Fitter(request.settings, self._controller, request.lease, self)
         return self._report(self._fitter)
 
     def _fitting(self, request: Request) -> FitResult:
@@ -168,23 +218,90 @@ class Stimulation(Extension):
     def _check_montage(self, lease: str, montage: Montage) -> None:
         """No one should be stimulated for a run that can't analyse anything."""
         self._controller.gate(lease)  # not being armed is the first thing to say
-        known = set(map(channel_key, self._channels))
+        channels = self._stream.channels if self._stream else ()
+        known = set(map(channel_key, channels))
         for name in filter(
             None, [montage.reference, montage.ipsi, montage.contra, *(montage.channels or [])]
         ):
             if channel_key(name) not in known:
-                close = nearest(name, self._channels)
+                close = nearest(name, channels)
                 mend = f"did you mean {close!r}?" if close else "`evokd status --json` lists those it has"
                 raise InputError(f"the stream has no channel {name!r}; {mend}", "unknown_channel")
 
-    def _end_unplayed_run(self, error: InputError) -> None:
-        """The log names the run, so it is the one thing that can fail after the run has begun."""
-        if error.code == "log_failed":
-            self._host.stop_run()
+    def _check_epochs(self) -> None:
+        controller = self._controller
+        if self._patience_s is None or not controller.busy or controller.finding:
+            return
+        if (epochs := self._host.epochs) != self._last_epoch[0]:
+            self._last_epoch = epochs, controller.played_s
+        elif controller.played_s > self._last_epoch[1] + self._patience_s:
+            cause = f"the engine has had no usable epoch for {self._patience_s:.0f} s; see the run's warnings"
+            controller.end_for(Finding("not_measured", cause))
+
+    @contextmanager
+    def _starting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            # The log names the run, so it is the one thing that can fail after the run has begun.
+            if error.code == "log_failed":
+                self._host.stop_run()
+            raise
+        except Exception as error:
+            self._fail(error)
+            raise
+
+    @contextmanager
+    def _failing_safe(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        reason = f"evokd failed ({type(error).__name__}); its log has the details"
+        # A fault that recurs on every block is logged and latched once.
+        if self._controller.armed or reason != self._last_failure:
+            self._last_failure = reason
+            self._controller.abort(reason)
+            _log.error("stimulation failed", exc_info=error)
+        if (fitter := self._fitter) and fitter.state == "running":
+            self._end_fitting(fitter, reason)
+            if fitter.run is not None and fitter.run == self._host.run_id:
+                with suppress(Exception):  # the run's files are closed whatever its engine does
+                    self._host.stop_run()
 
     def _advance(self, events: Sequence[Event]) -> None:
-        if self._fitter and self._fitter.advance(events):
-            self._report(self._fitter)
+        with self._failing_safe():
+            if (finding := self._controller.finding) is not self._told_finding:
+                self._told_finding = finding
+                if finding and finding.code != "no_echo":  # that one aborts, which is told
+                    self._host.warn(finding.code, f"the stimulus was ended, as {finding.cause}")
+            if self._fitter and self._fitter.advance(events):
+                self._report(self._fitter)
+
+    def _tell(self) -> None:
+        status = self._controller.status()
+        gist = status.state, status.connected, status.latch, status.silence, status.alarm
+        if gist == self._published:
+            return
+        self._published = gist
+        self._host.publish("stimulator", status)
+        if status.latch not in (None, self._told_latch):
+            self._host.warn("stimulation_aborted", f"stimulation was aborted, as {status.reason}")
+        if status.alarm not in (None, self._told_alarm):
+            _log.error("%s", status.alarm)
+            self._host.warn("not_silent", str(status.alarm))
+        self._told_latch, self._told_alarm = status.latch, status.alarm
+
+    def _end_fitting(self, fitter: Fitter, reason: str) -> None:
+        try:
+            fitter.stop(reason, end_run=False)
+            self._report(fitter)
+        except Exception:
+            _log.exception(
+                "the fitting couldn't be summed up; its file holds what was found before this level"
+            )
 
     def _report(self, fitter: Fitter) -> FitResult:
         result = fitter.result()

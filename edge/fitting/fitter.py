@@ -8,8 +8,9 @@ from typing import Literal, Protocol
 from edge.fitting.growth import array_variation, burst_slopes
 from edge.fitting.reading import Reading, read
 from edge.fitting.search import Search, Stay, Steps
-from edge.fitting.site import EPOCH_S, Site
+from edge.fitting.site import EPOCH_S, sites_of
 from hal.stimulator.controller import Controller
+from hal.stimulator.monitor.finding import Finding
 from protocol.errors import InputError
 from protocol.events import EstimateUpdate, Event
 from protocol.fitting import ElectrodeFit, FitResult, FitSettings
@@ -17,6 +18,8 @@ from protocol.plan import Plan
 from protocol.results import Notice, Results
 
 _MAX_WARNINGS = 50
+# Twice the largest in the papers. This watches the rates at which a twitch can't be told by its latency.
+_LARGEST_NEURAL_UV = {"abr": 6.0, "assr": 3.0}
 
 
 class Runs(Protocol):
@@ -43,11 +46,7 @@ class Fitter:
         self._settings, self._controller, self._lease, self._runs = settings, controller, lease, runs
         gate = controller.gate(lease)
         self._listener = gate.limits.listener
-        self._sites = [
-            Site(settings, electrode, burst_pulses, gate.limits, gate.profile)
-            for electrode in settings.electrodes
-            for burst_pulses in settings.burst_pulses
-        ]
+        self._sites = sites_of(settings, gate)
         self.id = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
         self.state: Literal["running", "finished", "stopped"] = "running"
         self.run: str | None = None
@@ -108,13 +107,20 @@ class Fitter:
             electrodes=list(fits),
             variation=array_variation(fits) if settings.procedure == "sweep" else None,
             burst_slopes=burst_slopes(fits),
-            warnings=list(self._warnings.values()),
+            warnings=[*self._warnings.values(), *_unproven_montage(fits)],
         )
 
     def _all_sites(self) -> Steps[None]:
         for site in self._sites:
             self._search = Search(site)
-            self._fits.append((yield from self._search.run()))
+            twitched = (fit for fit in self._fits if fit.electrode == site.electrode and fit.myogenic_ua)
+            if earlier := next(twitched, None):
+                reason = (
+                    f"not played: a muscle seemed to twitch on this electrode at {earlier.myogenic_ua:.0f} µA"
+                )
+                self._fits.append(self._search.unfinished(reason))
+            else:
+                self._fits.append((yield from self._search.run()))
 
     def _play(self, stay: Stay) -> None:
         def begin(delivered: Plan) -> str:
@@ -136,7 +142,9 @@ class Fitter:
             self._reading = Reading(self._reading.channels, played_s, self._reading.kept_s)
         else:
             return
-        if self._stay.enough(self._reading):
+        if self._controller.finding is None and (finding := self._too_large(self._reading)):
+            self._controller.end_for(finding)
+        if self._controller.finding or self._stay.enough(self._reading):
             self._decided = True
             self._controller.stop()
             # Taken now, since to the engine the epoch that this cuts short will look like a lost coil.
@@ -147,14 +155,48 @@ class Fitter:
         results = self._runs.stop_run()
         if not self._decided:
             self._keep_warnings(results)
-        reading = read(results.estimates, self._controller.played_s, EPOCH_S)
+        blind, played_s = self._controller.blind_channels, self._controller.played_s
+        reading = read(results.estimates, played_s, EPOCH_S)
         if self._decided and not self._stay.enough(reading):
             # The tests hold however often they are read, so a later epoch can't undo the decision.
-            reading = Reading(self._reading.channels, reading.played_s, self._reading.kept_s)
-        return reading, run
+            reading = Reading(self._reading.channels, played_s, self._reading.kept_s)
+        able = tuple(each for each in reading.channels if each.channel not in blind)
+        for cause in blind.values():
+            self._keep_warning(Notice(code="blind_channel", message=cause))
+        if finding := self._controller.finding:
+            self._keep_warning(Notice(code=finding.code, message=finding.cause))
+        return Reading(able, played_s, reading.kept_s, finding), run
+
+    def _too_large(self, reading: Reading) -> Finding | None:
+        for each in reading.channels:
+            if (
+                each.detected
+                and each.amplitude_uv - 2 * each.error_uv > _LARGEST_NEURAL_UV[self._settings.measure]
+            ):
+                size = f"{each.amplitude_uv:.1f} µV on {each.channel}"
+                cause = f"a muscle seems to twitch ({size} is too large for the brain)"
+                return Finding(
+                    "myogenic", cause, self._stay.plan.segments[0].electrode, self._stay.current_ua
+                )
+        return None
 
     def _keep_warnings(self, results: Results) -> None:
         for notice in results.warnings:
-            if len(self._warnings) < _MAX_WARNINGS:
-                located = Notice(code=notice.code, message=f"{self._activity}: {notice.message}")
-                self._warnings.setdefault(notice.code, located)
+            self._keep_warning(notice)
+
+    def _keep_warning(self, notice: Notice) -> None:
+        if len(self._warnings) < _MAX_WARNINGS:
+            located = Notice(code=notice.code, message=f"{self._activity}: {notice.message}")
+            self._warnings.setdefault(notice.code, located)
+
+
+def _unproven_montage(fits: Sequence[ElectrodeFit]) -> list[Notice]:
+    """A montage that is wrong in a way that nothing shows looks just like a listener who doesn't respond."""
+    outcomes = {fit.outcome for fit in fits}
+    if "no_response" not in outcomes or outcomes & {"threshold", "response"}:
+        return []
+    message = (
+        "no electrode gave a response, so nothing shows that this montage can record one; check the recording "
+        "electrodes and the reference before trusting `no_response`"
+    )
+    return [Notice(code="montage_unproven", message=message)]

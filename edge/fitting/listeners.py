@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from edge.fitting.site import DEFAULTS
-from hal.simulated import Head, Tail, draw_head, vary
+from hal.simulated import Head, Tail, Twitch, draw_head, vary
 from hal.simulated.physiology import levels
 from hal.simulated.seeds import generator
 from protocol.fitting import FitSettings
@@ -30,6 +30,21 @@ def listener(seed: int) -> Head:
     )
     electrodes[DEAD_ELECTRODE - 1] = replace(electrodes[DEAD_ELECTRODE - 1], gain=0.0)
     return vary(head, tail=Tail(ipsi, contra), electrodes=tuple(electrodes))
+
+
+def with_twitch(head: Head, seed: int, start_ua: float, ceiling_ua: float) -> Head:
+    """The same listener with a facial twitch, which begins somewhere between two currents."""
+    rng = generator(seed, 0xFACE)
+    twitch = Twitch(
+        threshold_ua=start_ua * (ceiling_ua / start_ua) ** rng.uniform(0.0, 0.85),
+        growth_db=rng.uniform(1.0, 4.0),
+        size_uv=2.0 * 25.0 ** rng.random(),
+        contra_share=rng.uniform(-0.2, 0.4),
+        latency_ms=rng.uniform(4.5, 9.0),
+        width_ms=rng.uniform(0.5, 1.2),
+        asymmetry=rng.uniform(-0.5, 0.5),
+    )
+    return replace(head, twitch=twitch)
 
 
 def limits_for(head: Head, settings: FitSettings, seed: int) -> Limits:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from hal.stimulator.monitor.finding import Finding
 from protocol.fitting import Verdict
 from protocol.results import Estimate
 
@@ -33,6 +34,8 @@ class Reading:
     played_s: float
     kept_s: float
     """How much of it went into the estimates."""
+    finding: Finding | None = None
+    """Why the stimulus was ended, if not by the search."""
 
     @property
     def spoilt(self) -> bool:
@@ -58,10 +61,17 @@ class Reading:
 
     def verdict(self, rule_out_uv: float) -> Verdict:
         """What may be concluded, where a response of `rule_out_uv` is the one that matters."""
-        if self.spoilt or not self.channels:
+        if self.finding and self.finding.code == "myogenic":
+            return "unverified"
+        if self.finding or self.spoilt or not self.channels:
             return "bad_data"
         if any(each.detected for each in self.channels):
-            return "detected"
+            # A response without a wave to measure is no step on a growth function, and may be no eABR.
+            return (
+                "detected"
+                if any(each.detected and each.amplitude_uv for each in self.channels)
+                else "unverified"
+            )
         if self.ruled_out_uv is not None and self.ruled_out_uv <= rule_out_uv:
             return "ruled_out"
         return "unverified" if any(each.significant for each in self.channels) else "undecided"

@@ -11,6 +11,7 @@ from typing import TypeVar
 from edge.fitting.growth import Growth, Point, fit_growth, to_db, to_ua
 from edge.fitting.reading import ChannelReading, Reading
 from edge.fitting.site import Site
+from hal.stimulator.monitor.finding import Finding
 from protocol.fitting import ElectrodeFit, Level, Outcome, Verdict
 from protocol.plan import Plan
 
@@ -53,6 +54,11 @@ Steps = Generator[Stay, tuple[Reading, str | None], _T]
 """Each stay is answered with its last reading and its stored run."""
 
 
+class _Halted(Exception):
+    def __init__(self, finding: Finding) -> None:
+        self.finding = finding
+
+
 class Search:
     """One site's levels so far, and the ways to choose the next."""
 
@@ -66,6 +72,21 @@ class Search:
 
     def run(self) -> Steps[ElectrodeFit]:
         """The whole procedure for this site."""
+        try:
+            return (yield from self._procedure())
+        except _Halted as halt:
+            return self._halted(halt.finding)
+
+    def _halted(self, finding: Finding) -> ElectrodeFit:
+        """Whatever ended a level may have touched those below it, so none gives a threshold."""
+        current_ua = self._levels[-1].current_ua
+        reason = f"at {current_ua:.0f} µA the stimulus was ended, as {finding.cause}"
+        if finding.code == "myogenic":
+            update = {"myogenic_ua": current_ua, "lowest_detected_ua": None}
+            return self.unfinished(reason).model_copy(update=update)
+        return self._fit("response" if self._points else "inconclusive", reason)
+
+    def _procedure(self) -> Steps[ElectrodeFit]:
         procedure = self._site.settings.procedure
         yield from self._climb(procedure)
         last = self._levels[-1]
@@ -169,6 +190,8 @@ class Search:
                 plan, site.epochs(plan), current_ua, f"{site} at {current_ua:.0f} µA", enough
             )
             verdict = self._note(current_ua, reading, rule_out_uv, run)
+            if reading.finding:
+                raise _Halted(reading.finding)
             if not (screening and verdict == "unverified"):
                 return verdict
             screening = False

@@ -4,12 +4,10 @@ import math
 from dataclasses import dataclass
 
 from hal.stimulator.gate import Gate
-from hal.stimulator.profiles import Profile
 from hal.stimulator.quantise import quantise
 from protocol.errors import InputError
 from protocol.fitting import FitSettings
 from protocol.plan import Plan
-from protocol.stimulation import Limits
 from protocol.stimulus import PulseKeys
 from protocol.validation import validated
 
@@ -34,18 +32,16 @@ DEFAULTS = {"abr": Defaults(83.0, 1.2, 0.4), "assr": Defaults(500.0, 0.7, 0.25)}
 class Site:
     """Refuses, before anything is played, settings that the limits wouldn't allow up to the ceiling."""
 
-    def __init__(
-        self, settings: FitSettings, electrode: int, burst_pulses: int, limits: Limits, profile: Profile
-    ) -> None:
+    def __init__(self, settings: FitSettings, electrode: int, burst_pulses: int, armed: Gate) -> None:
         self.settings, self.electrode, self.burst_pulses = settings, electrode, burst_pulses
-        self._limits, self._profile = limits, profile
+        limits, profile = self._limits, self._profile = armed.limits, armed.profile
         defaults = DEFAULTS[settings.measure]
         self._rate_pps = settings.rate_pps or defaults.rate_pps
         self.rule_out_uv = settings.rule_out_uv or defaults.rule_out_uv
         self.absent_uv = settings.absent_uv or min(defaults.absent_uv, self.rule_out_uv)
         self.longest_s = min(settings.max_level_s, limits.max_duration_s)
-        gate, self.start_ua = Gate(limits, profile), 0.0
-        table = quantise(self.plan(0.0), profile, 1)[1].trials[0].tables[0]
+        gate, self.start_ua = Gate(limits, profile, armed.caps), 0.0  # one that has heard nothing
+        table = quantise(self.plan(profile.lowest_ua), profile, 1)[1].trials[0].tables[0]
         start_ua, ceiling_ua = (profile.at_most_ua(ua) for ua in gate.range_ua(table))
         if not start_ua or not ceiling_ua:
             raise InputError(
@@ -63,8 +59,7 @@ class Site:
 
     def at_most(self, current_ua: float) -> float:
         """The device's highest current up to this one and the ceiling; at least its lowest."""
-        lowest_ua = float(self._profile.currents_ua[1])
-        return self._profile.at_most_ua(min(current_ua, self.ceiling_ua)) or lowest_ua
+        return self._profile.at_most_ua(min(current_ua, self.ceiling_ua)) or self._profile.lowest_ua
 
     def above(self, current_ua: float) -> float:
         """The largest step up."""
@@ -95,9 +90,18 @@ class Site:
             segments = [segment | {"name": f"am{hz}", "modulation_hz": hz} for hz in frequencies_hz]
         montage = settings.montage
         fields = {
-            "montage": montage.model_dump(include={"reference", "inverted"})
+            "montage": montage.model_dump(exclude={"channels"})
             | {"channels": montage.channels or [montage.contra or montage.ipsi or ""]},
             "trial": [{"trigger": code, "segment": [each]} for code, each in enumerate(segments, 1)],
             "detection": {"alpha": settings.alpha},
         }
         return validated(Plan, fields, "the fitting's plan", "refused")
+
+
+def sites_of(settings: FitSettings, gate: Gate) -> list[Site]:
+    """In the order in which they are measured."""
+    return [
+        Site(settings, electrode, burst_pulses, gate)
+        for electrode in settings.electrodes
+        for burst_pulses in settings.burst_pulses
+    ]

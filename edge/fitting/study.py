@@ -55,6 +55,8 @@ class Summary(Lenient):
     dead_thresholds_at_most: float
     """The upper end of the 95% interval for the share of non-responding electrodes with a threshold."""
     dead_mean_time: float
+    listeners_stopped: int
+    """Those in whom the monitor ended a search. None of these listeners gives it cause."""
 
 
 def run_case(measure: FitMeasure, seed: int, sample_rate_hz: float) -> Case:
@@ -86,4 +88,10 @@ def summarise(measure: FitMeasure, cases: Sequence[Case]) -> Summary:
         dead_outcomes=Counter(str(case.dead.outcome) for case in cases),
         dead_thresholds_at_most=binomtest(false, len(cases)).proportion_ci().high,
         dead_mean_time=fmean(case.dead.stimulation_s for case in cases) / GRID_S,
+        listeners_stopped=sum(was_stopped(case.live) or was_stopped(case.dead) for case in cases),
     )
+
+
+def was_stopped(fit: ElectrodeFit) -> bool:
+    """Whether a twitch or untrustworthy data ended this search."""
+    return fit.myogenic_ua is not None or not fit.levels or fit.levels[-1].verdict == "bad_data"

@@ -14,6 +14,7 @@ from hal.simulated.head import (
     PowerLaw,
     Responses,
     Tail,
+    Twitch,
 )
 from hal.simulated.noise import noise_cross_spectrum, noise_density
 from hal.simulated.population import TAIL_FAMILIES, draw_head, make_head, vary
@@ -38,6 +39,7 @@ __all__ = [
     "SimulatedAmplifier",
     "Tail",
     "Truth",
+    "Twitch",
     "draw_head",
     "make_head",
     "montage",

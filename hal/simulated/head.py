@@ -65,6 +65,8 @@ class Implant:
     """The share by which the artifact falls over the first second or so of each segment."""
     electrode_spread: float = 0.2
     """The share by which the spike and each term of the tail differ between electrodes."""
+    compliance_ua: float | None = None
+    """It runs out of voltage here: artifact and nerve get no more current, whatever is commanded."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,24 @@ class Hearing:
 
 
 @dataclass(frozen=True)
+class Twitch:
+    """A facial muscle's potential after each pulse or burst, on any electrode."""
+
+    threshold_ua: float = 400.0
+    growth_db: float = 2.0
+    """How far above its threshold it reaches its full size."""
+    size_uv: float = 10.0
+    """From peak to trough, on the implant's side."""
+    contra_share: float = 0.2
+    """Of that, on the other side. It may be negative."""
+    latency_ms: float = 6.0
+    """Of its centre."""
+    width_ms: float = 0.8
+    asymmetry: float = 0.0
+    """0 gives two equal phases. Towards ±1, one of them grows at the other's cost."""
+
+
+@dataclass(frozen=True)
 class Noise:
     """Everything that isn't locked to the stimulus."""
 
@@ -151,3 +171,4 @@ class Head:
     """A trigger's length. It always lasts two samples or more."""
     idle_lines: int = 0
     """The trigger lines that idle high."""
+    twitch: Twitch | None = None

@@ -25,6 +25,19 @@ class NeuralSources:
             head.responses, np.arange(0, physiology.CORTEX_S + self._settle_s, _CORTEX_STEP_S)
         )
         self._cortex_table = front_end.filtered(cortex, _CORTEX_STEP_S, sample_rate_hz)
+        if head.twitch:
+            lags_s = np.arange(0, physiology.TWITCH_S + self._settle_s, _BRAINSTEM_STEP_S)
+            wave = physiology.twitch_wave(head.twitch, lags_s)
+            self._twitch_table = front_end.filtered(wave, _BRAINSTEM_STEP_S, sample_rate_hz)
+
+    def draw_twitch(self, row: kernels.Rows, first_sample: int, train: Train) -> None:
+        """Add the muscle's potential after each pulse or burst, if the head has one."""
+        if twitch := self._head.twitch:
+            times = train.onsets_s[train.leads] * self._samples_per_s - first_sample
+            sizes_uv = physiology.twitch_uv(twitch, train.currents_ua[train.leads])
+            kernels.add_waves(
+                row, times, sizes_uv, self._twitch_table, 1 / (_BRAINSTEM_STEP_S * self._samples_per_s)
+            )
 
     def draw_brainstem(self, rows: kernels.Rows, first_sample: int, train: Train) -> None:
         """Add the waves that follow each pulse or burst."""

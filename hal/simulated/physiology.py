@@ -5,12 +5,13 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hal.simulated.head import Electrode, Head, Hearing, Responses
+from hal.simulated.head import Electrode, Head, Hearing, Responses, Twitch
 from hal.simulated.scalp import CONTRA, IPSI, Scalp
 from hal.stimulator.train import current_range_ua
 from protocol.plan import Montage, Segment, channel_key
 
 BRAINSTEM_S = 0.010
+TWITCH_S = 0.016
 CORTEX_S = 0.6
 """How long the response to one pulse, and to one change, lasts."""
 
@@ -89,6 +90,21 @@ def brainstem_uv(responses: Responses, rate_pps: float, lag_s: ArrayLike) -> NDA
 def brainstem_delay_s(size: NDArray[np.float64]) -> NDArray[np.float64]:
     """Weak responses come later."""
     return 0.3e-3 * np.maximum(0, 1 - size)
+
+
+def twitch_uv(twitch: Twitch, current_ua: ArrayLike) -> NDArray[np.float64]:
+    """From peak to trough. Motor units are recruited along an S-shaped curve."""
+    above_db = 20 * np.log10(np.maximum(current_ua, 1e-9) / twitch.threshold_ua)
+    share = np.clip(above_db / twitch.growth_db, 0, 1)
+    return np.asarray(twitch.size_uv * share**2 * (3 - 2 * share))
+
+
+def twitch_wave(twitch: Twitch, lag_s: ArrayLike) -> NDArray[np.float64]:
+    """Two opposite lobes, the second broader, with 1 from peak to trough."""
+    lag_ms, width_ms = 1e3 * np.asarray(lag_s), twitch.width_ms
+    first = (1 + twitch.asymmetry) * _bump(lag_ms, twitch.latency_ms - 0.7 * width_ms, 0.6 * width_ms)
+    second = (1 - twitch.asymmetry) * _bump(lag_ms, twitch.latency_ms + 0.9 * width_ms, width_ms)
+    return np.asarray((first - second) / np.ptp(first - second))
 
 
 def assr_uv(head: Head, segment: Segment) -> complex:

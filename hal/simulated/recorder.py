@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from hal.simulated.background import Background
 from hal.simulated.head import Head
 from hal.simulated.neural import NeuralSources
 from hal.simulated.noise import HYPER_RATE_HZ, white_uv_per_root_hz
+from hal.simulated.scalp import Scalp
 from hal.simulated.seeds import generator
 from hal.stimulator.train import Mark, Train
 from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
@@ -59,7 +61,9 @@ class Recorder:
         faults = np.array([dict(head.noise.faults).get(name, "") for name in head.channels])
         self._counts_per_uv = ((faults != "flat") / UV_PER_COUNT).astype(np.float32)
         neural = physiology.patterns(head, inverted)
-        fast = np.vstack([neural[:2], self._artifact.patterns])
+        twitch = [Scalp(head.channels).lateral(1, head.twitch.contra_share, 0.6)] if head.twitch else []
+        fast = np.vstack([neural[:2], self._artifact.patterns, *twitch])
+        self._artifact_rows = slice(2, 2 + len(self._artifact.patterns))
         self._fast_mixing = (fast * self._counts_per_uv).astype(np.float32)
         self._slow_mixing = neural[2:].T.astype(np.float32)
         # The rows run on past the step, to hold what its last pulses and changes have yet to cause.
@@ -87,11 +91,14 @@ class Recorder:
         """The next step, given what was delivered since the last. Nothing comes before `LOOKAHEAD_S`."""
         first = self.next_sample
         for train in trains:
+            if compliance_ua := self._head.implant.compliance_ua:
+                train = replace(train, currents_ua=np.minimum(train.currents_ua, compliance_ua))
             self._neural.draw_cortex(self._slow, first // self._factor, train)
             if len(train.onsets_s):
                 self._neural.draw_brainstem(self._fast[:2], first, train)
-                self._artifact.draw(self._fast[2:], first, train)
-        self._artifact.complete(self._fast[2:], self.step_samples)
+                self._artifact.draw(self._fast[self._artifact_rows], first, train)
+                self._neural.draw_twitch(self._fast[-1], first, train)
+        self._artifact.complete(self._fast[self._artifact_rows], self.step_samples)
         slow = self._background.take(self._points) + self._slow_mixing @ self._slow[:, : self._points + 1]
         slow *= self._counts_per_uv[:, None]
         counts = np.empty((self.step_samples, len(slow)), np.int32)

@@ -54,7 +54,7 @@ class SimulatedDevice(Device):
 
     def _train(self, table: PulseTable, tick_s: float) -> Train:
         onsets_s = np.array(table.onset_ticks) * tick_s
-        currents_ua = PROFILES[self.profile].currents_ua[table.levels]
+        currents_ua = PROFILES[self.profile].table_currents_ua(table.levels)
         leads = np.arange(len(onsets_s)) % table.burst_pulses == 0
         return Train(table.segment, 0.0, 0.0, table.duration_ticks * tick_s, onsets_s, currents_ua, leads)
 

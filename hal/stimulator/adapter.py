@@ -1,18 +1,22 @@
 """The reference adapter: the protocol's rules around the few calls that a lab fills in. It does no I/O."""
 
+import contextlib
 import math
 import time
 import uuid
 from abc import ABC, abstractmethod
 
+from hal.stimulator.profiles import PROFILES
 from protocol import codec
 from protocol.adapter import (
     MAX_ADAPTER_REQUEST_BYTES,
     MAX_DEVICE_LEASE_S,
+    SILENT_WITHIN_S,
     AdapterReply,
     AdapterRequest,
     DeviceState,
     Program,
+    PulseTable,
 )
 from protocol.errors import InputError
 from protocol.results import Notice
@@ -42,6 +46,12 @@ class Device(ABC):
         return time.monotonic()
 
 
+def medel_levels(table: PulseTable) -> tuple[int, list[int]]:
+    """A `medel` table's current range, 0 to 3, and each pulse's level within it, 0 to 127."""
+    current_range, levels = PROFILES["medel"].own_levels(table.levels)
+    return current_range, levels.tolist()
+
+
 class Adapter:
     """Answers requests, and keeps the lease. Call `watch` at least every 100 ms."""
 
@@ -52,6 +62,10 @@ class Adapter:
         self._number = 0
         self._started_s = self._played_s = self._duration_s = 0.0
         self._token = self._reason = ""
+        self._silent_by_s: float | None = None
+        """While a device that was told to stop still plays."""
+        with contextlib.suppress(Exception):  # it may be playing what an adapter that died had given it
+            self._playing = bool(device.playing())
         self.disarm("the adapter has just started")
 
     @property
@@ -83,11 +97,11 @@ class Adapter:
 
     def watch(self) -> None:
         """Notice a program's end, a device's fault and a lapsed lease."""
-        if self._must_stop:
+        if self._must_stop or self._silent_by_s is not None:
             self._stop()
         if self._until_s is not None and self._device.clock_s() >= self._until_s:
             self.disarm("its lease lapsed")
-        if self._playing:
+        if self._playing and not self._must_stop and self._silent_by_s is None:
             self._count_played()
             try:
                 self._playing = self._device.playing()
@@ -123,6 +137,8 @@ class Adapter:
         if until_s is None or until_s > self._device.clock_s() + MAX_DEVICE_LEASE_S + 1e-6:
             raise InputError(f"until_s must be at most {MAX_DEVICE_LEASE_S:g} s after clock_s", "bad_lease")
         if self._until_s is None:
+            if self._playing:
+                raise InputError("the device is still stopping; retry", "busy")
             if until_s <= self._device.clock_s():
                 raise InputError("the lease is already over; read clock_s and arm again", "bad_lease")
             self._number, self._played_s = 0, 0.0
@@ -136,23 +152,34 @@ class Adapter:
         if self._playing:
             raise InputError("another program is playing; stop it first", "busy")
         self._number, self._played_s, self._duration_s = number, 0.0, program.duration_s
+        self._playing, self._started_s = True, self._device.clock_s()  # a start that fails may have begun
         try:
             self._device.start(program)
         except Exception as error:
             self.disarm(f"the device couldn't play: {error}")
             raise InputError(self._reason, "device_fault") from error
-        self._playing, self._started_s = True, self._device.clock_s()
+        self._started_s = self._device.clock_s()
 
     def _stop(self) -> None:
+        """A `stop` that returns proves nothing: the device must then say that it isn't playing."""
         if self._playing:
             self._count_played()
         try:
             self._device.stop()
+            self._playing = self._playing and bool(self._device.playing())
         except Exception as error:
-            self._until_s, self._token, self._must_stop = None, uuid.uuid4().hex, True
-            self._reason = f"the device wouldn't stop: {error}"
-        else:
-            self._playing = self._must_stop = False
+            self._fail_to_stop(str(error))
+            return
+        if not self._playing:
+            self._must_stop, self._silent_by_s = False, None
+        elif self._silent_by_s is None:
+            self._silent_by_s = self._device.clock_s() + SILENT_WITHIN_S
+        elif self._device.clock_s() > self._silent_by_s:
+            self._fail_to_stop("it still reports that it is playing")
+
+    def _fail_to_stop(self, cause: str) -> None:
+        self._until_s, self._token, self._must_stop = None, uuid.uuid4().hex, True
+        self._reason = f"the device wouldn't stop: {cause}"
 
     def _count_played(self) -> None:
         self._played_s = min(self._device.clock_s() - self._started_s, self._duration_s)
@@ -164,7 +191,7 @@ class Adapter:
             clock_s=self._device.clock_s(),
             armed=self._until_s is not None,
             until_s=self._until_s,
-            playing=self._playing,
+            playing=self._playing or self._must_stop,
             number=self._number,
             played_s=self._played_s,
             reason=self._reason,

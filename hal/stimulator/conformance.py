@@ -9,13 +9,12 @@ from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.quantise import quantise
 from protocol import codec
-from protocol.adapter import MAX_DEVICE_LEASE_S, AdapterReply, DeviceState
+from protocol.adapter import MAX_DEVICE_LEASE_S, SILENT_WITHIN_S, AdapterReply, DeviceState
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, Trial
 from protocol.stimulation import Ceiling, Limits
 from protocol.validation import validated
 
-SILENT_WITHIN_S = 0.25
 WAIT_S = 0.02
 _EPOCH_S = 0.1
 _LONG_EPOCHS = 50
@@ -68,7 +67,7 @@ class Conformance:
             except (_Broken, InputError) as error:
                 fault = str(error)
             finally:
-                self._ask("abort")
+                self._settled(self._ask("abort").state)
             yield Finding(rule, fault)
 
     def _ask(self, op: str, **fields: Any) -> AdapterReply:
@@ -91,7 +90,10 @@ class Conformance:
         lowest_ua = float(profile.currents_ua[0])
         segment = Segment(name="check", duration_s=_EPOCH_S, rate_pps=10, electrode=1, current_ua=lowest_ua)
         program = quantise(Plan(trial=[Trial(trigger=1, segment=[segment])]), profile, epochs)[1]
-        ceiling = Ceiling(electrode=1, ceiling_ua=10, start_ua=10, rate_pps=10, phase_us=25, burst_pulses=1)
+        most = {"ceiling_ua": profile.lowest_ua, "start_ua": profile.lowest_ua}
+        ceiling = Ceiling.model_validate(
+            {"electrode": 1, "rate_pps": 10, "phase_us": 25, "burst_pulses": 1, **most}
+        )
         Gate(Limits(listener="none", electrode_area_mm2=0.01, ceiling=[ceiling]), profile).check(program)
         return self._ask("play", token=state.token, number=number, program=program.model_dump(mode="json"))
 
@@ -109,6 +111,10 @@ class Conformance:
             renewal = {"token": state.token, "until_s": state.clock_s + renew_s} if renew_s else {}
             state = self._ask("renew" if renewal else "state", **renewal).state
         return state
+
+    def _settled(self, state: DeviceState) -> DeviceState:
+        """A device may take a moment to stop."""
+        return self._after(state, SILENT_WITHIN_S) if state.playing else state
 
     def _reports(self) -> None:
         state = self._after(self._ask("state").state, 0.05)
@@ -137,7 +143,7 @@ class Conformance:
 
     def _plays_once(self) -> None:
         state = self._playing()
-        self._ask("stop", token=state.token, number=1)
+        self._settled(self._ask("stop", token=state.token, number=1).state)
         _expect(not self._play(state, 1).state.playing, "it played a repeated request")
         self._ask("stop", token=state.token, number=2)
         _expect(not self._play(state, 2).state.playing, "it played a request that came after its stop")
@@ -145,11 +151,13 @@ class Conformance:
 
     def _stops(self) -> None:
         state = self._ask("stop", token=self._playing().token, number=1).state
+        state = self._settled(state)
         _expect(state.armed and not state.playing, "it wasn't armed and silent after stop")
 
     def _aborts(self) -> None:
         before = self._playing()
         after = self._ask("abort").state
+        after = self._settled(after)
         _expect(not after.armed and not after.playing, "it was armed or playing after abort")
         late = self._ask("arm", token=before.token, until_s=after.clock_s + 1)
         _expect(not late.ok and not self._play(before, 2).ok, "it accepted a token from before the abort")
@@ -173,5 +181,5 @@ class Conformance:
     def _survives(self) -> None:
         self._playing()
         _expect(codec.unpack(self._exchange(b"\xc1"), "the reply").get("ok") is False, "it didn't refuse")
-        state = self._ask("state").state
+        state = self._settled(self._ask("state").state)
         _expect(not state.armed and not state.playing, "it was still armed or playing")

@@ -1,19 +1,23 @@
-"""The one way to a stimulator: arming, the gate, the leases, the latch and the log."""
+"""The one way to a stimulator: arming, the gate, the leases, the monitor, the latch and the log."""
 
 import contextlib
 import math
 import time
 import uuid
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hal.stimulator.backends import Stimulator
-from hal.stimulator.gate import Gate
+from hal.stimulator.gate import Cap, Gate
+from hal.stimulator.latch import Latch
 from hal.stimulator.link import Link
 from hal.stimulator.log import StimulusLog
+from hal.stimulator.monitor.echo import PATIENCE_S, QUIET_S, Echo, PulseKinds, pulses_are_playing
+from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.quantise import quantise
+from hal.stimulator.silence import STOPS_WITHIN_S, SilenceWatch
 from hal.stimulator.witness import Witness
 from protocol.adapter import DeviceState, Program
 from protocol.block import Block
@@ -21,12 +25,23 @@ from protocol.errors import InputError
 from protocol.plan import Plan
 from protocol.stimulation import Limits, StimulatorStatus
 
+LATCH_NAME = "stimulation-aborted.json"
+
 _POLL_S = 0.05
 _RENEW_S = 0.05
-_REST_S = 0.3
-"""Signal that must follow a stimulus before the next, so that no run takes in the end of the one before."""
 _CLOCK_SLACK = 1.0003
 _MAX_STIMULI = 10_000
+
+
+@dataclass
+class _Stimulus:
+    """From `play` until the EEG has shown its end."""
+
+    program: Program
+    echo: Echo
+    playing: bool = True
+    stopped_s: float | None = None
+    """When it was told to stop, on the device's clock."""
 
 
 @dataclass
@@ -42,13 +57,12 @@ class _Arming:
     granted_s: float = -math.inf
     claimed: set[str] = field(default_factory=set)
     number: int = 0
-    program: Program | None = None
-    stopping: bool = False
-    rested_s: float = -math.inf
+    stimulus: _Stimulus | None = None
+    pulse_kinds: PulseKinds = field(default_factory=dict)
 
 
 class Controller:
-    """Nothing here waits. Call `take` for each block and `tick` every few tens of milliseconds.
+    """Nothing here waits for the device. Call `take` for each block and `tick` every few tens of milliseconds.
 
     The device's lease never runs more than `device_lease_s` past the samples processed, so it lapses
     when the samples stop, when the analysis falls behind, and when this process hangs or dies.
@@ -64,14 +78,18 @@ class Controller:
     ) -> None:
         self._profile, self._link, self._log = stimulator.profile, Link(stimulator), log
         self._device_lease_s, self._timeout_s, self._clock = device_lease_s, timeout_s, clock
-        self._witness = Witness()
+        self._witness, self._silence = Witness(), SilenceWatch(timeout_s)
+        self._latch = Latch(log.path.with_name(LATCH_NAME))
         self._arming: _Arming | None = None
-        self._latch: str | None = None
-        self._reason = ""
-        self._polled_s = -math.inf
+        self._polled_s = self._cut_short_at_s = -math.inf
         self._interruptions: deque[str] = deque(maxlen=1)
+        self._twitches: dict[str, dict[int, Cap]] = defaultdict(dict)
+        """By listener. They outlast an arming."""
         self.played_s = 0.0
-        """Of the present stimulus, or else the last."""
+        """This and the next two are of the present stimulus, or else the last."""
+        self.finding: Finding | None = None
+        """Why it was ended."""
+        self.blind_channels: dict[str, str] = {}
 
     @property
     def armed(self) -> bool:
@@ -80,9 +98,8 @@ class Controller:
 
     @property
     def busy(self) -> bool:
-        """Whether a stimulus is playing, or its last samples have yet to arrive."""
-        arming = self._arming
-        return arming is not None and (arming.program is not None or arming.covered_s < arming.rested_s)
+        """Whether a stimulus is playing, or the EEG has yet to show its end."""
+        return self._arming is not None and self._arming.stimulus is not None
 
     def status(self) -> StimulatorStatus:
         """The state, for clients."""
@@ -90,15 +107,17 @@ class Controller:
         if self._arming:
             state = "playing" if self.busy else "armed"
         else:
-            state = "passive" if self._profile is None else "aborted" if self._latch else "disarmed"
+            state = "passive" if self._profile is None else "aborted" if self._latch.name else "disarmed"
         return StimulatorStatus(
             state=state,
-            reason=self._reason,
-            latch=self._latch,
+            reason=self._latch.reason if self._profile else "",
+            latch=self._latch.name if self._profile else None,
             profile=self._profile.name if self._profile else None,
             connected=self._clock() - self._link.heard_s <= self._timeout_s,
             listener=self._arming.gate.limits.listener if self._arming else None,
             played_s=self.played_s,
+            silence=None if self._arming else self._silence.state,
+            alarm=self._silence.alarm,
         )
 
     def arm(self, limits: Limits, lease_s: float) -> str:
@@ -106,24 +125,20 @@ class Controller:
         if self._profile is None:
             raise InputError("this daemon can't stimulate; configure its [stimulator] section", "passive")
         self._supervise()
-        if self._latch:
-            raise InputError(
-                f"stimulation was aborted, as {self._reason}; send op reset, or run `evokd fit --reset`",
-                "aborted",
-            )
+        if self._latch.name:
+            mend = "send op reset, or run `evokd fit --reset`"
+            raise InputError(f"stimulation was aborted, as {self._latch.reason}; {mend}", "aborted")
         if self._arming:
             raise InputError("the stimulator is already armed; disarm or abort first", "armed")
-        device = self._link.current
+        gate, device = Gate(limits, self._profile, self._twitches.get(limits.listener)), self._link.current
         if fault := self._fault():
             raise InputError(f"can't arm, as {fault}; mend that and arm again", "not_ready")
-        if device is None or device.armed:
+        if device is None or self._silence.state != "confirmed":
             raise InputError(
                 "can't arm, as the device has yet to confirm that it stopped; retry", "not_ready"
             )
         self._must_log("armed", limits=limits.model_dump(), profile=self._profile.name, lease_s=lease_s)
-        self._arming = _Arming(
-            Gate(limits, self._profile), lease_s, self._clock(), device.token, device.clock_s
-        )
+        self._arming = _Arming(gate, lease_s, self._clock(), device.token, device.clock_s)
         self._link.send("arm", token=device.token, until_s=device.clock_s + self._device_lease_s)
         return self._arming.lease
 
@@ -158,6 +173,7 @@ class Controller:
         try:
             delivered, program = quantise(plan, arming.gate.profile, epochs, pause_s)
             arming.gate.check(program)
+            echo = self._listen_for(program, delivered, arming)
         except InputError as error:
             self._try_log("refused", stimulus=stimulus, reason=str(error))
             raise
@@ -171,15 +187,35 @@ class Controller:
             pause_s=program.pause_ticks * program.tick_us / 1e6,
         )
         arming.number += 1
-        arming.program, arming.stopping, self.played_s = program, False, 0.0
+        arming.stimulus = _Stimulus(program, echo)
+        self.played_s, self.finding, self.blind_channels = 0.0, None, {}
         self._link.send("play", token=arming.token, number=arming.number, program=program)
         return delivered
 
     def stop(self) -> None:
         """End the stimulus, and stay armed."""
-        if (arming := self._arming) and arming.program:
-            arming.stopping = True
+        if (arming := self._arming) and (stimulus := arming.stimulus) and stimulus.playing:
+            if stimulus.stopped_s is None:
+                stimulus.stopped_s = self._link.state.clock_s if self._link.state else -math.inf
             self._link.send("stop", token=arming.token, number=arming.number)
+
+    def end_for(self, finding: Finding) -> None:
+        """End the stimulus for something that its EEG or its analysis showed. It then allows no step up."""
+        if (arming := self._arming) is None or arming.stimulus is None:
+            return
+        self.finding = finding
+        if finding.code == "no_echo":
+            self.abort(finding.cause)
+            return
+        self.stop()
+        if finding.electrode is not None and finding.current_ua is not None:
+            arming.gate.cap(finding.electrode, Cap(finding.current_ua, finding.cause))
+            if finding.code == "myogenic":
+                self._twitches[arming.gate.limits.listener][finding.electrode] = arming.gate.caps[
+                    finding.electrode
+                ]
+        where = {"electrode": finding.electrode, "current_ua": finding.current_ua}
+        self._try_log("halted", code=finding.code, reason=finding.cause, **where)
 
     def disarm(self, lease: str) -> None:
         """End an arming in good order."""
@@ -187,53 +223,86 @@ class Controller:
         self._release("disarmed", "the client disarmed it")
 
     def abort(self, reason: str) -> None:
-        """Stop now, and refuse to arm until `reset`. It never raises."""
+        """Stop now, and refuse to arm until `reset`. It never raises; `status` says whether it worked."""
         if self._profile is not None:
-            # A new name each time, so that a reset that was meant for the last abort can't clear this one.
-            self._reason, self._latch = self._reason or reason, uuid.uuid4().hex
             self._release("aborted", reason)
 
     def interrupt(self, reason: str) -> None:
-        """Silence the device from another thread, while this one may be busy. The next `tick` latches it."""
-        self._interruptions.append(reason)
-        self._link.interrupt()
+        """Silence the device from another thread, while this one may be busy. The next `tick` does the rest."""
+        if self._profile is not None:
+            self._interruptions.append(reason)
+            self._link.interrupt()
+            self._latch.mark()
 
     def reset(self, latch: str) -> None:
         """Clear the latch. Nothing is armed or resumed."""
-        if latch != self._latch:
+        self._supervise()
+        if latch != self._latch.name:
             raise InputError("that abort isn't the one latched; read the stimulator's status", "stale_latch")
+        if self._silence.state != "confirmed":
+            why = self._silence.alarm or "the device hasn't confirmed silence; check its adapter, and retry"
+            raise InputError(f"the abort stays latched: {why}", "not_silent")
         self._must_log("reset")
-        self._latch, self._reason = None, ""
+        try:
+            self._latch.clear()
+        except OSError as error:
+            raise InputError(f"can't remove {error.filename}: {error.strerror}", "storage_failed") from None
 
     def take(self, block: Block) -> None:
         """Follow the samples that have been processed."""
-        if self._profile is not None:
-            moved_s = self._witness.take(block, self._clock())
-            if self._arming:
-                self._arming.covered_s += moved_s * _CLOCK_SLACK
-                self._supervise()
+        if self._profile is None:
+            return
+        moved_s = self._witness.take(block, self._clock())
+        if arming := self._arming:
+            arming.covered_s += moved_s * _CLOCK_SLACK
+            self._supervise()
+        if (arming := self._arming) and arming.stimulus:
+            self._follow_eeg(arming, arming.stimulus)
 
     def tick(self) -> None:
         """Notice what has fallen silent, and keep in touch with the adapter."""
         self._supervise()
         if self._profile is not None and self._clock() - self._polled_s >= _POLL_S:
             self._polled_s, device = self._clock(), self._link.current
-            # Left armed by an abort that was lost, or by a daemon that died.
-            self._link.send("abort" if device and device.armed and not self._arming else "state")
+            unbidden = device and (device.armed or device.playing) and not self._arming
+            self._link.send("abort" if unbidden else "state")
+
+    def shut_down(self) -> None:
+        """Disarm. `status` then says whether the device has fallen silent."""
+        self._supervise()
+        if self._arming:
+            self._release("disarmed", "the daemon shut down")
 
     def close(self) -> None:
         """Disarm, and let go of the device."""
-        if self._arming:
-            self._release("disarmed", "the daemon shut down")
+        self.shut_down()
         self._link.close()
 
     def _held(self, lease: str) -> _Arming:
         self._supervise()
-        if self._arming is None and self._latch:
-            raise InputError(f"stimulation was aborted, as {self._reason}; reset and arm again", "aborted")
+        if self._arming is None and self._profile and self._latch.name:
+            raise InputError(
+                f"stimulation was aborted, as {self._latch.reason}; reset and arm again", "aborted"
+            )
         if self._arming is None or lease != self._arming.lease:
             raise InputError("the stimulator isn't armed under this lease; arm it first", "not_armed")
         return self._arming
+
+    def _listen_for(self, program: Program, plan: Plan, arming: _Arming) -> Echo:
+        """EEG that holds pulses before any is played can't show whether the stimulus arrives."""
+        eeg, rested_s = self._witness.eeg, self._witness.signal_s - self._cut_short_at_s
+        assert eeg is not None  # arming needs samples
+        if not eeg.has_status and program.trials[0].trigger is not None:
+            raise InputError(
+                "the samples come without Status words, so no trigger could be seen; send them", "no_echo"
+            )
+        pulsing = pulses_are_playing(eeg, program)
+        if rested_s < QUIET_S or (pulsing and rested_s < PATIENCE_S):
+            raise InputError("the last stimulus has only just been cut short; retry in a moment", "busy")
+        if pulsing:
+            mend = "stop any replay or other stimulator, so that the samples are this listener's and live"
+            raise InputError(f"the EEG holds pulses that evokd isn't playing; {mend}", "no_echo")
+        return Echo(program, arming.gate.profile, plan.montage, eeg, arming.pulse_kinds)
 
     def _fault(self) -> str | None:
         now_s, device = self._clock(), self._link.state
@@ -251,6 +320,7 @@ class Controller:
             self.abort(self._interruptions.popleft())
         arming, device = self._arming, self._link.current
         if arming is None:
+            self._follow_silence()
             return
         fault = self._fault()
         if self._clock() - arming.renewed_s > arming.lease_s:
@@ -258,7 +328,7 @@ class Controller:
         elif refusal and not fault:
             fault = f"the adapter refused: {refusal}"
         elif device and not fault:
-            fault = self._follow(arming, device)
+            fault = self._follow_device(arming, device)
         if fault:
             self.abort(fault)
         elif self._link.state:
@@ -269,26 +339,57 @@ class Controller:
                 arming.granted_s = until_s
                 self._link.send("renew", token=arming.token, until_s=until_s)
 
-    def _follow(self, arming: _Arming, device: DeviceState) -> str | None:
+    def _follow_silence(self) -> None:
+        alarmed = self._silence.alarm is not None
+        self._silence.follow(self._link.current, self._link.state, self._clock())
+        if alarmed != (self._silence.alarm is not None):
+            self._try_log("silent" if alarmed else "not_silent", reason=self._silence.alarm)
+            if not alarmed and not self._latch.name:
+                self._latch.set("the device didn't confirm silence")
+
+    def _follow_device(self, arming: _Arming, device: DeviceState) -> str | None:
         """Keep up with the device, and say so if it isn't doing as it was told."""
+        stimulus = arming.stimulus if arming.stimulus and arming.stimulus.playing else None
         if not device.armed or device.token != arming.token:
             return f"the device disarmed, as {device.reason}"
-        if device.number != arming.number or (device.playing and (arming.stopping or not arming.program)):
+        if device.number != arming.number or (device.playing and stimulus is None):
             return "the device missed a command"
         if not arming.confirmed:
             arming.confirmed, arming.covered_s = True, max(arming.covered_s, device.clock_s - _RENEW_S)
-        if arming.program:
-            self.played_s = device.played_s
-            if not device.playing:
-                arming.gate.played(arming.program, device.played_s)
-                arming.program, arming.rested_s = None, device.clock_s + _REST_S
-                self._try_log("ended", played_s=device.played_s)
+        if stimulus is None:
+            return None
+        self.played_s = device.played_s
+        if not device.playing:
+            stimulus.playing = False
+            stimulus.echo.device_ended(device.played_s)
+            self._try_log("ended", played_s=device.played_s)
+        elif stimulus.stopped_s is not None:
+            if device.clock_s > stimulus.stopped_s + STOPS_WITHIN_S:
+                return "the device didn't stop"
+            self.stop()
         return None
+
+    def _follow_eeg(self, arming: _Arming, stimulus: _Stimulus) -> None:
+        echo = stimulus.echo
+        echo.follow()
+        if echo.finding and (self.finding is None or echo.finding.code == "no_echo"):
+            self.end_for(echo.finding)
+        if echo.settled:
+            self.blind_channels = echo.channels.blind()
+            if self.finding is None and echo.allows_a_step:
+                arming.gate.played(stimulus.program, self.played_s, echo.seen)
+            arming.stimulus = None
 
     def _release(self, event: str, reason: str) -> None:
         arming, self._arming = self._arming, None
         self._link.send("abort")
-        self._try_log(event, reason=reason, played_s=self.played_s if arming and arming.program else None)
+        self._silence.demand(self._clock())
+        stimulus = arming.stimulus if arming else None
+        if stimulus:
+            self._cut_short_at_s = self._witness.signal_s
+        if event == "aborted":
+            self._latch.set(reason)
+        self._try_log(event, reason=reason, played_s=self.played_s if stimulus and stimulus.playing else None)
 
     def _must_log(self, event: str, **fields: Any) -> None:
         try:

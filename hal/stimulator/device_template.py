@@ -5,7 +5,7 @@ return within 50 ms: hand slow work to a thread that `stop` can cancel. Test it 
 on a load board or an implant in a box, and watch the output on an oscilloscope, before any listener.
 """
 
-from hal.stimulator.adapter import Device
+from hal.stimulator.adapter import Device  # and medel_levels
 from protocol.adapter import Program
 
 
@@ -19,7 +19,8 @@ class LabDevice(Device):
 
         For each of `program.epochs`, for each of `program.trials`: send `trial.trigger`, play
         `trial.tables` in turn `trial.repeat` times, and wait `program.pause_ticks`. A table has one pulse
-        of `table.phases` at each of `table.onset_ticks`, at the matching one of `table.levels`.
+        of `table.phases` at each of `table.onset_ticks`, at the matching one of `table.levels`. For
+        `medel` those are whole µA, and `medel_levels(table)` gives the RIB2's range and levels for them.
         """
         raise NotImplementedError("fill in start()")
 
@@ -28,5 +29,8 @@ class LabDevice(Device):
         raise NotImplementedError("fill in stop()")
 
     def playing(self) -> bool:
-        """True from `start` until the program ends or is stopped. Raise on a fault, such as a lost coil."""
+        """True from `start` until the program ends or is stopped. Raise on a fault, such as a lost coil.
+
+        Ask the hardware, and not a flag of your own: this is what confirms silence after an abort.
+        """
         raise NotImplementedError("fill in playing()")

@@ -1,137 +1,147 @@
 """The gate that every stimulus passes. It reads the pulse tables that the device is sent, never the plan."""
 
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hal.stimulator.ceilings import ROUNDING, Bound, Form, bounds_of
+from hal.stimulator.joins import Join, joins
 from hal.stimulator.profiles import Profile
 from protocol.adapter import Program, PulseTable
 from protocol.errors import InputError
-from protocol.stimulation import Ceiling, Limits
-from protocol.stimulus import Polarity, Shape
+from protocol.stimulation import Limits
 
 HEARD_S = 0.25
 """A level counts as played, and so allows the next step, once it has lasted this long."""
+POWER_UP_PHASES = 1.5
+"""A power-up frame lasts this many times all of its pulse's phases: for two phases, three times one.
 
-_ROUNDING = 1 + 1e-9
-_SIGNS: dict[tuple[Shape, Polarity], tuple[int, ...]] = {
-    ("biphasic", "cathodic"): (-1, 1),
-    ("biphasic", "anodic"): (1, -1),
-    ("quadraphasic", "cathodic"): (1, -1, -1, 1),
-    ("quadraphasic", "anodic"): (-1, 1, 1, -1),
-}
+That cured a CIC4's sag on the bench (Gransier 2021).
+"""
+
+_MEAN_ROUNDING = 1.02  # one level: two modulations of one depth are rounded differently
 
 
 @dataclass(frozen=True)
-class _Form:
-    """All that bears on loudness but the current. Past `path`, more of anything is taken to be louder."""
+class Cap:
+    """A current that an electrode must stay below, for something that the EEG showed there."""
 
-    path: tuple[int | None, int | None, tuple[int, ...]]
-    """The electrode, its return, and the signs of the phases."""
-    rate_pps: float
-    phase_us: float
-    gap_us: float
-    burst_pulses: int
-    burst_rate_pps: float
-    steady: bool
-
-    def covers(self, other: "_Form") -> bool:
-        return self.path == other.path and all(
-            getattr(other, each.name) <= getattr(self, each.name) * _ROUNDING for each in fields(self)[1:]
-        )
+    current_ua: float
+    cause: str
 
 
 class Gate:
-    """One arming's limits, and what has been played under them."""
+    """One arming's limits, and what has been played under them. Raises InputError for a slip in the limits."""
 
-    def __init__(self, limits: Limits, profile: Profile) -> None:
+    def __init__(self, limits: Limits, profile: Profile, caps: dict[int, Cap] | None = None) -> None:
         self.limits, self.profile = limits, profile
-        self._heard_ua: dict[_Form, float] = {}
+        self.caps = dict(caps or {})
+        """By electrode."""
+        self._bounds = bounds_of(limits, profile)
+        self._heard_ua: dict[Form, set[tuple[float, float]]] = {}
+        """The peak and the mean current of each stimulus of that form."""
 
     def check(self, program: Program) -> None:
         """Refuse a program, with an InputError, unless all of it is within the limits."""
         if program.tick_us != self.profile.tick_us:
             raise InputError(f"the program's ticks aren't those of {self.profile.name}", "refused")
-        if program.duration_s > self.limits.max_duration_s * _ROUNDING:
+        if program.duration_s > self.limits.max_duration_s * ROUNDING:
             raise InputError(
                 f"the stimulus lasts {program.duration_s:.1f} s, and max_duration_s is "
                 f"{self.limits.max_duration_s:g}; play fewer epochs",
                 "refused",
             )
-        tables = [table for trial in program.trials for table in trial.tables if table.onset_ticks]
-        power_up_ticks = max((table.power_up_ticks for table in tables), default=0)
-        for table in tables:
-            fault = self._device_fault(table, power_up_ticks) or self._charge_fault(table)
-            if fault := fault or self._level_fault(table):
+        for table in _pulsed_tables(program):
+            if fault := self._device_fault(table) or self._charge_fault(table) or self._level_fault(table):
                 raise InputError(f"segment {table.segment.name!r} {fault}", "refused")
+        for join in joins(program):
+            if fault := self._join_fault(join):
+                where = f"where segment {join.after.segment.name!r} follows {join.before.segment.name!r}"
+                raise InputError(f"{where}, {fault}", "refused")
 
-    def played(self, program: Program, played_s: float) -> None:
-        """Take note of how much of a program the device delivered."""
-        cycles = math.floor(played_s / program.cycle_s * _ROUNDING)
+    def played(self, program: Program, played_s: float, seen: Collection[str] | None = None) -> None:
+        """Take note of how much of a program was delivered. `seen` names the segments that the EEG showed."""
+        cycles = math.floor(played_s / program.cycle_s * ROUNDING)
         for trial in program.trials:
             for table in trial.tables:
                 lasted_s = cycles * trial.repeat * table.duration_ticks * program.tick_us / 1e6
-                if table.onset_ticks and lasted_s >= HEARD_S:
-                    form = self._form(table)
-                    self._heard_ua[form] = max(self._heard_ua.get(form, 0.0), self._peak_ua(table))
+                if table.onset_ticks and lasted_s >= HEARD_S and (seen is None or table.segment.name in seen):
+                    currents_ua = self._currents_ua(table)
+                    heard = self._heard_ua.setdefault(self._form(table), set())
+                    heard.add((float(currents_ua.max()), float(currents_ua.mean())))
+
+    def cap(self, electrode: int, cap: Cap) -> None:
+        """Allow nothing more on this electrode at or above a current."""
+        if electrode not in self.caps or cap.current_ua < self.caps[electrode].current_ua:
+            self.caps[electrode] = cap
 
     def range_ua(self, table: PulseTable) -> tuple[float, float]:
-        """For pulses of this form: the most that may be played now, and the most that ever may."""
-        form = self._form(table)
-        covering = [ceiling for ceiling in self.limits.ceiling if _form_of(ceiling).covers(form)]
-        if not covering:
-            bursts = f" in bursts of {form.burst_pulses} at {form.burst_rate_pps:g} pps"
+        """For pulses of this form and depth of modulation: the highest peak now, and the highest ever."""
+        form, currents_ua = self._form(table), self._currents_ua(table)
+        if (bound := self._bound(form)) is None:
             raise InputError(
-                f"no ceiling covers electrode {table.electrode} at {form.rate_pps:.6g} pps, phases of "
-                f"{form.phase_us:g} µs and gaps of {form.gap_us:g} µs{bursts * (form.burst_pulses > 1)}, "
-                "with this shape, polarity and return; add one to the limits",
+                f"no ceiling covers {form}, with this shape, polarity and return; add one to the limits",
                 "refused",
             )
-        heard_ua = max((ua for heard, ua in self._heard_ua.items() if heard.covers(form)), default=0.0)
-        step_ua = max(heard_ua * 10 ** (self.limits.max_step_db / 20), *(c.start_ua for c in covering))
-        ceiling_ua = max(ceiling.ceiling_ua for ceiling in covering)
+        # A shallow modulation is louder than a deep one of the same peak, so the mean may take only a step too.
+        peak_over_mean = currents_ua.max() / currents_ua.mean() if currents_ua.any() else 1.0
+        heard_ua = [
+            min(peak_ua, mean_ua * _MEAN_ROUNDING * float(peak_over_mean))
+            for heard, levels in self._heard_ua.items()
+            if heard.covers(form)
+            for peak_ua, mean_ua in levels
+        ]
+        step_ua = max(bound.start_ua, max(heard_ua, default=0.0) * 10 ** (self.limits.max_step_db / 20))
+        ceiling_ua = bound.ceiling_ua
+        if cap := self.caps.get(table.electrode or 0):
+            ceiling_ua = min(ceiling_ua, self.profile.at_most_ua(cap.current_ua / ROUNDING**2) or 0.0)
         return min(step_ua, ceiling_ua), ceiling_ua
 
-    def _peak_ua(self, table: PulseTable) -> float:
-        return float(self.profile.currents_ua[max(table.levels)])
+    def _bound(self, form: Form) -> Bound | None:
+        """Of the ceilings that cover a form, the highest; and of equals, the one that starts lowest."""
+        covering = (bound for bound in self._bounds if bound.form.covers(form))
+        return max(covering, key=lambda bound: (bound.ceiling_ua, -bound.start_ua), default=None)
 
-    def _form(self, table: PulseTable) -> _Form:
+    def _currents_ua(self, table: PulseTable) -> NDArray[np.float64]:
+        return self.profile.table_currents_ua(table.levels)
+
+    def _form(self, table: PulseTable) -> Form:
         tick_us, onsets = self.profile.tick_us, np.array(table.onset_ticks)
         leads = onsets[:: table.burst_pulses]
         period_ticks = np.diff(leads).min(initial=table.duration_ticks)
         within_ticks = np.diff(onsets)[np.arange(1, len(onsets)) % table.burst_pulses > 0]
-        return _Form(
+        return Form(
             path=(table.electrode, table.return_electrode, tuple(phase.sign for phase in table.phases)),
-            # A short segment that repeats can raise the rate above that of its own intervals.
-            rate_pps=1e6 / tick_us / float(min(period_ticks, table.duration_ticks / len(leads))),
+            rate_pps=1e6 / tick_us / float(period_ticks),
             phase_us=tick_us * max(phase.length_ticks for phase in table.phases),
             gap_us=tick_us * max(_gaps_ticks(table)),
             burst_pulses=table.burst_pulses,
             burst_rate_pps=1e6 / tick_us / float(within_ticks.min()) if len(within_ticks) else 0.0,
-            steady=min(table.levels) == max(table.levels),
         )
 
-    def _device_fault(self, table: PulseTable, power_up_ticks: int) -> str | None:
+    def _device_fault(self, table: PulseTable) -> str | None:
         profile, (shortest_us, longest_us) = self.profile, self.profile.phase_us
         if sum(phase.sign * phase.length_ticks for phase in table.phases) or not table.phases:
             return "isn't charge-balanced; give its cathodic and anodic phases the same length"
+        try:
+            one_each = len(self._currents_ua(table)) == len(table.onset_ticks)
+        except IndexError:
+            one_each = False
         contacts = [
             table.electrode or 0,
             *([] if table.return_electrode is None else [table.return_electrode]),
         ]
         lengths_us = [round(phase.length_ticks * profile.tick_us, 6) for phase in table.phases]
-        gap_ticks = profile.ticks(profile.min_gap_us)
-        room_ticks = np.diff([*table.onset_ticks, table.duration_ticks]) - gap_ticks
-        room_ticks[table.burst_pulses - 1 : -1 : table.burst_pulses] -= table.power_up_ticks
-        room_ticks[-1] -= power_up_ticks  # any segment may come next
+        # (pulses - 1,): from each pulse's onset to the next pulse, or to its power-up frame.
+        room_ticks = np.diff(table.onset_ticks)
+        room_ticks[table.burst_pulses - 1 :: table.burst_pulses] -= table.power_up_ticks
+        last_room_ticks = table.duration_ticks - table.onset_ticks[-1]
         faults = [
-            (
-                len(table.levels) != len(table.onset_ticks)
-                or not 0 <= min(table.levels) <= max(table.levels) < len(profile.currents_ua),
-                "needs one of the device's levels for each pulse",
-            ),
+            (not one_each, "needs one of the device's levels for each pulse"),
             (
                 not all(1 <= contact <= profile.electrodes for contact in contacts),
                 f"needs electrodes from 1 to {profile.electrodes}",
@@ -143,21 +153,43 @@ class Gate:
                 not shortest_us <= min(lengths_us) <= max(lengths_us) <= longest_us,
                 f"needs phase_us from {shortest_us:g} to {longest_us:g}",
             ),
-            (min(_gaps_ticks(table)) < gap_ticks, f"needs gap_us of {profile.min_gap_us:g} or more"),
+            (
+                min(_gaps_ticks(table)) < profile.ticks(profile.min_gap_us),
+                f"needs gap_us of {profile.min_gap_us:g} or more",
+            ),
             (
                 table.onset_ticks[0] < 0
-                or room_ticks.min() < table.phases[-1].start_ticks + table.phases[-1].length_ticks,
-                "has pulses that run into each other or past its end; lower a rate or shorten the pulse",
+                or room_ticks.min(initial=last_room_ticks) < self._pulse_ticks(table),
+                f"has pulses that run into each other or past its end (they need {profile.min_pulse_gap_us:g} µs "
+                "between them); lower a rate or shorten the pulse",
             ),
         ]
-        return next((f"on {profile.name} {fault}" for found, fault in faults if found), None)
+        fault = next((fault for found, fault in faults if found), None) or self._power_fault(table)
+        return fault and f"on {profile.name} {fault}"
+
+    def _pulse_ticks(self, table: PulseTable) -> int:
+        """One pulse, and the gap that must follow it."""
+        last = table.phases[-1]
+        return last.start_ticks + last.length_ticks + self.profile.ticks(self.profile.min_pulse_gap_us)
+
+    def _power_fault(self, table: PulseTable) -> str | None:
+        needed_ticks = POWER_UP_PHASES * sum(phase.length_ticks for phase in table.phases)
+        if (
+            self._form(table).rate_pps >= self.profile.power_up_below_pps
+            or table.power_up_ticks >= needed_ticks
+        ):
+            return None
+        return (
+            f"needs power_up_us of {needed_ticks * self.profile.tick_us:g} or more below "
+            f"{self.profile.power_up_below_pps:g} pps, or its current sags; leave the key out to get enough"
+        )
 
     def _charge_fault(self, table: PulseTable) -> str | None:
         limits = self.limits
         # Neighbouring phases of one sign charge the electrode as one phase does.
         runs = groupby(table.phases, lambda phase: phase.sign)
         phase_us = self.profile.tick_us * max(sum(phase.length_ticks for phase in run) for _, run in runs)
-        charge_uc = self._peak_ua(table) * phase_us / 1e6
+        charge_uc = float(self._currents_ua(table).max()) * phase_us / 1e6
         density = charge_uc / (limits.electrode_area_mm2 / 100)
         for key, value, limit in (
             ("max_charge_nc", charge_uc * 1e3, limits.max_charge_nc),
@@ -173,28 +205,38 @@ class Gate:
         return None
 
     def _level_fault(self, table: PulseTable) -> str | None:
-        peak_ua, (step_ua, ceiling_ua) = self._peak_ua(table), self.range_ua(table)
+        peak_ua, (step_ua, ceiling_ua) = self._currents_ua(table).max(), self.range_ua(table)
         delivered = f"would deliver {peak_ua:.2f} µA on electrode {table.electrode}"
-        if peak_ua > ceiling_ua * _ROUNDING:
+        if (cap := self.caps.get(table.electrode or 0)) and peak_ua * ROUNDING >= cap.current_ua:
+            return f"{delivered}, where at {cap.current_ua:.2f} µA {cap.cause}; stay below that"
+        if peak_ua > ceiling_ua * ROUNDING:
             return f"{delivered}, above its ceiling of {ceiling_ua:g} µA; lower current_ua"
-        if peak_ua > step_ua * _ROUNDING:
-            return f"{delivered}, too large a step; play {step_ua:.2f} µA or less first"
+        if peak_ua > step_ua * ROUNDING:
+            return f"{delivered}, too large a step; at this depth of modulation, play {step_ua:.2f} µA or less first"
         return None
+
+    def _join_fault(self, join: Join) -> str | None:
+        """The two pulses at a join are met at the rate of the interval between them, on whichever electrodes."""
+        mend = "make duration_s a whole number of intervals, or put a silent segment between them"
+        if join.pulse_ticks - join.after.power_up_ticks < self._pulse_ticks(join.before):
+            return f"their pulses run into each other; {mend}"
+        rate_pps = 1e6 / (join.burst_ticks * self.profile.tick_us)
+        for table, pulse in ((join.before, -1), (join.after, 0)):
+            form, current_ua = self._form(table), self._currents_ua(table)[pulse]
+            bound = self._bound(replace(form, rate_pps=max(rate_pps, form.rate_pps)))
+            if current_ua and (bound is None or current_ua > bound.ceiling_ua * ROUNDING):
+                return (
+                    f"a pulse of {current_ua:.2f} µA on electrode {table.electrode} is met at {rate_pps:.6g} pps, "
+                    f"and no ceiling covers that; {mend}"
+                )
+        return None
+
+
+def _pulsed_tables(program: Program) -> list[PulseTable]:
+    return [table for trial in program.trials for table in trial.tables if table.onset_ticks]
 
 
 def _gaps_ticks(table: PulseTable) -> list[int]:
     return [
         after.start_ticks - (each.start_ticks + each.length_ticks) for each, after in pairwise(table.phases)
     ]
-
-
-def _form_of(ceiling: Ceiling) -> _Form:
-    return _Form(
-        path=(ceiling.electrode, ceiling.return_electrode, _SIGNS[ceiling.shape, ceiling.polarity]),
-        rate_pps=ceiling.rate_pps,
-        phase_us=ceiling.phase_us,
-        gap_us=ceiling.gap_us,
-        burst_pulses=ceiling.burst_pulses,
-        burst_rate_pps=ceiling.burst_rate_pps or 0.0,
-        steady=True,
-    )

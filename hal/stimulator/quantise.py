@@ -12,6 +12,12 @@ from protocol.errors import InputError
 from protocol.plan import Plan, Segment
 from protocol.validation import validated
 
+# Of the whole pulse. For 25 µs phases that is 174 µs, and Gransier 2024 found 144 ample.
+_POWER_UP_PULSES = 3
+_LONGEST_POWER_UP_US = 2000.0
+_NEARLY = 0.99  # half a level
+_ALTERNATION_STRETCH = 1.004  # an AC-FR's segments must stay within 1% of each other
+
 
 def quantise(plan: Plan, profile: Profile, epochs: int, pause_s: float = 0.0) -> tuple[Plan, Program]:
     """The plan as it will be delivered, and the program that delivers it. Only the gate may pass it on."""
@@ -50,14 +56,21 @@ def _delivered(segment: Segment, profile: Profile, keep_duration: bool) -> dict[
             f"the most that {profile.name} gives",
             "refused",
         )
+    if segment.current_ua not in profile.currents_ua[:1] and segment.current_ua < _NEARLY * profile.lowest_ua:
+        raise InputError(
+            f"segment {segment.name!r} asks for {segment.current_ua:g} µA, and the least that {profile.name} gives "
+            f"is {profile.lowest_ua:.3g}; raise current_ua, or leave rate_pps out for silence",
+            "refused",
+        )
     interval_us = period_us(segment.played_rate_pps)
-    if not keep_duration:
-        duration_s = segment.pulse_count * interval_us / 1e6
+    whole_intervals_s = segment.pulse_count * interval_us / 1e6
+    if not keep_duration or whole_intervals_s <= duration_s * _ALTERNATION_STRETCH:
+        duration_s = whole_intervals_s
     modulation_hz = segment.played_modulation_hz
     cycles = (modulation_hz or 0) * segment.duration_s
     if round(cycles) and abs(cycles - round(cycles)) < 1e-3:
         modulation_hz = round(cycles) / duration_s
-    lowest_ua, highest_ua = profile.currents_ua[profile.levels(current_range_ua(segment))].tolist()
+    lowest_ua, highest_ua = profile.nearest_ua(current_range_ua(segment)).tolist()
     return {
         "duration_s": duration_s,
         "rate_pps": 1e6 / interval_us,
@@ -66,11 +79,20 @@ def _delivered(segment: Segment, profile: Profile, keep_duration: bool) -> dict[
         "burst_rate_pps": segment.burst_rate_pps and 1e6 / period_us(segment.burst_rate_pps),
         "phase_us": on_grid_us(segment.phase_us),
         "gap_us": on_grid_us(segment.gap_us),
-        "power_up_us": on_grid_us(segment.power_up_us),
+        "power_up_us": on_grid_us(segment.power_up_us or _needed_power_up_us(segment, profile, interval_us)),
         "current_ua": highest_ua,
         "threshold_ua": lowest_ua if modulation_hz else 0.0,
         "modulation_depth": 1.0,
     }
+
+
+def _needed_power_up_us(segment: Segment, profile: Profile, interval_us: float) -> float:
+    """For a segment that gives no frame. Where the interval has too little room, the gate says so."""
+    if 1e6 / interval_us >= profile.power_up_below_pps:
+        return 0.0
+    pulse_us = phases(segment)[-1][1]
+    room_us = interval_us - 1e6 * segment.burst_span_s - pulse_us - 2 * profile.min_pulse_gap_us
+    return max(0.0, min(_POWER_UP_PULSES * pulse_us, room_us, _LONGEST_POWER_UP_US))
 
 
 def _table(segment: Segment, profile: Profile) -> PulseTable:
@@ -86,6 +108,6 @@ def _table(segment: Segment, profile: Profile) -> PulseTable:
         power_up_ticks=profile.ticks(segment.power_up_us),
         burst_pulses=segment.burst_pulses,
         onset_ticks=np.rint(train.onsets_s * 1e6 / profile.tick_us).astype(int).tolist(),
-        levels=profile.levels(train.currents_ua).tolist(),
+        levels=profile.table_levels(train.currents_ua).tolist(),
         segment=segment,
     )

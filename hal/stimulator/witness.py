@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from hal.stimulator.monitor.recent import RecentEeg
 from protocol import status_word
-from protocol.block import Block, Stream
+from protocol.block import Block
 
 
 class Witness:
@@ -15,16 +16,22 @@ class Witness:
         self.heard_s = -math.inf
         self.fault: str | None = None
         """What the last block showed."""
-        self._stream: Stream | None = None
+        self.signal_s = 0.0
+        self.eeg: RecentEeg | None = None
         self._next_sample = 0
         self._reports_faults = False
 
     def take(self, block: Block, now_s: float) -> float:
         """Take a block that is in order, and return how many seconds it moves the signal on."""
         self.heard_s, self.fault = now_s, None
-        if block.stream != self._stream:
+        if self.eeg is None or block.stream != self.eeg.stream:
             self.fault = "the amplifier's stream restarted"
-            self._stream, self._next_sample, self._reports_faults = block.stream, block.first_sample, False
+            self.eeg, self._next_sample, self._reports_faults = (
+                RecentEeg(block.stream),
+                block.first_sample,
+                False,
+            )
+        self.eeg.take(block)
         if block.status is not None:
             ever, always = int(np.bitwise_or.reduce(block.status)), int(np.bitwise_and.reduce(block.status))
             # A source that sends only trigger lines has no fault bits to read.
@@ -33,4 +40,5 @@ class Witness:
             if self._reports_faults and (faults := status_word.faults(worst)):
                 self.fault = faults[0][1]
         samples, self._next_sample = block.next_sample - self._next_sample, block.next_sample
+        self.signal_s += samples / block.stream.sample_rate_hz
         return samples / block.stream.sample_rate_hz

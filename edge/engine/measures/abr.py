@@ -14,6 +14,7 @@ from protocol.results import Peak
 
 STEP_MS = 0.025
 TIMES_MS = np.arange(0, 10, STEP_MS)
+LONGEST_SAMPLE_MS = 0.26  # 4,000 Hz still gives wave V a few samples
 BAND_HZ = (100.0, 3000.0)
 # Each wave's window, and how long after it its trough may come.
 _WAVES_MS = {"II": (0.8, 1.55, 0.7), "III": (1.6, 2.75, 1.0), "V": (3.0, 5.4, 1.7)}
@@ -73,7 +74,7 @@ class Abr(PerPulse):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         grid = self.grid
-        self._possible = grid.timing != "frames" and grid.sample_ms < 0.26
+        self._possible = grid.timing != "frames" and grid.sample_ms < LONGEST_SAMPLE_MS
         if self._possible:
             self._filter = _band_pass(grid) * (-1 if self.setting.plan.montage.inverted else 1)
             from_ms = max(1.0, grid.clean_ms[0] + 0.2)

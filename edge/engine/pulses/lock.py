@@ -19,7 +19,7 @@ TRIGGER_OFFSET_S = 2.4e-3
 """How far a segment's first pulse may lie from where its trigger puts it."""
 _RATE_TOLERANCE, _SAME_RATE = 0.012, 0.0015
 _CLOCK_TOLERANCE = 300e-6  # a rate further off than this is a rounded number in the plan, not a clock
-_SAMPLES_TO_TRACK, _SAMPLES_TO_BIN = 8, 4
+SAMPLES_TO_TRACK, _SAMPLES_TO_BIN = 8, 4
 _LOSSES_BEFORE_SEARCH = 2
 _FEWEST_PULSES = 5
 
@@ -92,7 +92,7 @@ class Locks:
             train = acquire.find_train(ring.window(first, stop), usable, self._rate_hz, nominal, span, sparse)
         if segment.rate_pps is None:
             return self._without_pulses(segment, train)
-        if nominal < _SAMPLES_TO_TRACK:
+        if nominal < SAMPLES_TO_TRACK:
             return self._unseen(segment, nominal, too_slow=True)
         if train and (train.steady or not triggered):
             if abs(train.period / nominal - 1) > (_RATE_TOLERANCE if triggered else 0.15):
@@ -159,7 +159,7 @@ class Locks:
         if segment.name in self._locks:
             return self._locks[segment.name]
         if too_slow:
-            needed_hz = _SAMPLES_TO_TRACK * (segment.played_rate_pps or 0)
+            needed_hz = SAMPLES_TO_TRACK * (segment.played_rate_pps or 0)
             message = f"{self._rate_hz:g} Hz is too low to follow or remove the pulses of segment"
             self._notices.once("rate_too_low", f"{message} {segment.name!r}; record above {needed_hz:.0f} Hz")
         else:

@@ -106,10 +106,14 @@ def test_check_names_what_is_wrong_with_a_file(text, cause, tmp_path, capsys):
     assert re.search(cause, capsys.readouterr().err)
 
 
-def test_check_fails_where_runs_cannot_be_kept(tmp_path, capsys):
+def test_check_fails_where_runs_cannot_be_kept(tmp_path):
     (tmp_path / "file").touch()
-    assert main(["check", f"--state-dir={tmp_path}/file/state"]) == 1
-    assert re.search("failed +storage", capsys.readouterr().out)
+    # In a process of its own, since it loads pylsl, which the bridges' tests must be the first to load here.
+    check = subprocess.run(
+        [*EVOKD, "check", f"--state-dir={tmp_path}/file/state"], capture_output=True, text=True
+    )
+    assert check.returncode == 1
+    assert re.search("failed +storage", check.stdout)
 
 
 def test_check_says_what_a_box_lacks_when_pylsl_has_no_library(tmp_path):

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import msgpack
+import numpy as np
 import pytest
 import zmq
 
@@ -65,8 +66,12 @@ def test_a_re_analysis_whose_process_dies_is_named_and_the_next_request_gets_a_n
 class Lamp(Device):
     profile, on = "cic4", False
 
+    def __init__(self, when_lit):
+        self.when_lit = when_lit
+
     def start(self, program):
         self.on = True
+        self.when_lit()
 
     def stop(self):
         self.on = False
@@ -102,12 +107,13 @@ sys.exit(main(sys.argv[sys.argv.index("serve"):]))
 
 
 def test_abort_silences_the_device_while_the_engine_holds_the_sample_thread(tmp_path):
-    lamp, flag, clock_s, sample = Lamp(), tmp_path / "spin", [0.0], [0]
-    lamp.clock_s = lambda: clock_s[0]  # it stands still, so no lease can lapse
+    flag, sample = tmp_path / "spin", [0]
+    lamp = Lamp(when_lit=flag.touch)
+    lamp.clock_s = lambda: 0.0  # it stands still, so no lease can lapse
     stream, silence = Stream("amp", 4096.0, ("Fz", "MaL", "MaR"), 1.0), tone(1, channels="ABC").samples[:64]
 
     def amplify():
-        sender.offer(Block(stream, sample[0], silence))
+        sender.offer(Block(stream, sample[0], silence, np.zeros(64, np.uint32)))
         sample[0] += 64
         server.serve(64 / 4096)
 
@@ -124,8 +130,6 @@ def test_abort_silences_the_device_while_the_engine_holds_the_sample_thread(tmp_
             wait_until(lambda: client.request("stimulator")["connected"] and client.status().samples > 4096)
             lease = client.request("arm", limits=LIMITS, lease_s=10)["lease"]
             client.request("play", lease=lease, plan=plan_with(), epochs=100)
-            wait_until(lambda: lamp.on)
-            flag.touch()
             wait_until((tmp_path / "spin.seen").exists)
             with plain_socket(zmq.REQ, daemon.endpoints.control) as newcomer:
                 send(newcomer, "abort")

@@ -15,7 +15,9 @@ from tests.hal.stimulator.lab import CEILING, LIMITS, Host, Lab
 
 STEP_S = 0.5
 CEILINGS = [
-    CEILING | {"electrode": each, "start_ua": 150, "burst_pulses": 16, "burst_rate_pps": 10_000}
+    CEILING
+    | {"electrode": each, "start_ua": 150, "burst_pulses": 16, "burst_rate_pps": 10_000}
+    | {"rate_pps": 500}
     for each in (1, 2, 3)
 ]
 TOP_UA = 17.5 * 100 ** (173 / 255)
@@ -186,3 +188,84 @@ def test_an_ended_fitting_keeps_its_levels_and_plays_no_more(tmp_path, end):
     assert (result.state, [fit.outcome for fit in result.electrodes]) == ("stopped", ["inconclusive"])
     assert [level.current_ua for level in result.electrodes[0].levels] == delivered_ua(lab)
     assert lab.last_pulse_s <= ended_s
+
+
+def test_a_detection_with_no_wave_to_measure_raises_nothing_and_gives_no_threshold(tmp_path):
+    no_wave = {"significant": True, "detected": True, "amplitude_uv": None}
+    lab, start = begin(tmp_path, lambda _: 0.0, lambda segment: no_wave if segment.current_ua > 190 else {})
+    (fit,) = finish(lab, start).electrodes
+    assert (fit.outcome, fit.levels[-1].verdict) == ("inconclusive", "unverified")
+    assert sum(current_ua > 190 for current_ua in delivered_ua(lab)) == 1
+
+
+@pytest.mark.parametrize("fault", ["bridged", "flat", "scaled", "swapped"])
+def test_a_blind_channel_is_inconclusive_at_the_start_level(tmp_path, fault):
+    lab, start = begin(tmp_path, lambda _: 0.0, montage={"reference": "Fz", "contra": "MaR"})
+    lab.eeg.fault = fault
+    result = finish(lab, start)
+    (fit,) = result.electrodes
+    assert (fit.outcome, [level.verdict for level in fit.levels]) == ("inconclusive", ["bad_data"])
+    assert ([each.code for each in result.warnings], len(delivered_ua(lab))) == (["blind_channel"], 1)
+
+
+def test_a_blind_channels_silence_does_not_count_beside_a_sound_one(tmp_path):
+    """The scripted engine has estimates for MaR alone."""
+    lab, start = begin(tmp_path, lambda _: 0.0, montage={"reference": "Fz", "channels": ["MaL", "MaR"]})
+    lab.eeg.fault = "bridged"
+    (fit,) = finish(lab, start).electrodes
+    assert (fit.outcome, len(delivered_ua(lab))) == ("inconclusive", 1)
+
+
+@pytest.mark.parametrize(("responding", "codes"), [({}, ["montage_unproven"]), ({2}, [])])
+def test_no_response_anywhere_carries_a_warning(tmp_path, responding, codes):
+    result = finish(*begin(tmp_path, lambda s: growing(s) * (s.electrode in responding), electrodes=[1, 2]))
+    assert (result.electrodes[0].outcome, [each.code for each in result.warnings]) == ("no_response", codes)
+
+
+def test_a_twitch_ends_its_electrode_at_every_burst_length_and_the_next_is_measured(tmp_path):
+    lab, start = begin(tmp_path, electrodes=[1, 2], burst_pulses=[1, 4])
+    lab.eeg.twitch_above_ua = 270
+    start()
+    while not lab.ask("fitting")["electrodes"]:
+        lab.wait(STEP_S)
+    lab.eeg.twitch_above_ua = math.inf
+    result = finish(lab, lambda: None)
+    assert [fit.outcome for fit in result.electrodes] == ["inconclusive"] * 2 + ["threshold"] * 2
+    twitched, skipped = result.electrodes[:2]
+    on_first = [train for train in lab.delivered if train.segment.electrode == 1]
+    assert 270 < twitched.myogenic_ua == max(train.currents_ua.max() for train in on_first) < 270 * 1.19
+    assert (twitched.levels[-1].stimulation_s < 4, skipped.levels) == (True, [])
+    assert "myogenic" in [each.code for each in result.warnings]
+
+
+def test_a_response_too_large_for_the_brain_ends_an_electrode_at_any_rate(tmp_path):
+    lab, start = begin(tmp_path, lambda segment: 8.0 * (segment.current_ua > 190), measure="assr")
+    (fit,) = finish(lab, start).electrodes
+    assert (fit.outcome, fit.myogenic_ua) == ("inconclusive", max(delivered_ua(lab)))
+    assert sum(current_ua > 190 for current_ua in delivered_ua(lab)) == 1
+
+
+@pytest.mark.parametrize(
+    "where",
+    ["edge.fitting.search.fit_growth", "edge.fitting.fitter.read", "hal.stimulator.monitor.echo.Echo._judge"],
+)
+def test_a_bug_in_a_procedure_aborts_and_keeps_what_was_found(tmp_path, monkeypatch, where):
+    lab, start = begin(tmp_path, electrodes=[1, 2])
+    start()
+    while not lab.ask("fitting")["electrodes"]:
+        lab.wait(STEP_S)
+    monkeypatch.setattr(where, lambda *_: 1 / 0)
+    result = finish(lab, lambda: None)
+    ended_s = lab.now_s
+    lab.wait(3)
+    assert (result.state, [fit.outcome for fit in result.electrodes]) == (
+        "stopped",
+        ["threshold", "inconclusive"],
+    )
+    assert "ZeroDivisionError" in lab.ask("stimulator")["reason"]
+    assert lab.last_pulse_s <= ended_s
+    lab.daemon.close()
+    assert (
+        FitResult.model_validate_json((tmp_path / "fittings" / f"{result.fitting}.json").read_text())
+        == result
+    )

@@ -1,13 +1,14 @@
 """The daemon's stimulation ops, a faulty link and the simulated device, on a clock that tests move."""
 
+import json
 from collections import Counter
 from itertools import count
 
-import numpy as np
 import pytest
 
 from edge.daemon.control import Control
 from edge.daemon.stimulation import Stimulation
+from edge.engine.feasibility import check_feasible
 from hal.simulated.rig import SimulatedDevice
 from hal.stimulator.adapter import Adapter
 from hal.stimulator.controller import Controller
@@ -15,14 +16,12 @@ from hal.stimulator.log import StimulusLog
 from hal.stimulator.profiles import PROFILES
 from protocol import codec
 from protocol.adapter import AdapterReply
-from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.results import Results
-from protocol.status_word import CMS_IN_RANGE
+from tests.hal.stimulator.eeg import Eeg
 
 STEP_S = 1 / 32
 DEVICE_LEASE_S = TIMEOUT_S = 1.0
-HEALTHY = 1 << 23 | CMS_IN_RANGE
 CEILING = {
     "electrode": 1,
     "ceiling_ua": 400,
@@ -70,11 +69,20 @@ class Wire:
 
 
 class CountingDevice(SimulatedDevice):
-    """Counts the starts of each stimulus, which is named by its first segment up to any dot."""
+    """Counts the starts of each stimulus, which is named by its first segment up to any dot.
+
+    `stuck` makes its `stop` raise ("raises") or do nothing ("ignores").
+    """
 
     def __init__(self, profile):
         super().__init__(profile)
-        self.starts = Counter()
+        self.starts, self.stuck = Counter(), None
+
+    def stop(self):
+        if self.stuck == "raises" and self.playing():
+            raise OSError("USB write failed")
+        if not self.stuck:
+            super().stop()
 
     def start(self, program):
         self.starts[program.trials[0].tables[0].segment.name.split(".")[0]] += 1
@@ -87,6 +95,15 @@ class Host:
     def __init__(self, state_dir):
         self.state_dir, self.run_id, self.extension = state_dir, None, None
         self.plans, self.published, self.warnings = [], [], []
+        self.makes_epochs, self._epochs = True, 0
+
+    @property
+    def epochs(self):
+        self._epochs += self.makes_epochs
+        return self._epochs
+
+    def check_feasible(self, plan, stream):
+        check_feasible(plan, stream)
 
     def start_run(self, plan, *, label=""):
         if self.run_id:
@@ -120,11 +137,12 @@ class Lab:
         self.device = CountingDevice(profile)
         self.adapter = Adapter(self.device)
         self.host = host or Host(folder)
-        self.delivered, self.samples_flow, self.status_word = [], True, HEALTHY
-        self.stream, self.lease = Stream("eeg", 256.0, ("MaR",), 1.0), None
-        self._step_s, self._sample, self._ids = step_s, 0, count()
+        self.delivered, self.samples_flow, self.lease = [], True, None
+        self.after_step = lambda: None
+        self.eeg = Eeg(self.device.clock_s())
+        self._step_s, self._ids = step_s, count()
         self.start_daemon(profile)
-        self.wait(4 * step_s)
+        self.wait(max(0.4, 4 * step_s))
 
     def start_daemon(self, profile=None):
         self.wire = Wire(self, profile or self.device.profile)
@@ -138,7 +156,10 @@ class Lab:
         async def on_this_thread(call):
             return call()
 
-        self._control = Control(self.daemon.ops(), on_this_thread)
+        async def pause():
+            self.step()
+
+        self._control = Control(self.daemon.ops(), on_this_thread, pause)
 
     @property
     def now_s(self):
@@ -152,7 +173,7 @@ class Lab:
         return {"id": f"request {next(self._ids)}", "op": op, **fields}
 
     def send(self, request):
-        """As the control thread would. Nothing here waits, so the reply needs no event loop."""
+        """As the control thread would. Waiting only moves the lab on, so the reply needs no event loop."""
         frames = [memoryview(codec.pack(request))]
         if (op := self._control.heading(frames).op) and op.at_once:
             op.at_once()
@@ -171,10 +192,21 @@ class Lab:
     def arm(self, limits=LIMITS, lease_s=2.0):
         self.lease = self.ask("arm", limits=limits, lease_s=lease_s)["lease"]
 
-    def play(self, plan=None, epochs=100):
+    def play(self, plan=None, epochs=100, **fields):
         if self.host.run_id:
             self.host.stop_run()
-        return self.ask("play", lease=self.lease, plan=plan or plan_with(), epochs=epochs)
+        return self.ask("play", lease=self.lease, plan=plan or plan_with(), epochs=epochs, **fields)
+
+    def play_out(self, plan, epochs):
+        """Play until the stimulus has ended, for whatever reason, and return the stimulator's status."""
+        self.play(plan, epochs)
+        while (status := self.ask("stimulator"))["state"] == "playing":
+            self.wait(4 * self._step_s)
+        return status
+
+    def log(self):
+        lines = (self.host.state_dir / "stimuli.jsonl").read_text().splitlines()
+        return list(map(json.loads, lines))
 
     def wait(self, seconds, renewing=True):
         for _ in range(round(seconds / self._step_s)):
@@ -184,12 +216,11 @@ class Lab:
 
     def step(self):
         self.adapter.watch()
-        trains = self.device.advance(self.now_s + self._step_s)[0]
-        self.delivered += [train for train in trains if len(train.onsets_s)]
-        size = round(self._step_s * 256)
-        status = np.full(size, self.status_word, np.uint32)
-        block = Block(self.stream, self._sample, np.zeros((size, 1), np.int32), status)
-        self._sample += size
+        trains, marks = self.device.advance(self.now_s + self._step_s)
+        trains = [train for train in trains if len(train.onsets_s)]
+        self.delivered += trains
+        block = self.eeg.record(self.now_s, trains, marks)
+        self.after_step()
         if self.daemon:
             if self.samples_flow:
                 self.daemon.on_block(block, self.host.events())

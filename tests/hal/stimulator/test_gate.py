@@ -1,7 +1,10 @@
+import contextlib
+
 import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from hal.stimulator.adapter import medel_levels
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.quantise import quantise
@@ -47,7 +50,7 @@ def test_the_delivered_plan_describes_the_pulse_table(profile, period_us, phase_
     assert segment.duration_s == pytest.approx(922 * period_us / 1e6) == program.duration_s
     assert segment.modulation_hz * segment.duration_s == pytest.approx(41)
     assert segment.phase_us == phase_us
-    currents_ua = PROFILES[profile].currents_ua[table.levels]
+    currents_ua = PROFILES[profile].table_currents_ua(table.levels)
     assert (currents_ua[0], currents_ua.max()) == (segment.threshold_ua, segment.current_ua)
     linear_ua = 250.3 - 50.1 * np.cos(2 * np.pi * segment.modulation_hz * onsets_s)
     np.testing.assert_allclose(currents_ua, linear_ua, rtol=0.02)
@@ -104,6 +107,11 @@ def test_each_form_of_pulse_needs_a_ceiling_of_its_own(keys, signs):
         ({"power_up_us": 25}, {"profile": "medel"}, "power-up"),
         ({"power_up_us": 1950}, {}, "run into each other"),
         ({"burst_pulses": 2, "burst_rate_pps": 20_000}, {}, "run into each other"),
+        ({"burst_pulses": 2, "burst_rate_pps": 1e6 / 65}, {}, "need 12 µs between them"),
+        ({"rate_pps": 83, "power_up_us": 25}, {}, "needs power_up_us of 75 or more below 400 pps"),
+        ({"current_ua": 0.3}, {"profile": "cic3"}, "the least that cic3 gives is 10"),
+        ({"current_ua": 0}, {"profile": "cic3"}, "the least that cic3 gives is 10"),
+        ({"current_ua": 9}, {}, "the least that cic4 gives is 17.8"),
         ({"duration_s": 100, "rate_pps": 900}, {}, "at most 65,536 pulses"),
     ],
 )
@@ -127,10 +135,89 @@ def test_an_unbalanced_table_is_refused_whatever_its_plan_says():
         gate_with().check(program)
 
 
-def test_a_short_repeating_segment_counts_at_the_rate_it_really_gives():
-    step = {"duration_s": 0.05, "rate_pps": 21, "measures": ["acfr"]}
-    with pytest.raises(InputError, match="at 40 pps"):
-        gate_with(ceiling={"rate_pps": 21}).check(compiled(step, step)[1])
+@pytest.mark.parametrize(
+    ("profile", "rate_pps", "frame_us"), [("cic4", 83, 174), ("cic4", 500, 0), ("cic3", 83, 0)]
+)
+def test_a_cic4_gets_power_frames_at_low_rates_unasked(profile, rate_pps, frame_us):
+    plan, program = compiled({"rate_pps": rate_pps}, profile=profile)
+    gate_with(profile).check(program)
+    assert (
+        plan.segments[0].power_up_us
+        == frame_us
+        == pytest.approx(0.2 * program.trials[0].tables[0].power_up_ticks)
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_medel_currents_are_real_steps_of_one_range_and_its_tables_still_give_whole_microamperes(seed):
+    rng = np.random.default_rng(seed)
+    asked_ua = float(np.exp(rng.uniform(np.log(5), np.log(1200))))
+    plan, program = compiled({"current_ua": asked_ua, "modulation_hz": 40}, profile="medel")
+    table = program.trials[0].tables[0]
+    current_range, levels = medel_levels(table)
+    real_ua = np.array(levels) * 150 / 127 * 2**current_range
+    assert 0 <= min(levels) <= max(levels) <= 127
+    assert real_ua.max() == pytest.approx(plan.segments[0].current_ua, rel=0.02)
+    assert real_ua.max() <= plan.segments[0].current_ua + 1e-9
+    assert abs(plan.segments[0].current_ua - asked_ua) <= 75 / 127 * 2**current_range + 1e-9
+    np.testing.assert_allclose(table.levels, real_ua, atol=0.5)
+
+
+ALTERNATING = {"duration_s": 0.05, "rate_pps": 21, "measures": ["acfr"]}
+SLOW_AND_STRONG = CEILING | {"rate_pps": 100, "start_ua": 600, "ceiling_ua": 600}
+
+
+def in_two_trials(first, second):
+    trials = [
+        plan_with(each | {"name": str(code)})["trial"][0] | {"trigger": code}
+        for code, each in ((1, first), (2, second))
+    ]
+    return Plan.model_validate({"trial": trials})
+
+
+@pytest.mark.parametrize(
+    ("plan", "epochs", "pause_s", "cause"),
+    [
+        (plan_with(ALTERNATING, ALTERNATING), 1, 0, None),
+        (
+            plan_with(ALTERNATING | {"current_ua": 500}, ALTERNATING),
+            1,
+            0,
+            "503.34 µA on electrode 1 is met at 420",
+        ),
+        (plan_with({}, {"rate_pps": 100, "current_ua": 590}), 1, 0, "'s1' follows 's0'.* met at 500 pps"),
+        (plan_with({}, {"rate_pps": None}, {"rate_pps": 100, "current_ua": 590}), 1, 0, None),
+        (plan_with({"rate_pps": 100, "current_ua": 590}, {}), 1, 0, None),
+        (plan_with({"rate_pps": 100, "current_ua": 590}, {}), 2, 0, "'s0' follows 's1'"),
+        (plan_with({"rate_pps": 100, "current_ua": 590}, {}), 2, 0.01, None),
+        (in_two_trials({}, {"rate_pps": 100, "current_ua": 590}), 1, 0, "'2' follows '1'"),
+        (
+            plan_with(*[{"duration_s": 0.1001, "rate_pps": 20, "measures": ["acfr"]}] * 2),
+            1,
+            0,
+            "run into each other",
+        ),
+    ],
+)
+def test_pulses_are_judged_as_they_meet_across_segments_trials_and_epochs(plan, epochs, pause_s, cause):
+    gate = Gate(Limits.model_validate(LIMITS | {"ceiling": [CEILING, SLOW_AND_STRONG]}), PROFILES["cic4"])
+    program = quantise(Plan.model_validate(plan), PROFILES["cic4"], epochs, pause_s)[1]
+    with pytest.raises(InputError, match=cause) if cause else contextlib.nullcontext():
+        gate.check(program)
+
+
+def test_an_alternation_of_whole_intervals_is_not_refused_for_the_rounding_of_its_rate():
+    step = {"duration_s": 1 / 6, "rate_pps": 900, "measures": ["acfr"]}
+    gate_with().check(compiled(step, step, epochs=2)[1])
+
+
+@pytest.mark.parametrize(("depth", "allowed"), [(1.0, True), (0.03, False)])
+def test_a_shallower_modulation_is_a_step_up_too(depth, allowed):
+    gate, modulated = gate_with(), {"modulation_hz": 40, "threshold_ua": 100}
+    gate.played(compiled(modulated | {"current_ua": 198})[1], 0.5)
+    program = compiled(modulated | {"current_ua": 230, "modulation_depth": depth})[1]
+    with contextlib.nullcontext() if allowed else pytest.raises(InputError, match="too large a step"):
+        gate.check(program)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,92 @@
+"""The parts of `evokd fit` that stand between an operator and a listener: the preview, the abort and the reset."""
+
+import sys
+import time
+
+from edge.cli import output
+from edge.fitting.site import sites_of
+from hal.stimulator.gate import Gate
+from hal.stimulator.profiles import PROFILES
+from hal.stimulator.silence import HARDWARE_STOP
+from protocol.client import Client, NoAnswer, Refused
+from protocol.errors import InputError
+from protocol.fitting import FitSettings
+from protocol.stimulation import Limits, StimulatorStatus
+
+_TIME_TO_READ_S = 5
+_POLL_S = 0.05
+
+
+def preview(settings: FitSettings, limits: Limits, profile_name: str) -> list[dict[str, object]]:
+    """Print the lowest and highest level that each electrode may be given, and return the same."""
+    profile = PROFILES[profile_name]
+    levels: list[dict[str, object]] = [
+        {
+            "electrode": site.electrode,
+            "burst_pulses": site.burst_pulses,
+            "start_ua": site.start_ua,
+            "start_level": profile.in_own_units(site.start_ua),
+            "highest_ua": site.ceiling_ua,
+            "highest_level": profile.in_own_units(site.ceiling_ua),
+        }
+        for site in sites_of(settings, Gate(limits, profile))
+    ]
+    rows = (
+        [f"{value:.1f}" if isinstance(value, float) else str(value) for value in row.values()]
+        for row in levels
+    )
+    output.note(f"For {limits.listener}, on {profile.name}:")
+    print(output.table([">electrode", ">pulses", ">start µA", "", ">HIGHEST µA", ""], rows), file=sys.stderr)
+    if limits.profile is None:
+        output.note(
+            f'The limits name no device. Add profile = "{profile.name}", so that another can\'t use them.'
+        )
+    return levels
+
+
+def device_of(client: Client) -> str:
+    """The profile of the daemon's stimulator."""
+    if (profile := _status(client).profile) is None:
+        raise InputError("this daemon can't stimulate; configure its [stimulator] section", "passive")
+    return profile
+
+
+def give_time_to_read() -> None:
+    """A question would hold up scripts that were written without one, so a person is given a pause."""
+    if sys.stderr.isatty():
+        output.note(f"Arming in {_TIME_TO_READ_S} s. Ctrl-C cancels now, and aborts later.")
+        time.sleep(_TIME_TO_READ_S)
+    else:
+        output.note("Arming. Ctrl-C aborts.")
+
+
+def abort(client: Client) -> StimulatorStatus:
+    """Raises unless the device has confirmed silence."""
+    try:
+        return StimulatorStatus.model_validate(client.request("abort"))
+    except NoAnswer as error:
+        raise NoAnswer(f"THE ABORT WASN'T CONFIRMED, so {HARDWARE_STOP}: {error}") from None
+
+
+def reset(client: Client) -> StimulatorStatus:
+    """Clear the latch, if there is one."""
+    status = _status(client)
+    if status.latch is None:
+        return status
+    output.note(f"Clearing the abort that came as {status.reason}.")
+    return StimulatorStatus.model_validate(client.request("reset", latch=status.latch))
+
+
+def check_silent(client: Client) -> None:
+    """After a fitting: raises unless the device confirms silence."""
+    try:
+        while (status := _status(client)).silence == "awaited":
+            time.sleep(_POLL_S)
+    except NoAnswer as error:
+        raise NoAnswer(f"SILENCE WASN'T CONFIRMED, so {HARDWARE_STOP}: {error}") from None
+    if status.alarm:
+        raise Refused(status.alarm, "not_silent")
+
+
+def _status(client: Client) -> StimulatorStatus:
+    return StimulatorStatus.model_validate(client.request("stimulator"))

@@ -1,0 +1,76 @@
+"""`evokd fit --study`: the search, tried on many simulated listeners."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+from edge.cli import output
+from protocol.fitting import FitMeasure
+
+_Case = TypeVar("_Case")
+
+
+def of_errors(measure: FitMeasure, seeds: range, sample_rate_hz: float, as_json: bool) -> None:
+    """Print how close and how quick the search is, on listeners with nothing wrong."""
+    from edge.fitting.study import run_case, summarise
+
+    cases = _cases(f"Searching by {measure}", partial(run_case, measure), seeds, sample_rate_hz)
+    summary = summarise(measure, cases)
+    if as_json:
+        output.print_json(summary)
+        return
+
+    def share(value: float | None) -> str:
+        return "-" if value is None else f"{value:.1%}"
+
+    def counts(outcomes: dict[str, int]) -> str:
+        return ", ".join(f"{number} {name}" for name, number in sorted(outcomes.items()))
+
+    rows = [
+        ["Responding electrodes", counts(summary.outcomes)],
+        ["  median error, of the dynamic range", share(summary.median_error)],
+        ["  the same, where there is a threshold", share(summary.median_error_where_found)],
+        ["  median bias there", share(summary.median_bias_where_found)],
+        ["  95% intervals that hold the truth", str(summary.intervals_holding_truth)],
+        ["  mean time, of the fixed grid's", share(summary.mean_time)],
+        ["Non-responding electrodes", counts(summary.dead_outcomes)],
+        ["  share with a threshold, at most (95%)", share(summary.dead_thresholds_at_most)],
+        ["  mean time, of the fixed grid's", share(summary.dead_mean_time)],
+        ["Listeners stopped without cause", str(summary.listeners_stopped)],
+    ]
+    print(output.table([f"{len(seeds)} simulated listeners", measure], rows))
+
+
+def of_hazards(seeds: range, sample_rate_hz: float, as_json: bool) -> None:
+    """Print how soon the search is stopped, on listeners who twitch or whose implant runs out of voltage."""
+    from edge.fitting.safety_study import run_case, summarise
+
+    summary = summarise(_cases("Searching into hazards", run_case, seeds, sample_rate_hz))
+    if as_json:
+        output.print_json(summary)
+        return
+    rows = [
+        ["Twitches that reached 5 µV", str(summary.reached_5_uv)],
+        ["  stopped within 10 s of that", str(summary.stopped_within_10_s)],
+        ["  median time to the stop, s", output.number(summary.median_stop_s, 1)],
+        ["  longest, s", output.number(summary.longest_stop_s, 1)],
+        ["Twitches that stayed smaller", str(summary.smaller_twitches)],
+        ["  stopped", str(summary.smaller_twitches_stopped)],
+        ["Thresholds given after any twitch", str(summary.thresholds_beside_a_twitch)],
+        ["Thresholds on non-responding electrodes", str(summary.thresholds_on_dead_electrodes)],
+        ["Searches a whole step past compliance", str(summary.past_compliance)],
+        ["  stopped", str(summary.past_compliance_stopped)],
+        ["  reported as no response", str(summary.no_response_past_compliance)],
+    ]
+    print(output.table([f"{len(seeds)} simulated listeners", "abr"], rows))
+
+
+def _cases(
+    activity: str, run_case: Callable[[int, float], _Case], seeds: range, sample_rate_hz: float
+) -> list[_Case]:
+    cases = []
+    with output.progress(activity, len(seeds)) as done:
+        for seed in seeds:
+            cases.append(run_case(seed, sample_rate_hz))
+            done(len(cases))
+    return cases

@@ -1,0 +1,99 @@
+"""Whether a channel could carry a response. Until that is shown, its silence says nothing."""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hal.stimulator.monitor.sweeps import SPIKE_LAGS, Floats, Sweep
+from protocol.plan import Montage, channel_key
+
+# Between a mastoid and the midline, EEG is 5 µV RMS or more. Gel between two electrodes leaves only the
+# amplifier's own noise, and a thinner bridge leaves a fraction of what the other channels have.
+_QUIETEST_UV = 0.7
+_SUSPECT_UV, _SUSPECT_SHARE = 3.0, 0.25
+_RECENT_SWEEPS = 8  # two seconds, so that a bridge that forms later is seen too
+_LEAST_FREEDOM = 8  # with it, chance makes EEG look bridged less than once in 10,000 looks
+# A channel that is on the head picks up some of the artifact. Twelve seconds show the weakest simulated one.
+_SWEEPS_TO_SHOW_PULSES, _PULSE_ERRORS = 48, 4.0
+_AT_THE_IMPLANT = 2.0  # times the artifact of any other channel
+_LEFT_MASTOIDS, _RIGHT_MASTOIDS = ("mal", "m1", "lm", "tp9", "p9"), ("mar", "m2", "rm", "tp10", "p10")
+
+
+class Channels:
+    """A plan's montage on one stream, and what the sweeps have shown of each channel."""
+
+    def __init__(self, montage: Montage, names: tuple[str, ...]) -> None:
+        self.names, self._keys = names, [channel_key(name) for name in names]
+        self._reference = self._column(montage.reference)
+        listed = [self._column(name) for name in montage.channels or names]
+        self.analysed = [each for each in listed if each is not None and each != self._reference]
+        sides = [self._column(name) for name in (montage.ipsi, montage.contra)]
+        by_name = [self._column(*side) for side in (_LEFT_MASTOIDS, _RIGHT_MASTOIDS)]
+        self._behind_ears = {each for each in (*sides, *by_name) if each is not None}
+        pair = [each for each in dict.fromkeys((*sides, *by_name)) if each not in (None, self._reference)]
+        self.mastoids = (pair[0] or 0, pair[1] or 0) if len(pair) > 1 else None
+        """The columns of one on each side, as the montage or else their names say."""
+        self._recent: deque[tuple[int, Floats, Floats]] = deque(maxlen=_RECENT_SWEEPS)
+        """Of each sweep's levels: the degrees of freedom, and the sums of squares as referenced and as recorded."""
+        self._sweeps = 0
+        self._spike_sums = np.zeros((2, SPIKE_LAGS, len(names)))
+
+    def referenced(self, values_uv: Floats) -> Floats:
+        """(..., channels), less the reference."""
+        return values_uv if self._reference is None else values_uv - values_uv[..., [self._reference]]
+
+    def add(self, sweep: Sweep) -> None:
+        """Take one sweep."""
+        scatter_uv = sweep.levels_uv - sweep.levels_uv.mean(axis=0)
+        squares = [(each**2).sum(axis=0) for each in (self.referenced(scatter_uv), scatter_uv)]
+        self._recent.append((len(scatter_uv) - 1, squares[0], squares[1]))
+        spike_uv = self.referenced(sweep.spike_uv)
+        self._sweeps += 1
+        self._spike_sums += spike_uv, spike_uv**2
+
+    @property
+    def judged(self) -> bool:
+        """Whether enough pulses have been seen to tell a quiet channel."""
+        return sum(freedom for freedom, _, _ in self._recent) >= _LEAST_FREEDOM
+
+    def quiet(self) -> NDArray[np.bool_]:
+        """(channels,): those that are flat, or that hardly differ from the reference."""
+        if not self.judged:
+            return np.zeros(len(self.names), np.bool_)
+        freedom, squares, own_squares = (np.sum(column, axis=0) for column in zip(*self._recent, strict=True))
+        eeg_uv = np.sqrt(squares / freedom)
+        loud = eeg_uv[eeg_uv > _SUSPECT_UV]
+        least_uv = min(_SUSPECT_UV, _SUSPECT_SHARE * float(np.median(loud))) if len(loud) else 0.0
+        return np.asarray((eeg_uv < max(_QUIETEST_UV, least_uv)) | (own_squares < 1e-9))
+
+    def blind(self) -> dict[str, str]:
+        """By name, why each analysed channel that can't carry a response can't."""
+        quiet, faults = self.quiet(), {}
+        mean_uv, square = self._spike_sums / max(1, self._sweeps)
+        error_uv = np.sqrt(np.maximum(square - mean_uv**2, 0) / max(1, self._sweeps - 1))
+        shows_pulses = (np.abs(mean_uv) > _PULSE_ERRORS * error_uv).any(axis=0)
+        for column in self.analysed:
+            name = self.names[column]
+            if quiet[column]:
+                faults[name] = f"{name} is flat, bridged to the reference or scaled wrongly: it shows no EEG"
+            elif column in self._behind_ears and self._reference_is_behind_an_ear(mean_uv):
+                faults[name] = f"{name} and its reference are both behind an ear, where a response cancels"
+            elif self._sweeps >= _SWEEPS_TO_SHOW_PULSES and not shows_pulses[column]:
+                faults[name] = f"{name} shows none of the stimulus artifact, so it may not be on the head"
+        return faults
+
+    def _reference_is_behind_an_ear(self, spike_uv: Floats) -> bool:
+        """By its name; or because it has far more artifact than any other, as when two leads are swapped."""
+        if self._reference is None or not self.judged:
+            return False
+        if self._reference in self._behind_ears:
+            return True
+        others = [int(column) for column in np.flatnonzero(~self.quiet()) if column != self._reference]
+        on_the_head_uv = spike_uv[:, [self._reference, *others]]
+        own_uv = np.linalg.norm(on_the_head_uv - np.median(on_the_head_uv, axis=1, keepdims=True), axis=0)
+        return len(others) >= 2 and bool(own_uv[0] > _AT_THE_IMPLANT * own_uv[1:].max())
+
+    def _column(self, *names: str | None) -> int | None:
+        keys = (channel_key(name) for name in names if name)
+        return next((self._keys.index(key) for key in keys if key in self._keys), None)
