@@ -3,6 +3,7 @@
 import json
 import re
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,10 +11,10 @@ import zmq
 
 from edge.cli.main import main
 from edge.fitting.demo import simulated_lab
-from edge.fitting.listeners import MASTOIDS, limits_for, listener
+from edge.fitting.listeners import DEAD_ELECTRODE, MASTOIDS, limits_for, listener
 from edge.fitting.offline import fit_offline
 from edge.typed_files import parse_toml
-from hal.simulated import vary
+from hal.simulated import Twitch, vary
 from hal.simulated.rig import SimulatedRig
 from protocol import Refused, codec
 from protocol.adapter import AdapterReply
@@ -54,6 +55,29 @@ def test_a_bad_recording_channel_never_raises_the_level(fault):
     rig = SimulatedRig(head, "cic4", 16_384, 0, 0.5)
     (fit,) = fit_offline(rig, limits_for(head, settings, 0), settings).electrodes
     assert (fit.outcome, len(fit.levels)) == ("inconclusive", 1)
+
+
+@pytest.mark.parametrize("size_uv", [6, 40])
+def test_a_twitch_is_stopped_within_seconds_and_gives_no_threshold(size_uv):
+    settings, trains = FitSettings(electrodes=[DEAD_ELECTRODE], montage=MASTOIDS), []
+    limits = limits_for(listener(0), settings, 0)
+    twitch = Twitch(threshold_ua=1.02 * limits.ceiling[0].start_ua, growth_db=1, size_uv=size_uv)
+    rig = SimulatedRig(replace(listener(0), twitch=twitch), "cic4", 16_384, 0, 0.5, on_delivery=trains.append)
+    (fit,) = fit_offline(rig, limits, settings).electrodes
+    twitching = [each for each in trains if (each.currents_ua > twitch.threshold_ua).any()]
+    assert 1 < twitching[-1].onsets_s[-1] - twitching[0].onsets_s[0] < 10
+    assert (fit.outcome, fit.threshold_ua, fit.lowest_detected_ua) == ("inconclusive", None, None)
+    assert fit.myogenic_ua == pytest.approx(twitching[0].currents_ua.max())
+
+
+def test_an_implant_at_its_compliance_limit_from_the_start_is_not_climbed_to_no_response():
+    settings = FitSettings(electrodes=[DEAD_ELECTRODE], montage=MASTOIDS, rule_out_uv=2.5, absent_uv=2.5)
+    limits = limits_for(listener(0), settings, 0)
+    head = vary(listener(0), compliance_ua=0.9 * limits.ceiling[0].start_ua)
+    (fit,) = fit_offline(SimulatedRig(head, "cic4", 16_384, 0, 0.5), limits, settings).electrodes
+    assert fit.outcome == "inconclusive"
+    assert "didn't grow with the current" in fit.reason
+    assert fit.levels[-1].current_ua < fit.ceiling_ua
 
 
 def test_a_daemon_without_a_stimulator_cannot_stimulate(daemon):
@@ -107,6 +131,8 @@ def test_the_manuals_examples_are_valid(page, model):
         (["settings.toml", "--limits=a.toml", "--measure=assr"], "--measure goes only with"),
         (["--demo", "--procedure=sweep", "--measure=abr"], "a sweep needs"),
         (["--study", "--seed=-1"], "seed"),
+        (["--demo", "--hazards"], "--hazards goes only with --study"),
+        (["--demo", "--dry-run"], "--dry-run goes only with"),
     ],
 )
 def test_bad_options_get_one_line(words, message, capsys):
