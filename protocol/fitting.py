@@ -98,10 +98,10 @@ class ElectrodeFit(Lenient):
     """Why the outcome is what it is, in plain words."""
     levels: list[Level]
     """In the order in which they were played."""
-    myogenic_ua: float | None = None
-    """The current at which a muscle's response ended this electrode."""
     true_threshold_ua: float | None = None
     """Only for a simulated listener."""
+    myogenic_ua: float | None = None
+    """The current at which a muscle's response ended this electrode."""
 
 
 class ArrayVariation(Lenient):
