@@ -28,6 +28,8 @@ _ZERO_DOUBT_MS = 0.2
 _FEWEST_LAGS = 4
 _COMPARED_SWEEPS = 60  # 15 s either side of a step
 _FEWEST_SWEEPS = 4
+# A look takes milliseconds of the sample thread, so it waits for a quarter more sweeps, or for 5 s of them.
+_MORE_SWEEPS_SHARE, _MOST_SWEEPS_UNSEEN = 0.25, 20
 _COMPARED_LEVELS = 3  # a further one gives more contrast, where the nearest is too noisy
 _REMEMBERED_LEVELS = 32  # enough to hold two clear steps, however small each one is
 _SMALLEST_STEP = 10 ** (1 / 20)
@@ -61,6 +63,8 @@ class Level:
     last: deque[_Artifact] = field(default_factory=_recent)
     openings: deque[_Artifact] = field(default_factory=_recent)
     settled: deque[_Artifact] = field(default_factory=_recent)
+    sweeps: int = 0
+    look_at_sweeps: float = _FEWEST_SWEEPS
 
 
 class _Group:
@@ -108,6 +112,7 @@ class Growth:
     ) -> None:
         """Take a sweep, (lags,) from `Geometry.lead` before the pulse, with the mean current of its pulses."""
         artifact = _Artifact(sweep_uv[: self._lags], current_ua, time_s)
+        level.sweeps += 1
         level.last.append(artifact)
         if len(level.first) < _COMPARED_SWEEPS:
             level.first.append(artifact)
@@ -116,8 +121,9 @@ class Growth:
 
     def fault(self, level: Level) -> str | None:
         """How this level falls short, if it clearly does."""
-        if len(level.first) < _FEWEST_SWEEPS or self._lags < 2 * _FEWEST_LAGS:
+        if level.sweeps < level.look_at_sweeps or self._lags < 2 * _FEWEST_LAGS:
             return None
+        level.look_at_sweeps = level.sweeps + min(_MORE_SWEEPS_SHARE * level.sweeps, _MOST_SWEEPS_UNSEEN)
         present, lower = _Group(level.first), self._ladder_below(level)
         # The lowest step and the latest: the latest may itself have been cut short.
         pairs = list(pairwise(lower))
