@@ -136,8 +136,9 @@ class Growth:
             wander = _WANDER_PER_S * abs(present.time_s - before.time_s)
             least = _LEAST_GROWTH_SHARE * (commanded - 1)
             # Decays of opposite sign can hide their growth from a shape, but not from the artifact as a whole.
+            # And one that has grown since a near level isn't at its limit, whatever a further one suggests.
             if (change := _change(before, present)) > least + wander:
-                continue
+                break
             stagnant = commanded >= _STAGNANT_OVER and change < _STAGNANT_SHARE * (commanded - 1)
             ratios = self._ratios(before, present, steps)
             if stagnant or any(ratio - 1 + _ERRORS * error < least - wander for ratio, error in ratios):
