@@ -75,9 +75,12 @@ def _list(state_dir: Path, as_json: bool) -> None:
 
 
 def _show(stored: StoredRun, as_json: bool) -> None:
-    if not as_json:
-        print(_table([stored.summary()]), output.plain(f"Kept in {stored.folder}"), "", sep="\n")
-    output.print_results(stored.results_with_losses(), as_json)
+    if as_json:
+        losses = [each.model_dump() for each in stored.losses()]
+        output.print_json(stored.results().model_dump(mode="json") | {"losses": losses})
+        return
+    print(_table([stored.summary()]), output.plain(f"Kept in {stored.folder}"), "", sep="\n")
+    print(output.results_text(stored.results_with_losses()))
 
 
 def _reanalyze(stored: StoredRun, state_dir: Path, args: argparse.Namespace) -> None:

@@ -45,7 +45,8 @@ class Archivist:
                 "version": stored.version,
                 "plan": stored.plan.model_dump(mode="json"),
                 "settings": stored.settings,
-                "results": stored.results_with_losses().model_dump(mode="json"),
+                "results": stored.results().model_dump(mode="json"),
+                "losses": [each.model_dump() for each in stored.losses()],
             }
         )
 

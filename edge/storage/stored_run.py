@@ -87,8 +87,11 @@ class StoredRun:
     def results_with_losses(self) -> Results:
         """The results as a person should see them, with a warning for whatever the run has lost."""
         results = self.results()
-        losses = [*self._interruption(), *self.damage()]
-        return results.model_copy(update={"warnings": [*losses, *results.warnings]})
+        return results.model_copy(update={"warnings": [*self.losses(), *results.warnings]})
+
+    def losses(self) -> list[Notice]:
+        """What the run lacks. Programs get this beside the results, which stay as they were stored."""
+        return [*self._interruption(), *self.damage()]
 
     def progress(self) -> Progress:
         """The engine's counts at the same moment."""

@@ -104,7 +104,7 @@ def pull_the_plug(box, supplies):
     box.wait_for_service()
     assert box.unit("evokd", "NRestarts") == "0"
     assert f"cut short run {cut} (left ear)" in " ".join(box.sh("evokd status", "owner").split())
-    (loss, *_) = box.json(f"evokd runs show {cut} {STATE}")["warnings"]
+    (loss, *_) = box.json(f"evokd runs show {cut} {STATE}")["losses"]
     assert loss["code"] == "run_interrupted"
     reader = (
         f"from hal.files import Recording; print(Recording('/var/lib/evokd/runs/{cut}/raw-001.bdf').samples)"

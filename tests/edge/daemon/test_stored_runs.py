@@ -112,7 +112,7 @@ def test_sigkill_leaves_an_interrupted_run_and_sigterm_loses_nothing(start_daemo
         assert [run.run for run in client.status().interrupted_runs] == [killed]
         assert main(["status", "--control", second.endpoints.control]) == 0
         assert f"cut short run {killed}, after 8." in " ".join(capsys.readouterr().out.split())
-        assert client.request("show", run=killed)["results"]["warnings"][0]["code"] == "run_interrupted"
+        assert client.request("show", run=killed)["losses"][0]["code"] == "run_interrupted"
         values_uv = read_uv(stored)[1]
         assert len(values_uv) >= 9000 - 2 * RATE_HZ
         np.testing.assert_allclose(values_uv[:9000], sent.samples[: len(values_uv)] / 32, atol=0.02)
