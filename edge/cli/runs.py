@@ -77,7 +77,7 @@ def _list(state_dir: Path, as_json: bool) -> None:
 def _show(stored: StoredRun, as_json: bool) -> None:
     if as_json:
         losses = [each.model_dump() for each in stored.losses()]
-        output.print_json(stored.results().model_dump(mode="json") | {"losses": losses})
+        output.print_json(stored.results().model_dump(mode="json") | ({"losses": losses} if losses else {}))
         return
     print(_table([stored.summary()]), output.plain(f"Kept in {stored.folder}"), "", sep="\n")
     print(output.results_text(stored.results_with_losses()))
