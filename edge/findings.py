@@ -7,6 +7,7 @@ from edge.storage.history import HistoryPoint
 from protocol.events import Progress, WithArrays
 from protocol.plan import Plan
 from protocol.results import Estimate, Notice, Results
+from protocol.warning_text import ORIGIN_CODES, origin_warnings
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,14 +24,8 @@ class Findings:
 
 
 def still_standing(notices: Iterable[Notice], estimates: Sequence[Estimate]) -> list[Notice]:
-    """Published warnings, less those that the estimates have overtaken: the wire withdraws none."""
-
-    def stands(notice: Notice) -> bool:
-        if notice.code == "trigger_not_found":
-            return not estimates or not all(each.epochs for each in estimates)
-        return not notice.code.startswith("origin_") or any(
-            each.significant and notice.code == f"origin_{each.origin}" and each.reason in notice.message
-            for each in estimates
-        )
-
-    return list(filter(stands, notices))
+    """Published warnings, brought up to date by the estimates: the wire withdraws none."""
+    overtaken = set(ORIGIN_CODES.values())
+    if estimates and all(each.epochs for each in estimates):
+        overtaken.add("trigger_not_found")
+    return [notice for notice in notices if notice.code not in overtaken] + origin_warnings(estimates)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from edge.engine import Engine
 from edge.plans import PlanFile
-from hal.files import Recording
+from hal.amplifier import Amplifier
+from hal.files.formats import open_file
+from hal.files.recorded import RecordedAmplifier
 from hal.streams import check_rate
 from protocol.block import Block
 from protocol.events import Event
@@ -13,9 +15,9 @@ from protocol.plan import Plan
 from protocol.results import Notice
 
 
-def open_recording(path: str | os.PathLike[str], plan_file: PlanFile) -> Recording:
+def open_recording(path: str | os.PathLike[str], plan_file: PlanFile) -> RecordedAmplifier:
     """A recording that has every channel that the plan names."""
-    recording = Recording(path, list(plan_file.channels.values()))
+    recording = open_file(path, list(plan_file.channels.values()))
     plan_file.check_channels(recording.stream.channels, str(path))
     check_rate(recording.stream.sample_rate_hz, str(path))
     return recording
@@ -32,13 +34,14 @@ def counted(blocks: Iterable[Block], done: Callable[[float], None]) -> Iterator[
 
 def run_engine(
     plan: Plan,
-    blocks: Iterable[Block],
+    amplifier: Amplifier,
     notices: Sequence[Notice] = (),
     observe: Callable[[Block, list[Event]], None] | None = None,
+    done: Callable[[float], None] = lambda _: None,
 ) -> Engine:
     """An engine that has had every block, and then the source's `notices`, which reading may add to."""
     engine = Engine(plan, signal=False)
-    for block in blocks:
+    for block in counted(amplifier.blocks(), done):
         events = engine.push(block)
         if observe:
             observe(block, events)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.plan import Measure
+from protocol.measures import Measure
 from protocol.results import Estimate, GroupDelay, Notice, SpatialComponent
 
 

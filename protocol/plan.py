@@ -3,22 +3,20 @@
 import math
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from protocol.base import Strict
+from protocol.measures import NEEDS, Follows, Measure
 from protocol.stimulus import Count, Number, StimulusKeys
 
-Measure = Literal["assr", "ffr", "abr", "acc", "acfr"]
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
 
 MAX_SEGMENTS = 64
 MAX_TRIAL_S = 120.0
 MAX_STEPS = 200_000
-MIN_ACC_S = 0.5
-MIN_ABR_INTERVAL_S = 0.003
 
 
 Name = Annotated[str, Field(min_length=1, max_length=100)]
@@ -75,7 +73,7 @@ class Segment(StimulusKeys):
     burst_pulses: Count = Field(1, ge=1, le=64)
     burst_rate_pps: Number | None = Field(None, gt=0, le=50_000)
     """The rate of pulses within a burst."""
-    measures: list[Measure] = Field(default_factory=list, max_length=5)
+    measures: list[Measure] = Field(default_factory=list, max_length=len(NEEDS))
 
     @property
     def played_rate_pps(self) -> float | None:
@@ -105,20 +103,9 @@ class Segment(StimulusKeys):
     @model_validator(mode="after")
     def _measurable(self) -> Self:
         rate, modulation = self.played_rate_pps, self.played_modulation_hz
-        wants = set(self.measures)
         faults = [
-            (len(wants) < len(self.measures), "lists a measure twice"),
-            ("assr" in wants and not modulation, "measures assr, so it needs modulation_hz"),
-            (
-                "assr" in wants and (modulation or 0) * self.duration_s < 1.999,
-                "is too short for assr; make duration_s two modulation cycles or more",
-            ),
-            (wants & {"ffr", "abr"} and not rate, "measures ffr or abr, so it needs rate_pps"),
-            (
-                "abr" in wants and (rate or 0) * MIN_ABR_INTERVAL_S > 1,
-                f"measures abr, which needs rate_pps of {1 / MIN_ABR_INTERVAL_S:.0f} or less",
-            ),
-            ("acc" in wants and self.duration_s < MIN_ACC_S, f"needs duration_s of {MIN_ACC_S} for acc"),
+            (len(set(self.measures)) < len(self.measures), "lists a measure twice"),
+            *(fault for measure in self.measures for fault in self._unmet_needs(measure)),
             (rate and modulation and modulation >= rate / 2, "needs modulation_hz below half of rate_pps"),
             (self.burst_pulses > 1 and not rate, "has bursts, so it needs rate_pps"),
             (self.burst_pulses > 1 and not self.burst_rate_pps, "has bursts, so it needs burst_rate_pps"),
@@ -128,6 +115,47 @@ class Segment(StimulusKeys):
             if found:
                 raise ValueError(f"segment {self.name!r} {fault}")
         return self
+
+    def _unmet_needs(self, measure: Measure) -> list[tuple[object, str]]:
+        needs, rate_pps, modulation_hz = NEEDS[measure], self.played_rate_pps, self.played_modulation_hz
+        modulated, pulsed = needs.follows == "modulation", needs.follows == "pulse"
+        return [
+            (modulated and not modulation_hz, f"measures {measure}, so it needs modulation_hz"),
+            (
+                modulated and (modulation_hz or 0) * self.duration_s < 1.999,
+                f"is too short for {measure}; make duration_s two modulation cycles or more",
+            ),
+            (pulsed and not rate_pps, f"measures {measure}, so it needs rate_pps"),
+            (
+                (rate_pps or 0) > needs.highest_rate_pps,
+                f"measures {measure}, which needs rate_pps of {needs.highest_rate_pps:.0f} or less",
+            ),
+            (
+                self.duration_s < needs.shortest_segment_s,
+                f"needs duration_s of {needs.shortest_segment_s} for {measure}",
+            ),
+        ]
+
+
+def measures_following(follows: Follows, segments: Iterable[Segment]) -> list[Measure]:
+    """Those measures of the segments that follow this feature of the stimulus."""
+    return [measure for each in segments for measure in each.measures if NEEDS[measure].follows == follows]
+
+
+def window_ms(segment: Segment) -> float | None:
+    """How long after each pulse or burst its measures look. None where one needs the whole interval."""
+    windows_ms = [NEEDS[measure].window_ms for measure in segment.measures]
+    return max(filter(None, windows_ms)) if windows_ms and all(windows_ms) else None
+
+
+def frequencies_hz(segment: Segment, measure: Measure) -> dict[int | None, float | None]:
+    """The nominal frequency of each harmonic that is reported. A transient measure has one entry, of None."""
+    needs = NEEDS[measure]
+    if not needs.harmonics:
+        return {None: None}
+    fundamentals_hz = {"modulation": segment.played_modulation_hz, "pulse": segment.played_rate_pps}
+    fundamental_hz = fundamentals_hz.get(needs.follows) or 1 / segment.duration_s
+    return {harmonic: harmonic * fundamental_hz for harmonic in needs.harmonics}
 
 
 class Trial(Strict):
@@ -156,15 +184,16 @@ class Trial(Strict):
         first = self.segment[0]
         if self.duration_s > MAX_TRIAL_S:
             raise ValueError(f"a trial lasts at most {MAX_TRIAL_S:g} s; this one lasts {self.duration_s:g} s")
-        if self.trigger is None and (
-            len(self.segment) > 1 or first.measures != ["abr"] or first.modulation_hz
-        ):
-            raise ValueError('a trial needs a trigger, unless it is one plain segment that measures ["abr"]')
-        if any("acfr" in segment.measures for segment in self.segment):
+        if self.trigger is None and (len(self.segment) > 1 or not window_ms(first) or first.modulation_hz):
+            windowed = " or ".join(f'["{name}"]' for name, needs in NEEDS.items() if needs.window_ms)
+            raise ValueError(
+                f"a trial needs a trigger, unless it is one plain segment that measures {windowed}"
+            )
+        for measure in measures_following("alternation", self.segment):
             if any(abs(segment.duration_s / first.duration_s - 1) > 0.01 for segment in self.segment):
-                raise ValueError("acfr needs segments of one duration_s: the time between alternations")
+                raise ValueError(f"{measure} needs segments of one duration_s: the time between alternations")
             if len(self.segment) * self.repeat < 2 or not 0.05 <= first.duration_s <= 0.5:
-                raise ValueError("acfr needs two or more alternating segments of 0.05 to 0.5 s each")
+                raise ValueError(f"{measure} needs two or more alternating segments of 0.05 to 0.5 s each")
         return self
 
 

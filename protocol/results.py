@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.plan import Measure
+from protocol.measures import Measure
 
 Origin = Literal["neural", "artifact", "unverified"]
 

@@ -7,6 +7,7 @@ from edge.cli.options import add_json
 from edge.cli.output import number, print_results, progress, table
 from edge.plans import PlanFile
 from protocol.errors import InputError
+from protocol.measures import NEEDS
 from protocol.plan import Plan
 from protocol.results import SweepPoint
 
@@ -29,11 +30,11 @@ def run(args: argparse.Namespace) -> int:
     plan_file = PlanFile.load(args.plan)
     plan = _with_sweep(plan_file.plan) if args.sweep else plan_file.plan
 
-    from edge.offline import counted, open_recording, run_engine
+    from edge.offline import open_recording, run_engine
 
     recording = open_recording(args.recording, plan_file)
     with progress(f"Analysing {args.recording.name}", recording.samples) as done:
-        results = run_engine(plan, counted(recording.blocks(), done), recording.notices).results()
+        results = run_engine(plan, recording, recording.notices, done=done).results()
     print_results(results, args.json)
     if results.sweep and not args.json:
         print(f"\nBlanking-length sweep\n{_sweep_table(results.sweep)}")
@@ -41,7 +42,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _with_sweep(plan: Plan) -> Plan:
-    if not any(segment.rate_pps and {"assr", "ffr"} & set(segment.measures) for segment in plan.segments):
+    measured = [NEEDS[name] for segment in plan.segments if segment.rate_pps for name in segment.measures]
+    if not any(needs.harmonics and not needs.is_slow for needs in measured):
         raise InputError(
             "--sweep needs a segment with rate_pps that measures assr or ffr; add one to the plan"
         )
@@ -52,8 +54,14 @@ def _with_sweep(plan: Plan) -> Plan:
 def _sweep_table(points: list[SweepPoint]) -> str:
     rows = (
         [
-            *(point.segment, point.measure, str(point.harmonic), point.channel, f"{point.after_us:g}"),
-            *(number(point.amplitude_uv), number(point.phase_deg, 0), number(point.noise_uv)),
+            point.segment,
+            point.measure,
+            str(point.harmonic),
+            point.channel,
+            f"{point.after_us:g}",
+            number(point.amplitude_uv),
+            number(point.phase_deg, 0),
+            number(point.noise_uv),
             number(point.latency_ms, 1),
         ]
         for point in sorted(points, key=lambda point: (point.segment, point.harmonic, point.channel))

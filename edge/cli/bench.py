@@ -3,9 +3,9 @@
 import argparse
 from collections.abc import Callable, Iterator
 
-from edge.bench import engine, files, live, workload
-from edge.bench.workload import Figure
 from edge.cli import options, output
+from edge.studies.bench import engine, files, live, workload
+from edge.studies.bench.workload import Measurement
 from protocol.errors import InputError
 
 _SECONDS = {"engine": 120.0, "daemon": 15.0, "peers": 300.0, "analyze": 600.0}
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"there is no part {min(unknown)!r}; choose from {', '.join(_SECONDS)}")
     if args.seconds and args.seconds < _SHORTEST_S:
         raise InputError(f"--seconds must be {_SHORTEST_S:g} or more, to hold a few epochs")
-    figures: list[Figure] = []
+    figures: list[Measurement] = []
     for part in args.parts or ("engine", "daemon"):
         seconds = args.seconds or _SECONDS[part]
         for name in workload.PLANS:
@@ -48,13 +48,13 @@ def run(args: argparse.Namespace) -> int:
     return int(keeps_up is False)
 
 
-def _measure(part: str, name: str, seconds: float, done: Callable[[float], None]) -> Iterator[Figure]:
+def _measure(part: str, name: str, seconds: float, done: Callable[[float], None]) -> Iterator[Measurement]:
     if part in ("engine", "peers"):
         return engine.measure(name, seconds, part == "peers", done)
     return (live if part == "daemon" else files).measure(name, seconds, done)  # type: ignore[no-any-return]
 
 
-def _cells(figure: Figure) -> list[str]:
+def _cells(figure: Measurement) -> list[str]:
     bounds = (("≤", figure.at_most), ("≥", figure.at_least))
     target = "".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)
     value = f"{figure.value:.0f}" if abs(figure.value) >= 100 else f"{figure.value:.3g}"

@@ -7,7 +7,7 @@ import threading
 from edge.cli.options import add_connection, keys, positive
 from edge.cli.output import note
 from hal.bridges import ActiView, LslInlet, OpenEphys
-from hal.bridges.bridge import POLL_S
+from hal.bridges.bridge import POLL_S, Bridge
 from hal.bridges.lsl_outlets import TOPICS, LslOutlets
 from protocol import BlockSender, Subscriber
 from protocol.results import Notice
@@ -19,15 +19,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     actiview = kinds.add_parser("actiview", help="from BioSemi ActiView's TCP server")
     actiview.add_argument("address", type=_address, metavar="HOST:PORT", help="as set in its TCP Server tab")
     actiview.add_argument("--no-status", action="store_true", help="it sends no Status channel")
+    actiview.set_defaults(
+        make=lambda args: ActiView(
+            args.address, args.rate_hz, args.channels, _notify, status=not args.no_status
+        )
+    )
 
     open_ephys = kinds.add_parser("open-ephys", help="from Open Ephys's ZMQ Interface")
     open_ephys.add_argument("address", type=_address, metavar="HOST:PORT", help="its data port, such as 5556")
+    open_ephys.set_defaults(
+        make=lambda args: OpenEphys(
+            args.address, _notify, sample_rate_hz=args.rate_hz, channels=args.channels
+        )
+    )
 
     lsl = kinds.add_parser("lsl", help="from a Lab Streaming Layer stream")
     lsl.add_argument("name", help="the EEG stream's name")
     lsl.add_argument("--markers", metavar="NAME", help="take triggers from this marker stream")
+    lsl.set_defaults(
+        make=lambda args: LslInlet(
+            args.name, _notify, markers=args.markers, sample_rate_hz=args.rate_hz, channels=args.channels
+        )
+    )
 
-    for source in (actiview, open_ephys, lsl):
+    for source in kinds.choices.values():
         by_hand = source is actiview
         source.add_argument(
             "--rate-hz", type=positive, required=by_hand, metavar="HZ", help="the sample rate to expect"
@@ -49,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.kind == "lsl-out":
         return _to_lsl(args)
-    bridge = _bridge(args)
+    bridge: Bridge = args.make(args)
     _stop_on_signals(bridge.stop)
     with BlockSender(args.samples, keys=keys(args), timeout_s=5.0) as sender:
         for block in bridge.blocks():
@@ -59,17 +74,8 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _bridge(args: argparse.Namespace) -> ActiView | OpenEphys | LslInlet:
-    def notify(notice: Notice) -> None:
-        note(f"{notice.code}: {notice.message}")
-
-    if args.kind == "actiview":
-        return ActiView(args.address, args.rate_hz, args.channels, notify, status=not args.no_status)
-    if args.kind == "open-ephys":
-        return OpenEphys(args.address, notify, sample_rate_hz=args.rate_hz, channels=args.channels)
-    return LslInlet(
-        args.name, notify, markers=args.markers, sample_rate_hz=args.rate_hz, channels=args.channels
-    )
+def _notify(notice: Notice) -> None:
+    note(f"{notice.code}: {notice.message}")
 
 
 def _to_lsl(args: argparse.Namespace) -> int:

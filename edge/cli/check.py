@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from edge.cli import options, output
-from edge.cli.check_machine import Finding, machine_findings
+from edge.cli.check_machine import CheckOutcome, machine_findings
 from edge.daemon.config import Config, load_config
 from edge.daemon.sockets import address_is_up
 from edge.folders import can_write, default_state_dir, nearest_existing
 from edge.plans import PlanFile
-from edge.typed_files import read_text
+from edge.toml_input import read_text
 from protocol.errors import InputError
 from protocol.sockets import Keys, read_key_pair
 
@@ -52,51 +52,55 @@ def run(args: argparse.Namespace) -> int:
     return 0 if passed else 1
 
 
-def _configuration(config: Config, name: str) -> Iterator[Finding]:
+def _configuration(config: Config, name: str) -> Iterator[CheckOutcome]:
     config.check_endpoints()
-    yield Finding("ok", name, ", ".join(f"{socket} on {endpoint}" for socket, endpoint in config.endpoints))
+    yield CheckOutcome(
+        "ok", name, ", ".join(f"{socket} on {endpoint}" for socket, endpoint in config.endpoints)
+    )
     for socket, endpoint in config.endpoints:
         if not address_is_up(endpoint):
-            yield Finding(
+            yield CheckOutcome(
                 "warning", socket, f"this machine has no address {endpoint} now; the daemon will wait for it"
             )
     if stimulator := config.stimulator:
         if stimulator.secret_key_file and stimulator.adapter_key_file:
             Keys.load(stimulator.secret_key_file, stimulator.adapter_key_file)
-        yield Finding("ok", "stimulator", f"enabled: {stimulator.profile}, through {stimulator.adapter}")
+        yield CheckOutcome("ok", "stimulator", f"enabled: {stimulator.profile}, through {stimulator.adapter}")
     if (security := config.security) is None:
-        yield Finding("ok", "keys", "none, so every user of this machine can connect, and nobody else")
+        yield CheckOutcome("ok", "keys", "none, so every user of this machine can connect, and nobody else")
         return
     public = read_key_pair(security.secret_key_file)[0].decode()
     rights = ", ".join(
         f"{len(getattr(security, right))} may {right}" for right in ("listen", "send", "control")
     )
-    yield Finding("ok", "keys", f"{rights}; the daemon's public key is {public}")
+    yield CheckOutcome("ok", "keys", f"{rights}; the daemon's public key is {public}")
     if security.secret_key_file.stat().st_mode & 0o007:
-        yield Finding("warning", "keys", f"every user can read {security.secret_key_file}; chmod o-rwx it")
+        yield CheckOutcome(
+            "warning", "keys", f"every user can read {security.secret_key_file}; chmod o-rwx it"
+        )
 
 
-def _plan(path: Path) -> Finding:
+def _plan(path: Path) -> CheckOutcome:
     plan = PlanFile.load(path).plan
     measures = sorted({measure for segment in plan.segments for measure in segment.measures})
     if not measures:
-        return Finding(
+        return CheckOutcome(
             "warning", str(path), 'measures nothing; give a segment `measures = ["assr"]` or the like'
         )
     cycle_s = sum(trial.duration_s for trial in plan.trial)
     counts = f"trials: {len(plan.trial)}, {cycle_s:g} s together; segments: {len(plan.segments)}"
-    return Finding("ok", str(path), f"{counts}; measures {', '.join(measures)}")
+    return CheckOutcome("ok", str(path), f"{counts}; measures {', '.join(measures)}")
 
 
-def _disk(config: Config, state_dir: Path) -> Iterator[Finding]:
+def _disk(config: Config, state_dir: Path) -> Iterator[CheckOutcome]:
     if not can_write(state_dir):
-        yield Finding(
+        yield CheckOutcome(
             "failed", "storage", f"this user can't write to {state_dir}; check as the daemon's user"
         )
         return
     free_mb, storage = shutil.disk_usage(nearest_existing(state_dir)).free / 1e6, config.storage
     minutes = max(0.0, free_mb - storage.stop_free_mb) / _RAW_MB_PER_MINUTE
-    yield Finding(
+    yield CheckOutcome(
         "ok" if free_mb >= max(storage.warn_free_mb, storage.stop_free_mb) else "warning",
         "storage",
         f"{state_dir} has {free_mb:,.0f} MB free: {minutes:,.0f} minutes of 8 raw channels at 262,144 Hz",

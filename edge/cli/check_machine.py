@@ -15,7 +15,7 @@ from hal.bridges.lsl_library import load_pylsl
 from protocol.errors import InputError
 
 
-class Finding(NamedTuple):
+class CheckOutcome(NamedTuple):
     """One line of the outcome."""
 
     level: Literal["ok", "warning", "failed"]
@@ -23,12 +23,12 @@ class Finding(NamedTuple):
     message: str
 
 
-def machine_findings(config: Config) -> Iterator[Finding]:
+def machine_findings(config: Config) -> Iterator[CheckOutcome]:
     """Whether this machine can run the daemon with this configuration."""
     yield from _memory(config.limits.memory_mb)
     if not zmq.has("curve"):
         level: Literal["failed", "warning"] = "failed" if config.security else "warning"
-        yield Finding(
+        yield CheckOutcome(
             level, "ZeroMQ", "was built without CURVE, so keys can't be used; install pyzmq's wheel"
         )
     yield from _numba()
@@ -36,16 +36,16 @@ def machine_findings(config: Config) -> Iterator[Finding]:
         yield _lsl()
 
 
-def _memory(limit_mb: float) -> Iterator[Finding]:
+def _memory(limit_mb: float) -> Iterator[CheckOutcome]:
     installed_mb = memory.installed_mb()
-    yield Finding(
+    yield CheckOutcome(
         "ok" if installed_mb >= limit_mb else "warning",
         "machine",
         f"{os.cpu_count()} cores and {installed_mb:,.0f} MB, of which the daemon may use "
         f"{min(limit_mb, installed_mb):,.0f}; `evokd bench` measures its speed",
     )
     if os.path.isdir("/run/systemd/system") and not memory.has_memory_cgroup():
-        yield Finding(
+        yield CheckOutcome(
             "warning",
             "memory",
             "the kernel has no memory cgroup, so only the daemon's own limit holds, and not the unit's; on a "
@@ -53,21 +53,21 @@ def _memory(limit_mb: float) -> Iterator[Finding]:
         )
 
 
-def _numba() -> Iterator[Finding]:
+def _numba() -> Iterator[CheckOutcome]:
     try:
         import numba
     except (ImportError, OSError) as error:
-        yield Finding("failed", "numba", f"doesn't load: {error}")
+        yield CheckOutcome("failed", "numba", f"doesn't load: {error}")
         return
-    yield Finding("ok", "libraries", f"ZeroMQ {zmq.zmq_version()}, numba {numba.__version__}")
+    yield CheckOutcome("ok", "libraries", f"ZeroMQ {zmq.zmq_version()}, numba {numba.__version__}")
     cache = os.environ.get("NUMBA_CACHE_DIR")
     if cache and not can_write(Path(cache)):
-        yield Finding("warning", "numba", f"can't write its cache to {cache}; mend NUMBA_CACHE_DIR")
+        yield CheckOutcome("warning", "numba", f"can't write its cache to {cache}; mend NUMBA_CACHE_DIR")
 
 
-def _lsl() -> Finding:
+def _lsl() -> CheckOutcome:
     try:
         major, minor = divmod(load_pylsl().library_version(), 100)
     except InputError as error:
-        return Finding("warning", "LSL", str(error))
-    return Finding("ok", "LSL", f"liblsl {major}.{minor}")
+        return CheckOutcome("warning", "LSL", str(error))
+    return CheckOutcome("ok", "LSL", f"liblsl {major}.{minor}")

@@ -69,7 +69,7 @@ def _cleaned_eeg(args: argparse.Namespace) -> None:
         raise InputError(f"{args.output} exists, and evokd never replaces a recording; choose another name")
     samples = load_samples(args)
     with BdfWriter(args.output) as writer, progress(f"Cleaning {samples.title}", samples.count) as done:
-        engine = write_cleaned(writer, samples.plan, counted(samples.blocks, done))
+        engine = write_cleaned(writer, samples.plan, counted(samples.amplifier.blocks(), done))
     for notice in [*samples.notices, *engine.results().warnings]:
         note(warning_line(notice))
     if not writer.samples:

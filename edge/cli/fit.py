@@ -9,7 +9,7 @@ from typing import get_args
 from edge.cli import fit_safety, fit_study, options, output
 from edge.fitting.saving import save
 from edge.fitting.session import conduct
-from edge.typed_files import load_toml
+from edge.toml_input import load_toml
 from protocol.client import Client
 from protocol.errors import InputError
 from protocol.fitting import ElectrodeFit, FitMeasure, FitResult, FitSettings, Procedure
@@ -129,7 +129,7 @@ def _real(args: argparse.Namespace) -> FitResult:
 
 
 def _demo(args: argparse.Namespace) -> FitResult:
-    from edge.fitting.demo import simulated_lab
+    from edge.daemon.simulated_lab import simulated_lab
     from edge.fitting.listeners import MASTOIDS, limits_for, listener
     from hal.simulated.physiology import levels
 

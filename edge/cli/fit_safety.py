@@ -4,7 +4,7 @@ import sys
 import time
 
 from edge.cli import output
-from edge.fitting.site import sites_of
+from edge.fitting.condition import conditions_of
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.silence import HARDWARE_STOP
@@ -22,14 +22,14 @@ def preview(settings: FitSettings, limits: Limits, profile_name: str) -> list[di
     profile = PROFILES[profile_name]
     levels: list[dict[str, object]] = [
         {
-            "electrode": site.electrode,
-            "burst_pulses": site.burst_pulses,
-            "start_ua": site.start_ua,
-            "start_level": profile.in_own_units(site.start_ua),
-            "highest_ua": site.ceiling_ua,
-            "highest_level": profile.in_own_units(site.ceiling_ua),
+            "electrode": condition.electrode,
+            "burst_pulses": condition.burst_pulses,
+            "start_ua": condition.start_ua,
+            "start_level": profile.in_own_units(condition.start_ua),
+            "highest_ua": condition.ceiling_ua,
+            "highest_level": profile.in_own_units(condition.ceiling_ua),
         }
-        for site in sites_of(settings, Gate(limits, profile))
+        for condition in conditions_of(settings, Gate(limits, profile))
     ]
     rows = (
         [f"{value:.1f}" if isinstance(value, float) else str(value) for value in row.values()]

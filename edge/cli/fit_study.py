@@ -12,7 +12,7 @@ _Case = TypeVar("_Case")
 
 def of_errors(measure: FitMeasure, seeds: range, sample_rate_hz: float, as_json: bool) -> None:
     """Print how close and how quick the search is, on listeners with nothing wrong."""
-    from edge.fitting.study import run_case, summarise
+    from edge.studies.fitting.accuracy import run_case, summarise
 
     cases = _cases(f"Searching by {measure}", partial(run_case, measure), seeds, sample_rate_hz)
     summary = summarise(measure, cases)
@@ -43,7 +43,7 @@ def of_errors(measure: FitMeasure, seeds: range, sample_rate_hz: float, as_json:
 
 def of_hazards(seeds: range, sample_rate_hz: float, as_json: bool) -> None:
     """Print how soon the search is stopped, on listeners who twitch or whose implant runs out of voltage."""
-    from edge.fitting.safety_study import run_case, summarise
+    from edge.studies.fitting.hazards import run_case, summarise
 
     summary = summarise(_cases("Searching into hazards", run_case, seeds, sample_rate_hz))
     if as_json:

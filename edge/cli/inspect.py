@@ -8,7 +8,7 @@ from statistics import median
 
 from edge.cli.options import add_json
 from edge.cli.output import number, plain, print_json, progress, table, warning_line
-from hal.files import Recording
+from hal.files.formats import open_file
 from hal.files.survey import Survey, survey
 
 
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    recording = Recording(args.recording)
+    recording = open_file(args.recording)
     with progress(f"Reading {args.recording.name}", recording.samples) as done:
         found = survey(recording, done)
     if args.json:

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from protocol.measures import label
 from protocol.results import Estimate, Notice, Results
 
 _LOG_PROGRESS_EVERY_S = 5.0
@@ -60,7 +61,7 @@ def verdict(estimate: Estimate) -> str:
 def _estimate_row(estimate: Estimate) -> list[str]:
     return [
         estimate.segment,
-        f"{estimate.measure} h{estimate.harmonic}" if estimate.measure == "ffr" else estimate.measure,
+        label(estimate.measure, estimate.harmonic),
         estimate.channel,
         str(estimate.epochs),
         number(estimate.frequency_hz, 1),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from edge.cli import options, output
 from edge.daemon.feed import feed
-from hal.files import Recording
+from hal.files.formats import open_file
 from protocol import limits
 from protocol.client import BlockSender
 from protocol.errors import InputError
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     """End once every block has been delivered."""
     if args.block_samples is not None and not 1 <= args.block_samples <= limits.MAX_BLOCK_SAMPLES:
         raise InputError(f"--block-samples must be from 1 to {limits.MAX_BLOCK_SAMPLES}")
-    recording = Recording(args.recording)
+    recording = open_file(args.recording)
     for notice in recording.notices:
         output.note(output.warning_line(notice))
     stream = recording.stream

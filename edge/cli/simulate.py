@@ -19,6 +19,7 @@ from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S
 from protocol import limits
 from protocol.client import BlockSender
 from protocol.errors import InputError
+from protocol.measures import NEEDS, Measure, label
 from protocol.plan import Plan, Segment, channel_key
 
 _BLOCKS_PER_S = 256
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    measure = f"ffr h{row['harmonic']}" if row["measure"] == "ffr" else row["measure"]
+    measure = label(row["measure"], row["harmonic"])
     numbers = [(row["amplitude_uv"], 3), (row["phase_deg"], 0), (row["latency_ms"], 2)]
     return [row["segment"], measure, row["channel"], *(output.number(*each) for each in numbers)]
 
@@ -103,15 +104,15 @@ def _truth_rows(head: Head, plan: Plan, schedule: Schedule) -> list[dict[str, An
         for segment in plan.segments
         for measure in segment.measures
         for channel in montage.channels or others
-        for harmonic in ((1, 2) if measure == "ffr" else (1,))
+        for harmonic in NEEDS[measure].harmonics or (None,)
     ]
 
 
 def _true_values(
-    truth: Truth, head: Head, segment: Segment, measure: str, channel: str, harmonic: int
+    truth: Truth, head: Head, segment: Segment, measure: Measure, channel: str, harmonic: int | None
 ) -> dict[str, float | None]:
     """A steady state's phasor; or wave V to its trough, or N1 to P2, with the first one's latency."""
-    if measure not in ("abr", "acc"):
+    if harmonic:
         phasor_uv = truth.steady_uv(segment.name, measure, channel, harmonic)
         phase_deg = math.degrees(cmath.phase(phasor_uv)) if phasor_uv else None
         return {
@@ -120,7 +121,7 @@ def _true_values(
             "phase_deg": phase_deg,
             "latency_ms": None,
         }
-    if measure == "abr":
+    if NEEDS[measure].follows == "pulse":
         time_s = np.linspace(0.85e-3 * head.responses.wave_v_ms, 0.7 * BRAINSTEM_S, 1000)
         wave_uv = truth.pulse_waveform_uv(segment.name, channel, time_s, overlapped=False)
     else:

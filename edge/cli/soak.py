@@ -44,9 +44,9 @@ def run(args: argparse.Namespace) -> int:
     ):
         if wrong:
             raise InputError(demand)
-    from edge.soak.kills import KillsOutcome, kill_repeatedly
-    from edge.soak.rig import rig
-    from edge.soak.strain import StrainOutcome, strain
+    from edge.studies.soak.kills import KillsOutcome, kill_repeatedly
+    from edge.studies.soak.rig import rig
+    from edge.studies.soak.strain import StrainOutcome, strain
 
     amplifier = rig(duration_s, args.channels, args.rate_hz, args.seed)
     outcome: KillsOutcome | StrainOutcome

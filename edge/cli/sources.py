@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +17,9 @@ from edge.report.markup import duration
 from edge.storage.history import History, HistoryPoint
 from edge.storage.store import RunStore
 from edge.storage.stored_run import StoredRun
-from edge.typed_files import explain, read_text
+from edge.toml_input import explain, read_text
+from hal.amplifier import Amplifier
+from hal.files.formats import FORMATS
 from protocol.block import Block
 from protocol.errors import InputError
 from protocol.events import EstimateUpdate, Event
@@ -35,7 +36,7 @@ class Samples:
 
     title: str
     plan: Plan
-    blocks: Iterable[Block]
+    amplifier: Amplifier
     count: int | None
     notices: list[Notice]
 
@@ -60,13 +61,11 @@ def load_samples(args: argparse.Namespace) -> Samples:
         raise InputError(f"{path} holds results but no samples; give a recording or a stored run")
     if not _is_recording(path):
         run = _stored_run(args)
-        return Samples(
-            run.id, plan_file.plan if plan_file else run.plan, run.blocks(), None, run.raw_losses()
-        )
+        return Samples(run.id, plan_file.plan if plan_file else run.plan, run, None, run.raw_losses())
     if plan_file is None:
         raise InputError(f"a recording such as {path} needs a plan; add --plan PLAN.toml")
     recording = open_recording(path, plan_file)
-    return Samples(path.name, plan_file.plan, recording.blocks(), recording.samples, recording.notices)
+    return Samples(path.name, plan_file.plan, recording, recording.samples, recording.notices)
 
 
 def load_findings(args: argparse.Namespace) -> Findings | FitResult:
@@ -89,7 +88,7 @@ def load_findings(args: argparse.Namespace) -> Findings | FitResult:
 
 
 def _is_recording(path: Path) -> bool:
-    return path.suffix.lower() in (".bdf", ".edf") or (path.is_file() and path.suffix.lower() != ".json")
+    return path.suffix.lower() in FORMATS or (path.is_file() and path.suffix.lower() != ".json")
 
 
 def _json_path(args: argparse.Namespace) -> Path | None:
@@ -122,7 +121,7 @@ def _from_json(path: Path) -> Findings | FitResult:
 
 
 def _analysed(samples: Samples) -> Findings:
-    from edge.offline import counted, run_engine
+    from edge.offline import run_engine
 
     history, elapsed_s, rate_hz = History(), 0.0, 0.0
 
@@ -135,7 +134,7 @@ def _analysed(samples: Samples) -> Findings:
                 history.add(elapsed_s, event)
 
     with progress(f"Analysing {samples.title}", samples.count) as done:
-        engine = run_engine(samples.plan, counted(samples.blocks, done), samples.notices, observe)
+        engine = run_engine(samples.plan, samples.amplifier, samples.notices, observe, done)
     results = engine.results()
     history.points.append(
         HistoryPoint(time_s=elapsed_s, estimates=results.estimates, group_delays=results.group_delays)

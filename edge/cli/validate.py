@@ -4,9 +4,9 @@ import argparse
 import os
 from pathlib import Path
 
-from edge import validation
 from edge.cli import options, output
-from edge.validation.study import Row
+from edge.studies import validation
+from edge.studies.validation.study import Row
 from protocol.errors import InputError
 
 

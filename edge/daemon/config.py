@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from edge.typed_files import load_toml
+from edge.toml_input import load_toml
 from protocol import limits
 from protocol.adapter import MAX_DEVICE_LEASE_S, ProfileName
 from protocol.base import Strict

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from edge.daemon.extension import Later, Op
-from edge.typed_files import explain, nearest
+from edge.toml_input import explain, nearest
 from protocol import codec, limits
 from protocol.errors import InputError
 from protocol.messages import MAX_ID_CHARACTERS

@@ -120,18 +120,21 @@ class Daemon:
 
     def _take_block(self, block: Block) -> None:
         self._load.signal_s += len(block.samples) / block.stream.sample_rate_hz
-        verdict = self._continuity.check(block)
+        # A source may number each run's samples from zero, under one stream id.
+        continuation = self._continuity.check(
+            block, may_rewind=self.run is not None and not self.run.duration_s
+        )
         events: Sequence[Event] = ()
         if self.run is not None:
-            events = self.run.push(block)
-        elif verdict.notice is not None:
-            self.announce(verdict.notice.code, verdict.notice.message)
+            events = self.run.push(block, continuation)
+        elif continuation.notice is not None:
+            self.announce(continuation.notice.code, continuation.notice.message)
         for event in events:
             if isinstance(event, Notice):
                 self.announce(event.code, event.message)
             elif not isinstance(event, Trigger):
                 self.publisher.send_event(event)
-        if verdict.accepted:
+        if continuation.accepted:
             self._accepted(block, events)
 
     def _accepted(self, block: Block, events: Sequence[Event]) -> None:

@@ -39,15 +39,18 @@ class Reanalysis:
 
     def run(self, done: Callable[[float], object] = lambda _: None) -> Results:
         """The results, once they are stored. `done` is told the seconds of signal after each piece."""
-        from edge.daemon.run import Run  # loading the kernels takes seconds, which a refusal needn't wait for
+        # Loading the kernels takes seconds, which a refusal needn't wait for.
+        from edge.daemon.run import Run
+        from edge.engine import Continuity
 
         run = Run(self.id, self._plan, self._memory_mb, self.writer, signal=False)
+        continuity = Continuity()
         for loss in self._losses:
             run.warn(loss)
         try:
             for given in self._stored.inputs():
                 if isinstance(given, Block):
-                    for event in run.push(given):
+                    for event in run.push(given, continuity.check(given)):
                         if isinstance(event, Notice):
                             run.log(event)
                 else:

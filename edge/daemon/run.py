@@ -5,11 +5,12 @@ import time
 from collections.abc import Sequence
 
 from edge.daemon import memory
-from edge.engine import Continuity, Engine
+from edge.engine import Engine
+from edge.engine.input.continuity import Continuation
 from edge.engine.memory import peak_mb
 from edge.storage.history import Thinning
 from edge.storage.layout import ResultsFile
-from edge.storage.recorder import Recorder
+from edge.storage.recorder import RawRecorder
 from edge.storage.writer import RunWriter
 from protocol.block import Block, Stream
 from protocol.errors import InputError
@@ -40,7 +41,7 @@ class _LastResults:
     def __init__(self, engine: Engine) -> None:
         self._results, self._progress, self._pictures = engine.results(), engine.progress(), engine.pictures()
 
-    def push(self, block: Block) -> list[Event]:
+    def push(self, block: Block, continuation: Continuation) -> list[Event]:
         return []
 
     def warn(self, code: str, message: str) -> None:
@@ -74,7 +75,7 @@ class Run:
         self.id, self.writer = run_id, writer
         self.engine: Engine | _LastResults = Engine(plan, signal=signal)
         self.recorder = (
-            Recorder(writer.folder, writer.warn, writer.wait_until_open) if writer and record else None
+            RawRecorder(writer.folder, writer.warn, writer.wait_until_open) if writer and record else None
         )
         self.began_s = self._first_block_s = time.monotonic()
         self.duration_s = 0.0
@@ -82,9 +83,8 @@ class Run:
         self._plan, self._memory_mb = plan, memory_mb
         self._sized_stream: Stream | None = None
         self._refusal: str | None = None
-        self._continuity = Continuity()
         self._thinning = Thinning()
-        self._faults: set[str] = set()
+        self._faults: set[Notice] = set()
 
     @property
     def recording(self) -> bool:
@@ -100,9 +100,9 @@ class Run:
         """How far the signal has run ahead of real time since its first block."""
         return self.duration_s - (time.monotonic() - self._first_block_s)
 
-    def push(self, block: Block) -> Sequence[Event]:
+    def push(self, block: Block, continuation: Continuation) -> Sequence[Event]:
         """Analyse a block, and store what comes of it."""
-        accepted = self._continuity.check(block).accepted
+        accepted = continuation.accepted
         if not self.duration_s:
             self._first_block_s = time.monotonic()
         if accepted:
@@ -112,7 +112,7 @@ class Run:
         events: list[Event] = []
         try:
             self._check_memory(block.stream)
-            events = self.engine.push(block)
+            events = self.engine.push(block, continuation)
             if self.writer is not None and events and (len(events) > 1 or not isinstance(events[0], Signal)):
                 self._store(self.writer, events)
         except Exception as error:
@@ -166,11 +166,11 @@ class Run:
         else:
             message = f"the engine failed ({type(error).__name__}); don't rely on these estimates"
             notice = Notice(code="engine_failed", message=message)
-        if notice.message in self._faults or len(self._faults) >= _MAX_FAULTS:
+        if notice in self._faults or len(self._faults) >= _MAX_FAULTS:
             return []
         if not isinstance(error, InputError):
             _log.error("the engine failed", exc_info=error)
-        self._faults.add(notice.message)
+        self._faults.add(notice)
         self.engine.warn(notice.code, notice.message)
         self._store_results()
         return [notice]

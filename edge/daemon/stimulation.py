@@ -11,7 +11,7 @@ from edge.daemon.config import StimulatorConfig
 from edge.daemon.extension import TICK_S, Extension, Host, Later, Op
 from edge.fitting.fitter import Fitter
 from edge.fitting.saving import save_json
-from edge.typed_files import nearest
+from edge.toml_input import nearest
 from hal.stimulator.backends import PassiveStimulator, RemoteStimulator, Stimulator
 from hal.stimulator.controller import Controller
 from hal.stimulator.log import StimulusLog

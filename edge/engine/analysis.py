@@ -1,206 +1,155 @@
-"""From epochs to results. It runs once per epoch, not per block, and knows nothing of samples."""
+"""From epochs to results. It works once per epoch, not per block, and knows nothing of samples."""
 
-from collections import deque
 from dataclasses import replace
 
-from edge.engine import pictures
-from edge.engine.artifact import FITTED, FIXED
 from edge.engine.artifact.blinks import BlinkRemover
 from edge.engine.artifact.dss import FEWEST_CHANNELS
-from edge.engine.artifact.family import Family
-from edge.engine.artifact.removal import Steps, anchors_ms
-from edge.engine.channels import Channels
-from edge.engine.cleaning.cleaner import LiveTemplate
-from edge.engine.epochs.health import Health
-from edge.engine.epochs.segment_data import SegmentData
-from edge.engine.measures import MEASURES, course
-from edge.engine.measures.measure import Measure, Setting
-from edge.engine.pulses.epoch import Epoch
-from edge.engine.pulses.grid import LagGrid
-from edge.engine.summary import Summary
+from edge.engine.artifact.group import ArtifactGroup, GroupFit
+from edge.engine.epochs.epoch import Epoch, EpochSums, make_epoch
+from edge.engine.epochs.grid import LagGrid
+from edge.engine.epochs.health import ChannelHealth
+from edge.engine.epochs.segment_epochs import SegmentEpochs
+from edge.engine.input.channels import Channels
+from edge.engine.measures import MEASURES, pulse_series
+from edge.engine.measures.context import MeasureContext, RunContext, table_budget_bytes
+from edge.engine.measures.measure import Measure
+from edge.engine.results import waveforms
+from edge.engine.results.summary import ResultsSummary
+from edge.engine.steps import Jobs, Steps, all_at_once
 from protocol.errors import InputError
-from protocol.events import EstimateUpdate, Event, WithArrays
+from protocol.events import WithArrays
 from protocol.plan import Plan
 from protocol.results import Results
 
-_TEMPLATE_EVERY = 4  # epochs, and after each refit
-_TABLES_BYTES, _ONE_TABLE_BYTES = 120 << 20, 24 << 20
-# A new fit is applied to this many measures and channels in one step: some 80 ms. Ordinary plans have fewer.
-_READOUTS_PER_STEP = 512
-
-
-def table_budget_bytes(plan: Plan) -> int:
-    """What each table of epochs may take."""
-    tables = sum(1 + len({"acc", "acfr"} & set(segment.measures)) for segment in plan.segments)
-    return min(_ONE_TABLE_BYTES, _TABLES_BYTES // tables)
+# A shorter epoch is taken in without a pause: it is little work, and the next may come before the steps were done.
+_SHORTEST_IN_STEPS_MS = 100.0
 
 
 class Analysis:
-    """Keeps every segment's epochs, refits their artifact in small steps, and reports."""
+    """Keeps every segment's epochs, and refits their artifact.
+
+    There are two kinds of work. `updates` take in an epoch or a finished fit. They count as done from the moment
+    that they are queued, and whoever reads the results does them first. `refits` only compute, so they may lag.
+    """
 
     def __init__(self, plan: Plan, channels: Channels) -> None:
         if plan.artifact.dss and len(channels) < FEWEST_CHANNELS:
             raise InputError(
                 f"dss needs {FEWEST_CHANNELS} analysed channels or more, not {len(channels)}; turn it off"
             )
-        blinks = BlinkRemover(course.STEP_MS / 1000) if plan.artifact.blinks else None
-        self._setting = Setting(plan, channels, Health(channels), blinks, table_budget_bytes(plan), {})
-        self._segments = {segment.name: (trial, segment) for trial in plan.trial for segment in trial.segment}
-        self._families: dict[LagGrid, Family] = {}
-        self._measures: dict[str, list[Measure]] = {}
-        self._summary = Summary(self._setting, self._measures, self._families)
-        self._jobs: deque[tuple[Family, Steps[None]]] = deque()
-        self._detected: set[tuple[str, str, str, int | None]] = set()
-        self._to_draw: dict[str, bool] = {}
-        """By segment, whether its template is due as well as its waveforms."""
-        self._to_clean: dict[str, None] = {}
-        self._unpublished = False
-        self._before_new_fit: Results | None = None
-        """Stands for the results while a new fit has reached only some measures."""
+        blinks = BlinkRemover(pulse_series.STEP_MS / 1000) if plan.artifact.blinks else None
+        self.run = RunContext(plan, channels, ChannelHealth(channels), blinks, epochs={})
+        self.groups: dict[LagGrid, ArtifactGroup] = {}
+        self.measures: dict[str, list[Measure]] = {}
+        """By segment."""
+        self.summary = ResultsSummary(self.run, self.measures, self.groups)
+        self.updates, self.refits = Jobs(), Jobs()
+        self.changed_measures: dict[Measure, None] = {}
+        self.changed_segments: dict[str, None] = {}
+        """These two are in order, and whoever publishes them clears them."""
+        self._trials = {segment.name: trial for trial in plan.trial for segment in trial.segment}
+        self._refitting: set[ArtifactGroup] = set()
 
-    @property
-    def unpublished(self) -> bool:
-        """Whether `publish` has anything new."""
-        return self._unpublished and self._before_new_fit is None
-
-    @property
-    def busy(self) -> bool:
-        """Whether `work` has anything to do."""
-        return bool(self._jobs)
-
-    @property
-    def undrawn(self) -> bool:
-        """Whether `draw` has anything new."""
-        return bool(self._to_draw) and self._before_new_fit is None
+    def add_sums(self, sums: EpochSums) -> None:
+        """Queue an epoch that has just been summed."""
+        self.updates.add(self._take_sums(sums))
 
     def add(self, epoch: Epoch) -> None:
-        """Take an epoch."""
-        setting, name = self._setting, epoch.segment
-        setting.health.add(epoch)
-        if (
-            setting.plan.artifact.dss
-        ):  # a spatial filter mixes channels, so they keep or lose an epoch together
-            if not (epoch.valid | setting.health.ever_failed).all():
-                return
-            setting.health.add_eeg(epoch)
-            peak_to_peak, power = setting.health.shared(epoch.peak_to_peak, epoch.noise_power)
-            epoch = replace(epoch, peak_to_peak=peak_to_peak, noise_power=power)
-        is_new = name not in setting.data or setting.data[name].grid is not epoch.grid
-        if is_new:
-            self._open(epoch)
-        setting.data[name].add(epoch)
-        self._summary.forget()
-        for segment in self._segments[name][0].segment:
-            for measure in self._measures.get(segment.name, []):
-                if measure.add(epoch):
-                    self._changed(measure)
-        if is_new:
-            for measure in self._measures[name]:
-                measure.prepare()
-        self._to_clean[name] = None
-        self._to_draw[name] = self._to_draw.get(name) or setting.data[name].table.added % _TEMPLATE_EVERY == 1
-        self._refit_if_due(self._families[epoch.grid])
-
-    def work(self) -> None:
-        """Do about a millisecond of the oldest refit."""
-        family, steps = self._jobs[0]
-        if next(steps, True):
-            self._jobs.popleft()
-            self._refit_if_due(family)
+        """Take a ready-made epoch, and finish any refit that it brings on."""
+        self.updates.add(self._take(epoch))
+        while self.updates.step() or self.refits.step() or self.updates.step():
+            pass
 
     def results(self) -> Results:
-        """The present state. Reading it changes nothing."""
-        return self._before_new_fit or self._summary.results()
+        """The present state. Reading it changes nothing that happens later."""
+        self.updates.work_ahead()
+        return self.summary.results()
 
-    def publish(self) -> list[Event]:
-        """Every estimate, then each one whose `detected` has changed."""
-        results, self._unpublished = self.results(), False
-        events: list[Event] = [
-            EstimateUpdate.model_construct(estimates=results.estimates, group_delays=results.group_delays)
-        ]
-        for estimate in results.estimates:
-            key = estimate.segment, estimate.measure, estimate.channel, estimate.harmonic
-            if estimate.detected != (key in self._detected):
-                self._detected ^= {key}
-                events.append(estimate)
-        return events
-
-    def pictures(self) -> list[WithArrays]:
+    def waveforms(self) -> list[WithArrays]:
         """Every running average and template."""
-        return [picture for name in self._setting.data for picture in self._pictures_of(name, template=True)]
+        self.updates.work_ahead()
+        found = []
+        for name, epochs in self.run.epochs.items():
+            found += [waveforms.waveform(measure) for measure in self.measures[name]]
+            found.append(waveforms.template(epochs, self.groups[epochs.grid], self.run.channels))
+        return [each for each in found if each]
 
-    def draw(self) -> list[WithArrays]:
-        """Those that have changed since the last call."""
-        names, self._to_draw = self._to_draw, {}
-        return [picture for name, template in names.items() for picture in self._pictures_of(name, template)]
-
-    def first_template(self, grid: LagGrid) -> LiveTemplate:
-        """What the cleaner uses until there is a fit: the blank alone."""
-        rules, clean = self._setting.plan.artifact, grid.bins(*grid.clean_ms)
-        if rules.method in FITTED:
-            return LiveTemplate(
-                anchors_ms(grid, clean.start, clean.stop - 1) if clean.stop > clean.start else None
-            )
-        return LiveTemplate(FIXED[rules.method](grid, rules).blank_ms)
-
-    def fresh_templates(self) -> list[tuple[str, LiveTemplate]]:
-        """The templates that have changed since the last call."""
-        if not self._to_clean:
-            return []
-        changed, self._to_clean = [self._setting.data[name] for name in self._to_clean], {}
-        return [
-            (data.segment.name, data.live_template(fits.direct.removals, fits.plain))
-            for data in changed
-            if (fits := self._families[data.grid].fits).direct and fits.plain is not None
-        ]
-
-    def _pictures_of(self, name: str, template: bool) -> list[WithArrays]:
-        data = self._setting.data[name]
-        family = self._families[data.grid]
-        waveforms = pictures.waveforms(self._measures[name])
-        return waveforms + pictures.template(data, family, self._setting.channels) if template else waveforms
-
-    def _open(self, epoch: Epoch) -> None:
-        """Start a segment; or start it afresh, where its pulses have been found after all."""
-        setting, (trial, segment) = self._setting, self._segments[epoch.segment]
-        if old := setting.data.get(segment.name):
-            self._families[old.grid].members.remove(old)
-        if epoch.grid not in self._families:
-            self._families[epoch.grid] = Family(epoch.grid, setting.channels, setting.plan.artifact)
-        family = self._families[epoch.grid]
-        data = setting.data[segment.name] = SegmentData(
-            segment, epoch, setting.plan.epochs, setting.budget_bytes
-        )
-        family.members.append(data)
-        self._measures[segment.name] = [
-            MEASURES[name](setting, trial, data, family) for name in segment.measures
-        ]
-
-    def _changed(self, measure: Measure) -> None:
-        self._summary.forget(measure)
-        self._unpublished = True
-
-    def _refit_if_due(self, family: Family) -> None:
-        if family.members and all(family is not queued for queued, _ in self._jobs) and family.refit_due():
-            self._jobs.append((family, self._refit(family)))
-
-    def _refit(self, family: Family) -> Steps[None]:
-        fits = yield from family.refit(self._setting.health)
+    def _take_sums(self, sums: EpochSums) -> Steps[None]:
+        pulses = sums.level_integrals.shape[1]
+        if (pulses - 1) * sums.grid.period_ms < _SHORTEST_IN_STEPS_MS:
+            all_at_once(self._take(all_at_once(make_epoch(sums, self.run.channels))))
+            return
+        yield  # the block that ended the epoch has done its share
+        epoch = yield from make_epoch(sums, self.run.channels)
         yield
-        names = [data.segment.name for data in family.members]
-        measures = [measure for name in names for measure in self._measures[name]]
-        per_step = max(1, _READOUTS_PER_STEP // len(self._setting.channels))
-        # No reading may mix two fits: group delay relies on that.
-        if len(measures) > per_step:
-            self._before_new_fit = self._summary.results()
-        family.fits = fits
-        for count, measure in enumerate(measures):
-            if count and count % per_step == 0:
+        yield from self._take(epoch)
+        yield
+
+    def _take(self, epoch: Epoch) -> Steps[None]:
+        run, name = self.run, epoch.segment
+        run.health.add(epoch)
+        if run.plan.artifact.dss:  # a spatial filter mixes channels, so they keep or lose an epoch together
+            if not (epoch.valid | run.health.ever_failed).all():
+                return
+            run.health.add_eeg(epoch)
+            peak_to_peak_uv, power_uv2 = run.health.shared(epoch.peak_to_peak_uv, epoch.noise_power_uv2)
+            epoch = replace(epoch, peak_to_peak_uv=peak_to_peak_uv, noise_power_uv2=power_uv2)
+        is_new = name not in run.epochs or run.epochs[name].grid is not epoch.grid
+        if is_new:
+            yield from self._open(epoch)
+        run.epochs[name].add(epoch)
+        self.summary.forget()
+        for segment in self._trials[name].segment:
+            for measure in self.measures.get(segment.name, []):
+                if measure.add(epoch):
+                    self._note_change(measure)
+        for measure in self.measures[name] if is_new else ():
+            yield from measure.apply_fit()
+        self.changed_segments[name] = None
+        self._refit_if_due(self.groups[epoch.grid])
+
+    def _open(self, epoch: Epoch) -> Steps[None]:
+        """Start a segment; or start it afresh, where its pulses have been found after all."""
+        run, name, trial = self.run, epoch.segment, self._trials[epoch.segment]
+        if earlier := run.epochs.get(name):
+            self.groups[earlier.grid].members.remove(earlier)
+            self.summary.forget(*self.measures[name])
+        if epoch.grid not in self.groups:
+            self.groups[epoch.grid] = ArtifactGroup(epoch.grid, run.channels, run.plan.artifact)
+        segment = next(each for each in trial.segment if each.name == name)
+        epochs = run.epochs[name] = SegmentEpochs(
+            segment, epoch, run.plan.epochs, table_budget_bytes(run.plan)
+        )
+        self.groups[epoch.grid].members.append(epochs)
+        self.measures[name] = []
+        for measure_name in segment.measures:
+            yield
+            context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid])
+            self.measures[name].append(MEASURES[measure_name](context))
+
+    def _note_change(self, measure: Measure) -> None:
+        self.summary.forget(measure)
+        self.changed_measures[measure] = None
+
+    def _refit_if_due(self, group: ArtifactGroup) -> None:
+        if group.members and group not in self._refitting and group.refit_due():
+            self._refitting.add(group)
+            self.refits.add(self._refit(group))
+
+    def _refit(self, group: ArtifactGroup) -> Steps[None]:
+        fit = yield from group.refit(self.run.health)
+        self.updates.add(self._apply(group, fit))
+        yield
+
+    def _apply(self, group: ArtifactGroup, fit: GroupFit) -> Steps[None]:
+        """As an update, so that no reading ever mixes two fits: the delay test relies on that."""
+        group.fit = fit
+        self.summary.forget()
+        for member in group.members:
+            for measure in self.measures[member.segment.name]:
+                yield from measure.apply_fit()
+                self._note_change(measure)
                 yield
-            measure.prepare()
-            self._changed(measure)
-            if self._before_new_fit is not None:
-                self._summary.read_ahead(measure)
-        self._before_new_fit = None
-        for name in names:
-            self._to_draw[name], self._to_clean[name] = True, None
+            self.changed_segments[member.segment.name] = None
+        self._refitting.remove(group)
+        self._refit_if_due(group)

@@ -1,10 +1,10 @@
-"""The engine: blocks in, events out. It knows no socket, file or clock."""
+"""One run of a plan: the engine's public face."""
 
 import numpy as np
 
-from edge.engine.continuity import Continuity
-from edge.engine.line import Line
+from edge.engine.input.continuity import FIRST_BLOCK, Continuation, Continuity, StreamCounts
 from edge.engine.notices import Notices
+from edge.engine.pipeline import Pipeline
 from protocol.block import Block, Stream
 from protocol.events import Event, Progress, WithArrays
 from protocol.plan import Plan, Segment, Trial
@@ -20,24 +20,30 @@ class Engine:
 
     def __init__(self, plan: Plan, signal: bool = True) -> None:
         self._plan, self._wants_signal = plan, signal
-        self._continuity = Continuity()
+        self._continuity, self._counts = Continuity(), StreamCounts()
         self._notices = Notices()
-        self._line: Line | None = None
+        self._pipeline: Pipeline | None = None
         self._stream: Stream | None = None
-        self._unusable_blocks = 0
 
-    def push(self, block: Block) -> list[Event]:
-        """Process the next block. Raises InputError if the stream lacks a channel that the plan names."""
+    def push(self, block: Block, continuation: Continuation | None = None) -> list[Event]:
+        """Process the next block. Raises InputError if the stream lacks a channel that the plan names.
+
+        A caller that checks every block with a `Continuity` of its own passes on what that said.
+        """
         events: list[Event] = []
-        if block.stream is self._stream or self._adopt(block):
-            assert self._line is not None
-            verdict = self._continuity.check(block)
-            if verdict.notice:
-                self._notices.add(verdict.notice.code, verdict.notice.message)
-            if verdict.accepted and len(block.samples):
-                self._line.push(_laid_out(block), verdict.continuous, events)
-            elif verdict.accepted and not verdict.continuous:
-                events += self._line.flush()
+        if self._pipeline is None:
+            self._pipeline = Pipeline(self._plan, block, self._notices, self._wants_signal)
+            self._stream = block.stream
+            continuation = FIRST_BLOCK if continuation else None  # what came before is no part of this run
+        if block.stream is self._stream or self._adopt(block.stream):
+            continuation = continuation or self._continuity.check(block)
+            self._counts.add(block, continuation)
+            if continuation.notice:
+                self._notices.add(continuation.notice.code, continuation.notice.message)
+            if continuation.accepted and len(block.samples):
+                self._pipeline.push(_laid_out(block), continuation.continuous, events)
+            elif continuation.accepted and not continuation.continuous:
+                events += self._pipeline.flush()
         if self._notices.unsent:
             events += self._notices.unsent
             self._notices.unsent = []
@@ -45,32 +51,25 @@ class Engine:
 
     def results(self) -> Results:
         """What the samples so far show."""
-        if self._line is None:
+        if self._pipeline is None:
             return Results(warnings=self._notices.events())
-        results = self._line.analysis.results()
-        warnings = [*self._notices.events(), *self._line.folder.timeline.unseen(), *results.warnings]
+        results = self._pipeline.analysis.results()
+        warnings = self._notices.events() + self._pipeline.epocher.timeline.unseen() + results.warnings
         return results.model_copy(update={"warnings": warnings})
 
     def pictures(self) -> list[WithArrays]:
         """The running averages and the templates."""
-        return self._line.analysis.pictures() if self._line else []
+        return self._pipeline.analysis.waveforms() if self._pipeline else []
 
     def progress(self) -> Progress:
         """The counts so far."""
-        stream = self._continuity
-        progress = Progress(
-            samples=stream.samples,
-            gaps=stream.gaps,
-            lost_samples=stream.lost_samples,
-            dropped_blocks=stream.dropped_blocks + self._unusable_blocks,
-        )
-        if self._line is None:
-            return progress
-        folder = self._line.folder
-        counts = {name: getattr(folder, name) for name in ("pulses", "epochs", "spoiled_epochs")}
-        counts["triggers"] = folder.timeline.codes.total()
-        counts["clock_offset_ppm"] = folder.locks.clock and (folder.locks.clock - 1) * 1e6
-        return progress.model_copy(update=counts)
+        counts = dict(vars(self._counts))
+        if self._pipeline:
+            epocher = self._pipeline.epocher
+            counts |= vars(epocher.counts) | {"triggers": epocher.timeline.codes.total()}
+            if clock_ratio := epocher.finder.clock_ratio:
+                counts["clock_offset_ppm"] = (clock_ratio - 1) * 1e6
+        return Progress(**counts)
 
     def warn(self, code: str, message: str) -> None:
         """Add a warning from outside to the results. The caller publishes it."""
@@ -80,14 +79,12 @@ class Engine:
 
     def flush(self) -> list[Event]:
         """The cleaned signal that the delay still holds back. Epochs under way are given up."""
-        return self._line.flush() if self._line else []
+        return self._pipeline.flush() if self._pipeline else []
 
-    def _adopt(self, block: Block) -> bool:
-        stream, known = block.stream, self._stream
-        if known is None:
-            self._line = Line(self._plan, block, self._notices, self._wants_signal)
-        elif (stream.sample_rate_hz, stream.channels) != (known.sample_rate_hz, known.channels):
-            self._unusable_blocks += 1
+    def _adopt(self, stream: Stream) -> bool:
+        known = self._stream
+        if known and (stream.sample_rate_hz, stream.channels) != (known.sample_rate_hz, known.channels):
+            self._counts.dropped_blocks += 1
             message = "blocks with another rate or other channels than the run began with are dropped"
             self._notices.add("stream_changed", f"{message}; stop the run and start another")
             return False

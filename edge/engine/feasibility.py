@@ -3,10 +3,10 @@
 import numpy as np
 
 from edge.engine.engine import Engine
-from edge.engine.measures.abr import LONGEST_SAMPLE_MS
-from edge.engine.pulses.lock import SAMPLES_TO_TRACK
+from edge.engine.pulses.timing import SAMPLES_TO_TRACK
 from protocol.block import Block, Stream
 from protocol.errors import InputError
+from protocol.measures import NEEDS
 from protocol.plan import Plan
 
 
@@ -14,8 +14,8 @@ def check_feasible(plan: Plan, stream: Stream) -> None:
     """Raises InputError for a missing channel, a method that needs more of them, or too low a sample rate."""
     for segment in plan.segments:
         needed_hz = SAMPLES_TO_TRACK * (segment.played_rate_pps or 0.0)
-        if "abr" in segment.measures:
-            needed_hz = max(needed_hz, 1000 / LONGEST_SAMPLE_MS)
+        for measure in segment.measures:
+            needed_hz = max(needed_hz, NEEDS[measure].lowest_sample_rate_hz)
         if stream.sample_rate_hz < needed_hz:
             raise InputError(
                 f"segment {segment.name!r} can't be followed at {stream.sample_rate_hz:,.10g} Hz; record at "

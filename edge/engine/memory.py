@@ -1,141 +1,120 @@
 """The most memory that an engine can come to hold for a plan on a stream, worked out before it holds any.
 
-Each term is the shape of the arrays that it names. Small arrays are left to `_MARGIN`.
+Each term is the shape of the arrays that it names, and each measure declares its own. The numbers of copies were
+counted with tracemalloc, and a test holds the whole between one and two times what is really allocated.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Hashable
 
-from edge.engine.analysis import table_budget_bytes
-from edge.engine.epochs.table import table_rows
-from edge.engine.measures.course import STEP_MS
-from edge.engine.pulses.folder import ring_samples
-from edge.engine.pulses.grid import frame_grid, pulse_grid
-from edge.engine.pulses.lock import family_of, search_s
+from edge.engine.artifact import METHODS, auto
+from edge.engine.artifact.removal import FittedMethod, grid_needs
+from edge.engine.artifact.tail_search import WAVE_RMS_UV
+from edge.engine.artifact.wave_prior import MOST_WAVE_SHAPES
+from edge.engine.epochs.epocher import kept_samples
+from edge.engine.epochs.grid import pulse_grid
+from edge.engine.epochs.regression import MOST_TERMS
+from edge.engine.epochs.segment_epochs import row_width
+from edge.engine.epochs.table import NOISE_ROWS
+from edge.engine.input.ring import ring_rows
+from edge.engine.measures import MEASURES
+from edge.engine.measures.context import FLOAT_BYTES, SegmentSize
+from edge.engine.pulses.timing import SAMPLES_TO_CUT, frame_samples, pulse_group, search_s
 from protocol.block import Stream
-from protocol.plan import Plan, Segment, Trial
+from protocol.measures import NEEDS
+from protocol.plan import Plan, Segment, Trial, measures_following
 
-_FLOAT_BYTES, _ROW_VALUE_BYTES = 8, 4
-_MARGIN = 1.1
-_SPIKE_BINS = 12  # the grid is laid out before the spike's length is known, which adds about this many
-_REGRESSION_TERMS = 32  # a constant, a slow curve, the modulation's harmonics and the mains
-_WAVE_SHAPES = 96  # of a channel and of the mastoids' difference
-_NOISE_ROWS = 96
-_WAVE_SIZES = 7  # that a refit tries at once
-_ACC_POINTS = 140
-_FEATURES = {"assr": 6, "ffr": 10, "abr": 22, "acc": 22, "acfr": 4}
-_METHOD_FEATURES = {"ffr": 4, "abr": 16}  # more, where the plan's method is judged against `auto`
+_MARGIN = 1.1  # for the small arrays
+_PULSE_BINS = 12  # the grid is laid out before the pulse's length is known, which adds about this many
 _ESTIMATE_BYTES = 6000  # the object, the one before it, and its copies on the way to sockets and files
+_SHARED_MAPS = (
+    8  # of (bins, bins) for a group: the cosines and the lag model of each window, and the projector
+)
+# Copies that are alive at once: of the noise and of the profiles in a refit, of one channel's window in a search, of
+# an epoch's levels, and of a regression's design while it is solved.
+_NOISE_COPIES, _PROFILE_COPIES, _WINDOW_COPIES, _LEVEL_COPIES, _DESIGN_COPIES = 5, 8, 8, 5, 4
 
 
 def peak_mb(plan: Plan, stream: Stream) -> float:
     """For a run of any length, with the live signal on."""
-    rate_hz, recorded = stream.sample_rate_hz, len(stream.channels)
-    montage = plan.montage
+    sample_rate_hz, recorded, montage = stream.sample_rate_hz, len(stream.channels), plan.montage
     channels = len(montage.channels) if montage.channels else max(1, recorded - bool(montage.reference))
-    families: dict[object, list[Segment]] = {}
+    groups: dict[Hashable, list[Segment]] = defaultdict(list)
     for segment in plan.segments:
-        families.setdefault(family_of(segment, plan) if segment.rate_pps else segment.name, []).append(
-            segment
-        )
-    bins: dict[str, int] = {}
-    for members in families.values():
-        bins |= dict.fromkeys((segment.name for segment in members), _bins(members[0], plan, rate_hz))
-    fits = [_fit_bytes(members, plan, channels, bins[members[0].name]) for members in families.values()]
-
-    kept = (1 << ring_samples(plan, rate_hz).bit_length()) * recorded * _FLOAT_BYTES
-    segments = [
-        _segment_bytes(segment, trial, plan, channels, bins[segment.name], rate_hz)
+        groups[pulse_group(segment, plan) if segment.rate_pps else segment.name].append(segment)
+    widths: dict[str, int] = {}
+    fits_bytes, refits_bytes = [], []
+    for members in groups.values():
+        bins = _bins(members[0], plan, sample_rate_hz)
+        widths |= {segment.name: row_width(bins, bool(segment.modulation_hz)) for segment in members}
+        fits_bytes.append(_fit_bytes(members, plan, channels, bins))
+        refits_bytes.append(fits_bytes[-1] + _refit_bytes(members, channels, bins))
+    segments_bytes = [
+        _segment_bytes(SegmentSize(plan, trial, segment, channels, widths[segment.name]), sample_rate_hz)
         for trial in plan.trial
         for segment in trial.segment
     ]
-    kept += sum(fits) + sum(segments)
+    ring_bytes = ring_rows(kept_samples(plan, sample_rate_hz)) * recorded * FLOAT_BYTES
     # These come and go one at a time, so only the largest counts.
-    passing = [
-        max(segments) / 2,  # new readouts and features, beside those that they replace
-        2 * max(map(search_s, plan.segments)) * rate_hz * recorded * _FLOAT_BYTES,  # a search for pulses
-        *(_epoch_bytes(trial, channels, recorded, bins, rate_hz) for trial in plan.trial),
-        *(
-            fit + _refit_bytes(members, channels, bins[members[0].name])
-            for fit, members in zip(fits, families.values(), strict=True)
-        ),
-    ]
-    return _MARGIN * (kept + max(passing)) / 1e6
+    passing_bytes = max(
+        max(segments_bytes) / 2,  # new readouts and features, beside those that they replace
+        _WINDOW_COPIES * max(map(search_s, plan.segments)) * sample_rate_hz * FLOAT_BYTES,
+        max(_trial_bytes(trial, channels, recorded, widths, sample_rate_hz) for trial in plan.trial),
+        max(refits_bytes),
+    )
+    return _MARGIN * (ring_bytes + sum(fits_bytes) + sum(segments_bytes) + passing_bytes) / 1e6
 
 
-def _bins(segment: Segment, plan: Plan, rate_hz: float) -> int:
-    period_samples = rate_hz / (segment.played_rate_pps or math.inf)
+def _bins(segment: Segment, plan: Plan, sample_rate_hz: float) -> int:
+    period_samples = sample_rate_hz / (segment.played_rate_pps or math.inf)
     if period_samples < 2:
         return 1
-    laid_out = len(pulse_grid(rate_hz, period_samples, None, segment, plan.artifact).lags_ms)
-    return min(laid_out + _SPIKE_BINS, math.ceil(period_samples))
+    needs = grid_needs(METHODS[plan.artifact.method], plan.artifact)
+    laid_out = len(pulse_grid(sample_rate_hz, period_samples, None, segment, needs).lags_ms)
+    return min(laid_out + _PULSE_BINS, math.ceil(period_samples))
 
 
-def _steps(segment: Segment, rate_hz: float) -> int:
-    """An epoch's pulses, or its frames where there are none to follow."""
-    frames = 1000 * segment.duration_s / frame_grid(rate_hz, segment, pulsed=False).period_ms
-    followed = segment.rate_pps and rate_hz / segment.rate_pps >= 4
-    return segment.pulse_count if followed else math.ceil(frames)
+def _intervals(segment: Segment, sample_rate_hz: float) -> int:
+    """An epoch's pulses, or its frames where there are none to cut at."""
+    if segment.rate_pps and sample_rate_hz / segment.rate_pps >= SAMPLES_TO_CUT:
+        return segment.pulse_count
+    return math.ceil(segment.duration_s * sample_rate_hz / frame_samples(segment, sample_rate_hz))
 
 
-def _row_width(segment: Segment, bins: int) -> int:
-    return bins * (3 if segment.modulation_hz else 1)
-
-
-def _table_bytes(plan: Plan, channels: int, width: int, features: int) -> int:
-    """(channels, rows, width) epochs, with four numbers and the features beside each."""
-    rows = table_rows(channels, width, table_budget_bytes(plan))
-    return channels * rows * (width * _ROW_VALUE_BYTES + (4 + features) * _FLOAT_BYTES)
-
-
-def _segment_bytes(
-    segment: Segment, trial: Trial, plan: Plan, channels: int, bins: int, rate_hz: float
-) -> int:
-    """What is kept of one segment for the whole run."""
-    width, measures = _row_width(segment, bins), segment.measures
-    judged = plan.artifact.method != "auto"
-    per_pulse = sum(
-        _FEATURES[name] + judged * _METHOD_FEATURES[name] for name in measures if name in _METHOD_FEATURES
-    )
-    steady = _FEATURES["assr"] * ("assr" in measures)
-    swept = len(plan.artifact.sweep_us) * (2 * ("assr" in measures) + 4 * ("ffr" in measures))
-    total = _table_bytes(plan, channels, width, per_pulse + steady + swept)
-    # Readouts, (channels, width, features). Per-pulse measures have a second one, across the mastoids.
-    total += (channels * (2 * per_pulse + steady) + swept) * width * _FLOAT_BYTES
-    total += 2 * _REGRESSION_TERMS * _steps(segment, rate_hz) * _FLOAT_BYTES
-    total += channels * _ESTIMATE_BYTES * (len(measures) + ("ffr" in measures) + swept // 4)
-    if "acc" in measures:
-        total += _table_bytes(plan, channels, _ACC_POINTS, _FEATURES["acc"])
-        total += (channels * (_FEATURES["acc"] + 8) + 5 * _ACC_POINTS) * _ACC_POINTS * _FLOAT_BYTES
-    if "acfr" in measures:
-        cycle_points, trial_points = (round(1000 * each.duration_s / STEP_MS) for each in (segment, trial))
-        total += _table_bytes(plan, channels, 2 * cycle_points, _FEATURES["acfr"])
-        # A design and its inverse, (points, segments + drift), and the trial as it is gathered.
-        total += trial_points * (2 * (len(trial.segment) + 5) + channels + 1) * _FLOAT_BYTES
+def _segment_bytes(size: SegmentSize, sample_rate_hz: float) -> int:
+    """What is kept of one segment for the whole run: its table, its regression, its measures and their estimates."""
+    total = size.table_bytes(size.row_width, features=0)
+    total += 2 * MOST_TERMS * _intervals(size.segment, sample_rate_hz) * FLOAT_BYTES
+    for name in size.segment.measures:
+        harmonics = len(NEEDS[name].harmonics)
+        sweep_points = harmonics * len(size.plan.artifact.sweep_us)  # each is half an estimate
+        estimates = max(1, harmonics) + sweep_points // 2
+        total += MEASURES[name].memory_bytes(size) + size.channels * estimates * _ESTIMATE_BYTES
     return total
 
 
 def _fit_bytes(members: list[Segment], plan: Plan, channels: int, bins: int) -> int:
-    """The fits that a family keeps: maps of (bins, bins), some for the family and some for each channel."""
-    maps = 8 + 2 * channels * (plan.artifact.method in ("exponential", "neutralised"))
-    leaks = 0
-    if any(name in _METHOD_FEATURES for segment in members for name in segment.measures):
-        maps, leaks = maps + 2 * channels, channels * _WAVE_SHAPES
-    return (maps * bins + leaks) * bins * _FLOAT_BYTES
+    """The fit that a group keeps: maps of (bins, bins), two for each channel that is cleaned, and the waves' leaks."""
+    method = METHODS[plan.artifact.method]
+    per_pulse = bool(measures_following("pulse", members))
+    cleanings = per_pulse + (isinstance(method, FittedMethod) and method is not auto.METHOD)
+    leak_shapes = per_pulse * 2 * MOST_WAVE_SHAPES
+    return ((_SHARED_MAPS + 2 * channels * cleanings) * bins + channels * leak_shapes) * bins * FLOAT_BYTES
 
 
 def _refit_bytes(members: list[Segment], channels: int, bins: int) -> int:
-    """Samples of noise, and every channel's profiles at each size of wave that is tried, in several copies."""
+    """Samples of noise, and every channel's profiles at each RMS of the waves that is tried."""
     profiles = sum(1 + bool(segment.modulation_hz) for segment in members)
-    return channels * bins * (5 * _NOISE_ROWS + 8 * _WAVE_SIZES * profiles) * _FLOAT_BYTES
+    rows = _NOISE_COPIES * NOISE_ROWS + _PROFILE_COPIES * len(WAVE_RMS_UV) * profiles
+    return channels * rows * bins * FLOAT_BYTES
 
 
-def _epoch_bytes(trial: Trial, channels: int, recorded: int, bins: dict[str, int], rate_hz: float) -> int:
+def _trial_bytes(
+    trial: Trial, channels: int, recorded: int, widths: dict[str, int], sample_rate_hz: float
+) -> int:
     """A trial's epochs, which are held while its trigger is in doubt, and the work of making the longest."""
-    steps = [_steps(segment, rate_hz) for segment in trial.segment]
-    held = (
-        trial.repeat
-        * channels
-        * (sum(steps) + sum(_row_width(each, bins[each.name]) for each in trial.segment))
-    )
-    making = max(steps) * max(recorded + 5 * channels, 4 * _REGRESSION_TERMS)
-    return (held + making) * _FLOAT_BYTES
+    intervals = [_intervals(segment, sample_rate_hz) for segment in trial.segment]
+    held = trial.repeat * recorded * (sum(intervals) + sum(widths[segment.name] for segment in trial.segment))
+    making = max(intervals) * max(recorded + _LEVEL_COPIES * channels, _DESIGN_COPIES * MOST_TERMS)
+    return (held + making) * FLOAT_BYTES

@@ -4,7 +4,10 @@ from collections.abc import Iterable
 
 from protocol.results import Notice
 
-_MOST_KEPT = 200
+# These two bound the memory of a run whose faults never end. No ordinary run comes near either.
+_MOST_EVENTS, _MOST_CONDITIONS = 200, 2000
+# A fault on every block must not flood subscribers: after this many, only each doubling is sent.
+_REPEATS_SENT = 10
 
 
 class Notices:
@@ -17,12 +20,11 @@ class Notices:
 
     def add(self, code: str, message: str, subject: str = "") -> None:
         """Record an event. Later ones with the same code and subject are counted under the first."""
-        if len(self._events) >= _MOST_KEPT:
+        if len(self._events) >= _MOST_EVENTS:
             subject = ""
         first, count = self._events.get((code, subject), (Notice(code=code, message=message), 0))
         self._events[code, subject] = first, count + 1
-        # A fault on every block must not flood subscribers: after ten, only each doubling is sent.
-        if count < 10 or count.bit_count() == 1:
+        if count < _REPEATS_SENT or count.bit_count() == 1:
             self.unsent.append(Notice(code=code, message=message))
 
     def once(self, code: str, message: str, subject: str = "") -> None:
@@ -33,7 +35,7 @@ class Notices:
     def tell(self, conditions: Iterable[Notice]) -> None:
         """Send those of the present conditions that haven't been sent before."""
         for notice in conditions:
-            if notice not in self._conditions_told and len(self._conditions_told) < 10 * _MOST_KEPT:
+            if notice not in self._conditions_told and len(self._conditions_told) < _MOST_CONDITIONS:
                 self._conditions_told.add(notice)
                 self.unsent.append(notice)
 
@@ -45,10 +47,3 @@ class Notices:
             else Notice(code=first.code, message=f"{first.message} ({count} times in all)")
             for first, count in self._events.values()
         ]
-
-
-def listed(names: Iterable[object], most: int = 8) -> str:
-    """Names for a message, cut short where there are many."""
-    texts = [str(name) for name in names]
-    more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more

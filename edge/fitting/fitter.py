@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Literal, Protocol
 
+from edge.fitting.condition import DEFAULTS, EPOCH_S, conditions_of
 from edge.fitting.growth import array_variation, burst_slopes
-from edge.fitting.reading import Reading, read
-from edge.fitting.search import Search, Stay, Steps
-from edge.fitting.site import EPOCH_S, sites_of
+from edge.fitting.reading import LevelReading, read
+from edge.fitting.search import Presentation, Procedure, Search
 from hal.stimulator.controller import Controller
 from hal.stimulator.monitor.finding import Finding
 from protocol.errors import InputError
@@ -18,8 +18,6 @@ from protocol.plan import Plan
 from protocol.results import Notice, Results
 
 _MAX_WARNINGS = 50
-# Twice the largest in the papers. This watches the rates at which a twitch can't be told by its latency.
-_LARGEST_NEURAL_UV = {"abr": 6.0, "assr": 3.0}
 
 
 class Runs(Protocol):
@@ -46,19 +44,19 @@ class Fitter:
         self._settings, self._controller, self._lease, self._runs = settings, controller, lease, runs
         gate = controller.gate(lease)
         self._listener = gate.limits.listener
-        self._sites = sites_of(settings, gate)
+        self._conditions = conditions_of(settings, gate)
         self.id = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
         self.state: Literal["running", "finished", "stopped"] = "running"
         self.run: str | None = None
         """The run of the present level."""
         self._fits: list[ElectrodeFit] = []
         self._warnings: dict[str, Notice] = {}
-        self._stays, self._activity = 0, ""
-        self._reading, self._decided = Reading((), 0.0, 0.0), False
-        self._search = Search(self._sites[0])
-        self._steps = self._all_sites()
-        self._stay = next(self._steps)
-        self._play(self._stay)
+        self._presentations, self._activity = 0, ""
+        self._reading, self._decided = LevelReading((), 0.0, 0.0), False
+        self._search = Search(self._conditions[0])
+        self._steps = self._all_conditions()
+        self._presentation = next(self._steps)
+        self._play(self._presentation)
 
     def advance(self, events: Sequence[Event]) -> bool:
         """Take what the run made of a block. True if the fitting has moved on."""
@@ -71,8 +69,8 @@ class Fitter:
             self._follow(events)
             return False
         try:
-            self._stay = self._steps.send(self._finish_stay())
-            self._play(self._stay)
+            self._presentation = self._steps.send(self._finish_presentation())
+            self._play(self._presentation)
         except StopIteration:
             self.state, self._activity = "finished", "finished"
         except InputError as error:
@@ -86,7 +84,7 @@ class Fitter:
         self.state, self._activity = "stopped", reason
         self._controller.stop()
         if self.run is not None and self._started:
-            self._search.cut_short(self._stay, self._controller.played_s, self.run)
+            self._search.cut_short(self._presentation, self._controller.played_s, self.run)
         self._fits.append(self._search.unfinished(f"stopped: {reason}"))
         if end_run and self.run is not None and self.run == self._runs.run_id:
             self._runs.stop_run()
@@ -102,7 +100,7 @@ class Fitter:
             measure=settings.measure,
             state=self.state,
             activity=self._activity,
-            planned=len(self._sites),
+            planned=len(self._conditions),
             stimulation_s=going_s + sum(fit.stimulation_s for fit in fits),
             electrodes=list(fits),
             variation=array_variation(fits) if settings.procedure == "sweep" else None,
@@ -110,10 +108,10 @@ class Fitter:
             warnings=[*self._warnings.values(), *_unproven_montage(fits)],
         )
 
-    def _all_sites(self) -> Steps[None]:
-        for site in self._sites:
-            self._search = Search(site)
-            twitched = (fit for fit in self._fits if fit.electrode == site.electrode and fit.myogenic_ua)
+    def _all_conditions(self) -> Procedure[None]:
+        for condition in self._conditions:
+            self._search = Search(condition)
+            twitched = (fit for fit in self._fits if fit.electrode == condition.electrode and fit.myogenic_ua)
             if earlier := next(twitched, None):
                 reason = (
                     f"not played: a muscle seemed to twitch on this electrode at {earlier.myogenic_ua:.0f} µA"
@@ -122,14 +120,25 @@ class Fitter:
             else:
                 self._fits.append((yield from self._search.run()))
 
-    def _play(self, stay: Stay) -> None:
+    def _play(self, presentation: Presentation) -> None:
         def begin(delivered: Plan) -> str:
-            self.run = self._runs.start_run(delivered, label=f"fitting {self.id}: {stay.activity}")
+            self.run = self._runs.start_run(delivered, label=f"fitting {self.id}: {presentation.activity}")
             return self.run
 
-        self._stays, self._started = self._stays + 1, False
-        self._activity, self._reading, self._decided = stay.activity, Reading((), 0.0, 0.0), False
-        self._controller.play(self._lease, f"{self.id}/{self._stays}", stay.plan, stay.epochs, 0.0, begin)
+        self._presentations, self._started = self._presentations + 1, False
+        self._activity, self._reading, self._decided = (
+            presentation.activity,
+            LevelReading((), 0.0, 0.0),
+            False,
+        )
+        self._controller.play(
+            self._lease,
+            f"{self.id}/{self._presentations}",
+            presentation.plan,
+            presentation.epochs,
+            0.0,
+            begin,
+        )
         self._started = True
 
     def _follow(self, events: Sequence[Event]) -> None:
@@ -139,44 +148,47 @@ class Fitter:
         if updates := [event for event in events if isinstance(event, EstimateUpdate)]:
             self._reading = read(updates[-1].estimates, played_s, EPOCH_S)
         elif played_s > self._reading.played_s + 5 * EPOCH_S:  # no epochs are being finished
-            self._reading = Reading(self._reading.channels, played_s, self._reading.kept_s)
+            self._reading = LevelReading(self._reading.channels, played_s, self._reading.kept_s)
         else:
             return
         if self._controller.finding is None and (finding := self._too_large(self._reading)):
             self._controller.end_for(finding)
-        if self._controller.finding or self._stay.enough(self._reading):
+        if self._controller.finding or self._presentation.enough(self._reading):
             self._decided = True
             self._controller.stop()
             # Taken now, since to the engine the epoch that this cuts short will look like a lost coil.
             self._keep_warnings(self._runs.snapshot())
 
-    def _finish_stay(self) -> tuple[Reading, str | None]:
+    def _finish_presentation(self) -> tuple[LevelReading, str | None]:
         run, self.run = self.run, None
         results = self._runs.stop_run()
         if not self._decided:
             self._keep_warnings(results)
         blind, played_s = self._controller.blind_channels, self._controller.played_s
         reading = read(results.estimates, played_s, EPOCH_S)
-        if self._decided and not self._stay.enough(reading):
+        if self._decided and not self._presentation.enough(reading):
             # The tests hold however often they are read, so a later epoch can't undo the decision.
-            reading = Reading(self._reading.channels, played_s, self._reading.kept_s)
+            reading = LevelReading(self._reading.channels, played_s, self._reading.kept_s)
         able = tuple(each for each in reading.channels if each.channel not in blind)
         for cause in blind.values():
             self._keep_warning(Notice(code="blind_channel", message=cause))
         if finding := self._controller.finding:
             self._keep_warning(Notice(code=finding.code, message=finding.cause))
-        return Reading(able, played_s, reading.kept_s, finding), run
+        return LevelReading(able, played_s, reading.kept_s, finding), run
 
-    def _too_large(self, reading: Reading) -> Finding | None:
+    def _too_large(self, reading: LevelReading) -> Finding | None:
         for each in reading.channels:
             if (
                 each.detected
-                and each.amplitude_uv - 2 * each.error_uv > _LARGEST_NEURAL_UV[self._settings.measure]
+                and each.amplitude_uv - 2 * each.error_uv > DEFAULTS[self._settings.measure].largest_neural_uv
             ):
                 size = f"{each.amplitude_uv:.1f} µV on {each.channel}"
                 cause = f"a muscle seems to twitch ({size} is too large for the brain)"
                 return Finding(
-                    "myogenic", cause, self._stay.plan.segments[0].electrode, self._stay.current_ua
+                    "myogenic",
+                    cause,
+                    self._presentation.plan.segments[0].electrode,
+                    self._presentation.current_ua,
                 )
         return None
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from edge.fitting.site import DEFAULTS
+from edge.fitting.condition import DEFAULTS
 from hal.simulated import Head, Tail, Twitch, draw_head, vary
 from hal.simulated.physiology import levels
 from hal.simulated.seeds import generator

@@ -7,6 +7,7 @@ from statistics import fmean
 
 from hal.stimulator.monitor.finding import Finding
 from protocol.fitting import Verdict
+from protocol.measures import NEEDS
 from protocol.results import Estimate
 
 _DEAD_CHANNEL_UV = 1e-4
@@ -27,7 +28,7 @@ class ChannelReading:
 
 
 @dataclass(frozen=True)
-class Reading:
+class LevelReading:
     """The channels that have estimates, after this much stimulation."""
 
     channels: tuple[ChannelReading, ...]
@@ -77,7 +78,7 @@ class Reading:
         return "unverified" if any(each.significant for each in self.channels) else "undecided"
 
 
-def read(estimates: Sequence[Estimate], played_s: float, epoch_s: float) -> Reading:
+def read(estimates: Sequence[Estimate], played_s: float, epoch_s: float) -> LevelReading:
     """Pool the estimates of a run that has one measure."""
     channels, kept_s = [], 0.0
     for name in dict.fromkeys(estimate.channel for estimate in estimates):
@@ -85,13 +86,13 @@ def read(estimates: Sequence[Estimate], played_s: float, epoch_s: float) -> Read
         if all((each.noise_uv or 0) > _DEAD_CHANNEL_UV for each in own):
             channels.append(_pooled(name, own))
             kept_s = max(kept_s, epoch_s * sum(each.epochs for each in own))
-    return Reading(tuple(channels), played_s, kept_s)
+    return LevelReading(tuple(channels), played_s, kept_s)
 
 
 def _pooled(channel: str, estimates: list[Estimate]) -> ChannelReading:
     power = fmean((each.amplitude_uv or 0) ** 2 for each in estimates)
     noise_power = fmean((each.noise_uv or 0) ** 2 for each in estimates)
-    if estimates[0].measure == "assr":
+    if NEEDS[estimates[0].measure].harmonics:
         # Half of a phasor's noise lies along it, and the other half lengthens it.
         variance = excess = noise_power / 2
     else:

@@ -1,4 +1,4 @@
-"""The procedures, as generators that yield each stay at a level and are sent what was read there.
+"""The procedures, as generators that yield each presentation at a level and are sent what was read there.
 
 Only `_climb` goes above what has been played, and only from a level that was detected or ruled out.
 """
@@ -8,9 +8,9 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import TypeVar
 
+from edge.fitting.condition import Condition
 from edge.fitting.growth import Growth, Point, fit_growth, to_db, to_ua
-from edge.fitting.reading import ChannelReading, Reading
-from edge.fitting.site import Site
+from edge.fitting.reading import ChannelReading, LevelReading
 from hal.stimulator.monitor.finding import Finding
 from protocol.fitting import ElectrodeFit, Level, Outcome, Verdict
 from protocol.plan import Plan
@@ -28,8 +28,8 @@ _FUTILE_SHARE = 0.75
 _TYPICAL_RANGE_DB = 7.0
 _ENOUGH_INTERVAL_DB = 4.0
 _LOWER_LEVELS = 3
-_PATIENCE_STAYS = 2.0
-"""After this many of the longest stays, any threshold will do; after one more, none is sought."""
+_PATIENCE_PRESENTATIONS = 2.0
+"""After this many of the longest presentations, any threshold will do; after one more, none is sought."""
 _STEPS_PAST_DETECTION = 2
 
 _STUCK = {
@@ -40,18 +40,18 @@ _STUCK = {
 
 
 @dataclass(frozen=True)
-class Stay:
+class Presentation:
     """Play this plan until `enough` says so, or the epochs run out."""
 
     plan: Plan
     epochs: int
     current_ua: float
     activity: str
-    enough: Callable[[Reading], bool]
+    enough: Callable[[LevelReading], bool]
 
 
-Steps = Generator[Stay, tuple[Reading, str | None], _T]
-"""Each stay is answered with its last reading and its stored run."""
+Procedure = Generator[Presentation, tuple[LevelReading, str | None], _T]
+"""Each presentation is answered with its last reading and its stored run."""
 
 
 class _Halted(Exception):
@@ -60,18 +60,18 @@ class _Halted(Exception):
 
 
 class Search:
-    """One site's levels so far, and the ways to choose the next."""
+    """One condition's levels so far, and the ways to choose the next."""
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, condition: Condition) -> None:
+        self._condition = condition
         self._levels: list[Level] = []
         self._points: list[Point] = []
         self._channel: str | None = None
         """Where the response was first detected. One growth function takes one channel."""
         self._error_uv_root_s = 0.0
 
-    def run(self) -> Steps[ElectrodeFit]:
-        """The whole procedure for this site."""
+    def run(self) -> Procedure[ElectrodeFit]:
+        """The whole procedure for this condition."""
         try:
             return (yield from self._procedure())
         except _Halted as halt:
@@ -86,8 +86,8 @@ class Search:
             return self.unfinished(reason).model_copy(update=update)
         return self._fit("response" if self._points else "inconclusive", reason)
 
-    def _procedure(self) -> Steps[ElectrodeFit]:
-        procedure = self._site.settings.procedure
+    def _procedure(self) -> Procedure[ElectrodeFit]:
+        procedure = self._condition.settings.procedure
         yield from self._climb(procedure)
         last = self._levels[-1]
         if procedure == "sweep" and last.verdict == "detected":
@@ -100,55 +100,55 @@ class Search:
                 )
             return self._fit("response", "detected, but its growth with level is too unclear to extrapolate")
         if last.verdict == "ruled_out":
-            reason = (
-                f"no response up to the ceiling: more than {self._site.absent_uv:g} µV is ruled out there"
-            )
+            reason = f"no response up to the ceiling: more than {self._condition.absent_uv:g} µV is ruled out there"
             return self._fit("no_response", reason)
         return self.unfinished(f"at {last.current_ua:.0f} µA {_STUCK[last.verdict]}; the level wasn't raised")
 
-    def cut_short(self, stay: Stay, played_s: float, run: str | None) -> None:
-        """Note a stay that was stopped from outside, so that all that was played is listed."""
+    def cut_short(self, presentation: Presentation, played_s: float, run: str | None) -> None:
+        """Note a presentation that was stopped from outside, so that all that was played is listed."""
         self._levels.append(
-            Level(current_ua=stay.current_ua, verdict="undecided", stimulation_s=played_s, run=run)
+            Level(current_ua=presentation.current_ua, verdict="undecided", stimulation_s=played_s, run=run)
         )
 
     def unfinished(self, reason: str) -> ElectrodeFit:
         """The levels so far, with no conclusion."""
         return self._fit("inconclusive", reason)
 
-    def _climb(self, procedure: str) -> Steps[None]:
-        site, current_ua = self._site, self._site.start_ua
+    def _climb(self, procedure: str) -> Procedure[None]:
+        condition, current_ua = self._condition, self._condition.start_ua
         steps_left = math.inf if procedure in ("growth", "sweep") else _STEPS_PAST_DETECTION
         while True:
-            at_ceiling = current_ua >= site.ceiling_ua
+            at_ceiling = current_ua >= condition.ceiling_ua
             last = at_ceiling or steps_left == 0
-            rule_out_uv = site.absent_uv if at_ceiling or procedure == "growth" else site.rule_out_uv
+            rule_out_uv = (
+                condition.absent_uv if at_ceiling or procedure == "growth" else condition.rule_out_uv
+            )
             share = _TOP_ERROR_SHARE if last else 2 * _TOP_ERROR_SHARE if procedure == "growth" else math.inf
-            verdict = yield from self._stay(current_ua, rule_out_uv, error_share=share)
+            verdict = yield from self._present(current_ua, rule_out_uv, error_share=share)
             if last or verdict not in ("detected", "ruled_out"):
                 return
             steps_left -= bool(self._points)
-            current_ua = site.above(current_ua)
+            current_ua = condition.above(current_ua)
 
-    def _descend(self) -> Steps[None]:
+    def _descend(self) -> Procedure[None]:
         """Add lower levels, each as near the threshold as can still be detected in the time allowed."""
-        site, top = self._site, max(self._points, key=lambda point: point.level_db)
-        detectable_uv = _DETECTABLE_ERRORS * self._error_uv_root_s / math.sqrt(0.7 * site.longest_s)
+        condition, top = self._condition, max(self._points, key=lambda point: point.level_db)
+        detectable_uv = _DETECTABLE_ERRORS * self._error_uv_root_s / math.sqrt(0.7 * condition.longest_s)
         share = min(max(detectable_uv / top.amplitude_uv, _LOW_SHARES[0]), _LOW_SHARES[1])
         missed_db = -math.inf
         for attempt in range(_LOWER_LEVELS):
             growth = fit_growth(self._points)
-            stays = sum(level.stimulation_s for level in self._levels) / site.longest_s
+            presentations = sum(level.stimulation_s for level in self._levels) / condition.longest_s
             narrow = growth and growth.high_db - growth.low_db <= _ENOUGH_INTERVAL_DB
-            if attempt and (narrow or stays >= _PATIENCE_STAYS + (growth is None)):
+            if attempt and (narrow or presentations >= _PATIENCE_PRESENTATIONS + (growth is None)):
                 return
-            zero_db = growth.threshold_db if growth else to_db(site.ceiling_ua) - _TYPICAL_RANGE_DB
+            zero_db = growth.threshold_db if growth else to_db(condition.ceiling_ua) - _TYPICAL_RANGE_DB
             if not growth and (attempt or zero_db > top.level_db - 2) and missed_db == -math.inf:
                 zero_db = min(point.level_db for point in self._points) - _TYPICAL_RANGE_DB / 2
             zero_db = max(zero_db, missed_db, top.level_db - 2 * _TYPICAL_RANGE_DB)
             level_db = zero_db + share * (top.level_db - zero_db)
-            verdict = yield from self._stay(
-                site.at_most(to_ua(level_db)),
+            verdict = yield from self._present(
+                condition.at_most(to_ua(level_db)),
                 detectable_uv,
                 error_uv=_LOW_ERROR_SHARE * top.amplitude_uv,
                 futile_uv=_FUTILE_SHARE * detectable_uv,
@@ -158,21 +158,21 @@ class Search:
             if verdict != "detected":
                 missed_db = level_db
 
-    def _stay(
+    def _present(
         self,
         current_ua: float,
         rule_out_uv: float,
         error_share: float = 0.0,
         error_uv: float = 0.0,
         futile_uv: float = 0.0,
-    ) -> Steps[Verdict]:
-        """Stay until a response is ruled out, or is detected and measured to one of the two errors.
+    ) -> Procedure[Verdict]:
+        """Play until a response is ruled out, or is detected and measured to one of the two errors.
 
-        An undetected amplitude that stays under `futile_uv` isn't worth waiting for.
+        An undetected amplitude that keeps under `futile_uv` isn't worth waiting for.
         """
-        site = self._site
+        condition = self._condition
 
-        def enough(reading: Reading) -> bool:
+        def enough(reading: LevelReading) -> bool:
             verdict, own = reading.verdict(rule_out_uv), self._own(reading)
             if verdict == "detected":
                 return bool(
@@ -183,11 +183,11 @@ class Search:
             return verdict == "ruled_out" or reading.spoilt or (verdict == "unverified" and screening)
 
         # One frequency rules an eASSR out soonest, but it takes several to show that one is neural.
-        screening = site.settings.measure == "assr" and not self._points
+        screening = condition.modulated and not self._points
         while True:
-            plan = site.plan(current_ua, verifying=not screening)
-            reading, run = yield Stay(
-                plan, site.epochs(plan), current_ua, f"{site} at {current_ua:.0f} µA", enough
+            plan = condition.plan(current_ua, verifying=not screening)
+            reading, run = yield Presentation(
+                plan, condition.epochs(plan), current_ua, f"{condition} at {current_ua:.0f} µA", enough
             )
             verdict = self._note(current_ua, reading, rule_out_uv, run)
             if reading.finding:
@@ -196,10 +196,10 @@ class Search:
                 return verdict
             screening = False
 
-    def _own(self, reading: Reading) -> ChannelReading | None:
+    def _own(self, reading: LevelReading) -> ChannelReading | None:
         return reading.best if self._channel is None else reading.on(self._channel)
 
-    def _note(self, current_ua: float, reading: Reading, rule_out_uv: float, run: str | None) -> Verdict:
+    def _note(self, current_ua: float, reading: LevelReading, rule_out_uv: float, run: str | None) -> Verdict:
         verdict, own = reading.verdict(rule_out_uv), self._own(reading)
         if own and own.detected and own.amplitude_uv and verdict == "detected":
             self._channel = own.channel
@@ -223,14 +223,14 @@ class Search:
     def _fit(self, outcome: Outcome, reason: str, growth: Growth | None = None) -> ElectrodeFit:
         detected_ua = [level.current_ua for level in self._levels if level.verdict == "detected"]
         return ElectrodeFit(
-            electrode=self._site.electrode,
-            burst_pulses=self._site.burst_pulses,
+            electrode=self._condition.electrode,
+            burst_pulses=self._condition.burst_pulses,
             outcome=outcome,
             threshold_ua=to_ua(growth.threshold_db) if growth else None,
             interval_ua=(to_ua(growth.low_db), to_ua(growth.high_db)) if growth else None,
             slope_uv_per_db=growth.slope_uv_per_db if growth else None,
             lowest_detected_ua=min(detected_ua, default=None),
-            ceiling_ua=self._site.ceiling_ua,
+            ceiling_ua=self._condition.ceiling_ua,
             stimulation_s=sum(level.stimulation_s for level in self._levels),
             reason=reason,
             levels=list(self._levels),

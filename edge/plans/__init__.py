@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Self
 
-from edge.typed_files import Location, nearest, parse_toml, place, read_text
+from edge.toml_input import Location, nearest, parse_toml, place, read_text
 from protocol.errors import InputError
 from protocol.plan import Plan, channel_key
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from edge.report.chart import COLOURS, GREY, INK, Chart, legend, span
 from edge.report.markup import Child, card, duration, el, figure, gallery, heading, section, table, warnings
-from edge.report.run_plots import MEASURES
 from protocol.fitting import ElectrodeFit, FitResult
+from protocol.measures import NEEDS
 
 _TRUTH, _FOUND = COLOURS[:2]
 _OUTCOMES = {
@@ -28,7 +28,7 @@ def fitting_main(result: FitResult, kind: str = "Fitting") -> Element:
     headline += f"{responses} with a response, {thresholds} with a threshold."
     facts = [
         ("Listener", result.listener),
-        ("Procedure", f"{result.procedure.replace('_', ' ')}, by e{MEASURES[result.measure]}"),
+        ("Procedure", f"{result.procedure.replace('_', ' ')}, by e{NEEDS[result.measure].title}"),
         ("Stimulation", duration(result.stimulation_s)),
         ("State", result.state if result.state == "finished" else f"{result.state}: {result.activity}"),
     ]

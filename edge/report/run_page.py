@@ -7,7 +7,8 @@ from edge.findings import Findings
 from edge.report import run_plots
 from edge.report.chart import COLOURS, legend
 from edge.report.markup import Child, el, figure, gallery, heading, section, table, warnings
-from edge.report.run_plots import MEASURES, Colours, measure_name
+from edge.report.run_plots import Colours, measure_name
+from protocol.measures import NEEDS
 from protocol.plan import channel_key
 from protocol.results import Estimate, Peak, Results
 
@@ -161,7 +162,7 @@ def _further_tables(results: Results) -> Iterator[Element]:
     powers = [
         [
             each.segment,
-            MEASURES[each.measure],
+            NEEDS[each.measure].title,
             figure(each.field_power_uv),
             figure(each.adaptation_index_db, 1),
         ]

@@ -11,16 +11,16 @@ from edge.report.chart import INK, Chart, span
 from edge.report.markup import card, el, figure
 from edge.storage.history import HistoryPoint
 from protocol.events import Template, Waveform, WithArrays
+from protocol.measures import NEEDS
 from protocol.plan import Plan
 from protocol.results import Estimate, GroupDelay, Results, SweepPoint
 
 Colours = dict[str, str]
 
-MEASURES = {"assr": "ASSR", "ffr": "FFR", "abr": "ABR", "acc": "ACC", "acfr": "AC-FR"}
-
 
 def measure_name(item: Estimate | SweepPoint) -> str:
-    return MEASURES[item.measure] + (f" harmonic {item.harmonic}" if item.measure == "ffr" else "")
+    needs = NEEDS[item.measure]
+    return needs.title + (f" harmonic {item.harmonic}" if len(needs.harmonics) > 1 else "")
 
 
 def over_time(history: Sequence[HistoryPoint], colours: Colours, time_label: str) -> Iterator[Element]:
@@ -85,7 +85,7 @@ def phase_slopes(results: Results, colours: Colours) -> Iterator[Element]:
             chart.dot(at_hz, phase, colours[delay.channel], tip, error, filled=each.significant)
         low, high = (figure(value, 1) for value in delay.interval_ms)
         note = f"Group delay {figure(delay.latency_ms, 1)} ms", f"95% interval {low} to {high} ms"
-        yield card(f"{delay.channel} · {MEASURES[delay.measure]}", chart.svg, notes=note)
+        yield card(f"{delay.channel} · {NEEDS[delay.measure].title}", chart.svg, notes=note)
 
 
 def waveforms(pictures: list[WithArrays], results: Results, colours: Colours) -> Iterator[Element]:
@@ -96,7 +96,7 @@ def waveforms(pictures: list[WithArrays], results: Results, colours: Colours) ->
         values_uv = picture.arrays["values_uv"]
         traces = {name: values_uv[:, i] for i, name in enumerate(body.channels) if name in colours}
         times_ms = body.start_ms + body.step_ms * np.arange(len(values_uv))
-        after = "the pulse" if body.measure in ("ffr", "abr") else "the segment's start"
+        after = "the pulse" if NEEDS[body.measure].follows == "pulse" else "the segment's start"
         limits = span(*traces.values(), margin=0.18)
         chart = Chart(f"Time after {after} (ms)", span(times_ms, margin=0), "µV", limits)
         for name, trace in traces.items():
@@ -113,7 +113,9 @@ def waveforms(pictures: list[WithArrays], results: Results, colours: Colours) ->
                 if name not in labelled:
                     chart.label(peak.latency_ms, value_uv, name, below=value_uv < float(np.median(trace)))
                     labelled.add(name)
-        yield card(f"{body.segment} · {MEASURES[body.measure]}", chart.svg, notes=[f"{body.epochs} epochs"])
+        yield card(
+            f"{body.segment} · {NEEDS[body.measure].title}", chart.svg, notes=[f"{body.epochs} epochs"]
+        )
 
 
 def templates(pictures: list[WithArrays], colours: Colours) -> Iterator[Element]:

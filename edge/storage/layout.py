@@ -89,7 +89,7 @@ class ResultsOutline(Lenient):
     results: _Flags = _Flags()
 
 
-class Span(Lenient):
+class RawSpan(Lenient):
     """From here, recorded samples are consecutive samples of this stream."""
 
     kind: Literal["span"] = "span"
@@ -119,4 +119,4 @@ class OutsideWarning(Lenient):
     notice: Notice
 
 
-RawEntry = Annotated[Span | DroppedBlock | OutsideWarning, Field(discriminator="kind")]
+RawEntry = Annotated[RawSpan | DroppedBlock | OutsideWarning, Field(discriminator="kind")]

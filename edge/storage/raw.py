@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from edge.storage import files, layout
-from edge.storage.layout import DroppedBlock, OutsideWarning, RawEntry, Span
+from edge.storage.layout import DroppedBlock, OutsideWarning, RawEntry, RawSpan
 from hal.files import BdfWriter, Recording
 from protocol.block import RAIL_24_BIT_COUNTS, Block
 from protocol.codec import BlockDecoder, encode_block
@@ -30,7 +30,7 @@ class RawWriter:
         self.beyond_24_bits = False
         self._folder = folder
         self._bdf: BdfWriter | None = None
-        self._span: Span | None = None
+        self._span: RawSpan | None = None
         self._files = self._recorded = self._next_sample = 0
 
     def write(self, block: Block) -> None:
@@ -44,7 +44,7 @@ class RawWriter:
             or block.first_sample != self._next_sample
             or (span.stream, span.has_status, span.exact_dtype) != (block.stream, has_status, exact_dtype)
         ):
-            self._span = Span(
+            self._span = RawSpan(
                 at=self._recorded,
                 file=self._files,
                 stream=block.stream,
@@ -82,10 +82,10 @@ class RawWriter:
         self._bdf = None
         self.sync()
 
-    def _index(self, entry: Span | DroppedBlock | OutsideWarning) -> None:
+    def _index(self, entry: RawSpan | DroppedBlock | OutsideWarning) -> None:
         files.append(self._folder / layout.RAW_INDEX_FILE, entry.model_dump_json().encode() + b"\n")
 
-    def _needs_new_file(self, span: Span, block: Block) -> bool:
+    def _needs_new_file(self, span: RawSpan, block: Block) -> bool:
         old, new = span.stream, block.stream
         return (
             (old.channels, old.sample_rate_hz, old.uv_per_count, old.rail_counts)
@@ -138,7 +138,7 @@ def _read(exact: BinaryIO | None, size: int) -> bytes:
     return content
 
 
-def read_index(folder: Path) -> Iterator[Span | DroppedBlock | OutsideWarning]:
+def read_index(folder: Path) -> Iterator[RawSpan | DroppedBlock | OutsideWarning]:
     """The index's entries. Raises ValueError at one that is damaged."""
     return map(_ENTRY.validate_json, files.whole_lines(folder / layout.RAW_INDEX_FILE))
 
@@ -155,7 +155,7 @@ def read_raw(folder: Path, finished: bool) -> Iterator[Block | Notice]:
         exact = stack.enter_context(exact_path.open("rb")) if exact_path.exists() else None
         while True:
             while entry is not None and entry.at == at:
-                if isinstance(entry, Span):
+                if isinstance(entry, RawSpan):
                     if span is None or span.file != entry.file:
                         try:
                             samples = _BdfSamples(folder / layout.bdf_name(entry.file))

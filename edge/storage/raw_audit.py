@@ -6,7 +6,7 @@ from itertools import accumulate
 from pathlib import Path
 
 from edge.storage import layout
-from edge.storage.layout import DroppedBlock, Span
+from edge.storage.layout import DroppedBlock, RawSpan
 from edge.storage.raw import read_index
 from hal.files import Recording
 from protocol.block import Block
@@ -25,7 +25,7 @@ class RawAudit:
         self.faults: dict[str, str] = {}
         """By a file's name, what is wrong with it."""
         self._folder, self._finished = folder, finished
-        self._spans: list[Span] = []
+        self._spans: list[RawSpan] = []
         self._dropped_bytes = 0
         self._read_index()
         on_disk = (layout.bdf_number(path.name) for path in folder.iterdir())
@@ -50,7 +50,7 @@ class RawAudit:
     def _read_index(self) -> None:
         try:
             for entry in read_index(self._folder):
-                if isinstance(entry, Span):
+                if isinstance(entry, RawSpan):
                     self._spans.append(entry)
                 elif isinstance(entry, DroppedBlock):
                     self._dropped_bytes += sum(entry.frame_bytes)

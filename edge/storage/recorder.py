@@ -26,7 +26,7 @@ _QUIET_S = 0.5
 _SYNC_EVERY_S = 5.0
 
 
-class Recorder:
+class RawRecorder:
     """If the disk falls too far behind, blocks are left out and marked as a gap.
 
     Its thread calls `warn`, and first `await_folder`, which returns once an attempt to make `folder` is over.

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 
+from hal.amplifier import Amplifier
 from hal.streams import new_stream
 from protocol.block import Stream
 from protocol.errors import InputError
@@ -17,8 +18,8 @@ _RATE_WINDOW_S = 5.0
 _RATE_TOLERANCE = 0.015
 
 
-class Bridge:
-    """`blocks()` runs until `stop` is set, through any number of reconnections."""
+class Bridge(Amplifier):
+    """An amplifier whose `blocks` run until `stop` is set, through any number of reconnections."""
 
     def __init__(self, notify: Callable[[Notice], None], clock: Callable[[], float] = time.monotonic) -> None:
         self.stop = threading.Event()

@@ -4,18 +4,18 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hal.files.header import Header, Signal
+from hal.files.header import Header, HeaderSignal
 from protocol.errors import InputError
 from protocol.plan import channel_key
 from protocol.results import Notice
 
 
 @dataclass(frozen=True, slots=True)
-class Channels:
+class ChosenChannels:
     """A file's signals by unique name, less Status and annotations."""
 
-    every: dict[str, Signal]
-    used: dict[str, Signal]
+    every: dict[str, HeaderSignal]
+    used: dict[str, HeaderSignal]
     notices: list[Notice]
 
 
@@ -32,13 +32,13 @@ def unique_names(labels: Sequence[str]) -> list[str]:
     return names
 
 
-def _why_unusable(signal: Signal) -> str | None:
+def _why_unusable(signal: HeaderSignal) -> str | None:
     if signal.uv_per_unit is None:
         return f"is in {signal.unit!r}, which is not a voltage"
     return None if signal.is_calibrated else "has an empty or unreadable physical or digital range"
 
 
-def choose_channels(header: Header, wanted: Sequence[str], file_name: str) -> Channels:
+def choose_channels(header: Header, wanted: Sequence[str], file_name: str) -> ChosenChannels:
     """A stream has one rate: that of the first `wanted` channel, or else of most channels."""
     signals = [signal for signal in header.signals if not signal.is_status and not signal.is_annotations]
     labels = [signal.label or f"channel{number}" for number, signal in enumerate(signals, 1)]
@@ -79,4 +79,4 @@ def choose_channels(header: Header, wanted: Sequence[str], file_name: str) -> Ch
     if blank := [name for name, signal in used.items() if not signal.unit]:
         message = f"the header gives no unit for {', '.join(blank)}, so µV is assumed"
         notices.append(Notice(code="unit_assumed", message=message))
-    return Channels(every, used, notices)
+    return ChosenChannels(every, used, notices)

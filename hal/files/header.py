@@ -44,7 +44,7 @@ STATUS_LABELS = ("status", "trigger", "triggers", "trig", "stim", "sti 014")
 
 
 @dataclass(frozen=True, slots=True)
-class Signal:
+class HeaderSignal:
     """One signal's part of the header."""
 
     label: str
@@ -92,7 +92,7 @@ class Header:
     stated_records: int
     """As the header has it; -1 in a file that was never closed."""
     record_s: float
-    signals: tuple[Signal, ...]
+    signals: tuple[HeaderSignal, ...]
 
     @property
     def size_bytes(self) -> int:
@@ -102,7 +102,7 @@ class Header:
     def record_bytes(self) -> int:
         return self.sample_bytes * sum(signal.samples_per_record for signal in self.signals)
 
-    def rate_hz(self, signal: Signal) -> float:
+    def rate_hz(self, signal: HeaderSignal) -> float:
         return implied_rate_hz(signal.samples_per_record, self.record_s)
 
 
@@ -178,7 +178,7 @@ def read_header(file: BinaryIO, name: str) -> Header:
         per_record = int(positive(row, "samples per record"))
         physical = _number(row["physical minimum"]), _number(row["physical maximum"])
         digital = _number(row["digital minimum"]), _number(row["digital maximum"])
-        signals.append(Signal(row["label"], row["unit"], physical, digital, per_record, offset_bytes))
+        signals.append(HeaderSignal(row["label"], row["unit"], physical, digital, per_record, offset_bytes))
         offset_bytes += per_record * sample_bytes
     stated_records = _number(top["record count"])
     return Header(

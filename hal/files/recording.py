@@ -17,7 +17,7 @@ from hal.files.channels import choose_channels
 from hal.files.header import Header
 from hal.files.records import Records
 from hal.files.status import SCAN_SAMPLES, StatusSource, with_idle_start
-from hal.files.timeline import Timeline
+from hal.files.timeline import RecordTimes
 from protocol.base import Lenient
 from protocol.block import Block, Stream
 from protocol.errors import InputError
@@ -59,7 +59,7 @@ class Recording:
             self._every, self._signals = channels.every, list(channels.used.values())
             first = self._signals[0]
             pauses = record_starts_s if header.discontinuous else {}
-            timeline = Timeline(first.samples_per_record, header.record_s, pauses)
+            timeline = RecordTimes(first.samples_per_record, header.record_s, pauses)
             file_samples = records.count * first.samples_per_record
             self.spans = timeline.spans(self.annotations, file_samples, exact.first_sample)
             self._annotated = [

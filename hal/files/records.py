@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.files.header import Signal, read_header
+from hal.files.header import HeaderSignal, read_header
 from protocol.errors import InputError
 
 
@@ -35,7 +35,7 @@ class Records:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def packed(self, signals: list[Signal], start: int, count: int) -> NDArray[np.uint8]:
+    def packed(self, signals: list[HeaderSignal], start: int, count: int) -> NDArray[np.uint8]:
         """The bytes of `count` samples of signals that share a rate, one row each, with some to spare."""
         width, per_record = self.header.sample_bytes, signals[0].samples_per_record
         rows = np.empty((len(signals), count * width + 2), np.uint8)
@@ -52,7 +52,7 @@ class Records:
             done += size // width
         return rows
 
-    def words(self, signals: list[Signal], start: int, count: int) -> NDArray[np.int32]:
+    def words(self, signals: list[HeaderSignal], start: int, count: int) -> NDArray[np.int32]:
         """Overlapping 32-bit views, (signals, count): each sample, with the next one's bytes above it."""
         rows = self.packed(signals, start, count)
         strides = (rows.shape[1], self.header.sample_bytes)
@@ -63,7 +63,7 @@ class Records:
         """How many of a word's high bits belong to the next sample."""
         return 32 - 8 * self.header.sample_bytes
 
-    def counts(self, signal: Signal, start: int, count: int) -> NDArray[np.int32]:
+    def counts(self, signal: HeaderSignal, start: int, count: int) -> NDArray[np.int32]:
         """One signal's digital values."""
         words: NDArray[np.int32] = self.words([signal], start, count)[0]
         return (words << self.spare_bits) >> self.spare_bits

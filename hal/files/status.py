@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.files.header import Signal
+from hal.files.header import HeaderSignal
 from hal.files.records import Records
 from protocol.block import Block
 from protocol.events import Trigger
@@ -56,7 +56,7 @@ def with_idle_start(blocks: Iterable[Block]) -> Iterator[Block]:
 class StatusChannel:
     """A file's Status channel, at its own rate."""
 
-    def __init__(self, records: Records, signal: Signal) -> None:
+    def __init__(self, records: Records, signal: HeaderSignal) -> None:
         self._records, self.signal = records, signal
         # Status is never scaled, whatever its header says. The exception is a general-purpose EDF library
         # that has stretched codes such as 0-255 over the whole digital range, leaving idle at one end of it.
@@ -88,7 +88,7 @@ class StatusChannel:
 class StatusSource:
     """One word for each EEG sample. Annotations count as triggers only where Status holds none."""
 
-    def __init__(self, records: Records, eeg: Signal, annotated: list[Trigger]) -> None:
+    def __init__(self, records: Records, eeg: HeaderSignal, annotated: list[Trigger]) -> None:
         signals = [signal for signal in records.header.signals if signal.is_status]
         signals.sort(key=lambda signal: signal.label.casefold() != "status")
         self._channel = channel = StatusChannel(records, signals[0]) if signals else None

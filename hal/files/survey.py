@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hal.files.recording import Recording
+from hal.files.recorded import RecordedAmplifier
 from protocol.base import Lenient
 from protocol.events import Trigger
 from protocol.results import Notice
@@ -27,7 +27,7 @@ class Survey(Lenient):
     warnings: list[Notice]
 
 
-def survey(recording: Recording, done: Callable[[float], None] = lambda _: None) -> Survey:
+def survey(recording: RecordedAmplifier, done: Callable[[float], None] = lambda _: None) -> Survey:
     """Read the Status words once. `done` is told how many have been read."""
     rate_hz = recording.stream.sample_rate_hz
     decoder, triggers = TriggerDecoder(rate_hz), list[Trigger | None]()

@@ -32,7 +32,7 @@ def _count_after(prefix: str, text: str) -> int | None:
     return int(digits) if text.startswith(prefix) and digits.isdecimal() and len(digits) < 21 else None
 
 
-class Timeline:
+class RecordTimes:
     """Turns annotations' times into file samples, and the breaks that they mark into spans."""
 
     def __init__(self, per_record: int, record_s: float, record_starts_s: dict[int, float]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, GAP, PADDING, RESTART, Annotation
-from hal.files.header import BDF_MAGIC, FILE_FIELDS, PART_BYTES, SIGNAL_FIELDS, Signal, implied_rate_hz
+from hal.files.header import BDF_MAGIC, FILE_FIELDS, PART_BYTES, SIGNAL_FIELDS, HeaderSignal, implied_rate_hz
 from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
 
@@ -46,7 +46,7 @@ def _labels(channels: tuple[str, ...]) -> list[str]:
     for number, name in enumerate(channels, 1):
         plain = unicodedata.normalize("NFKD", name)
         label = "".join(letter for letter in plain if " " <= letter <= "~").strip()[:16].strip()
-        signal = Signal(label, "", (0, 0), (0, 0), 0, 0)
+        signal = HeaderSignal(label, "", (0, 0), (0, 0), 0, 0)
         if not label or signal.is_status or signal.is_annotations or label.lower() in map(str.lower, labels):
             label = f"{label[:11]}#{number}"
         labels.append(label)

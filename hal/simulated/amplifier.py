@@ -9,9 +9,9 @@ import numpy as np
 from hal.simulated.head import Head
 from hal.simulated.noise import HYPER_RATE_HZ
 from hal.simulated.physiology import points_down, with_currents
-from hal.simulated.recorder import LOOKAHEAD_S, Recorder
+from hal.simulated.recorder import LOOKAHEAD_S, HeadRecorder
 from hal.simulated.schedule import Schedule
-from hal.stimulator.timeline import Timeline
+from hal.stimulator.timeline import PulseQueue
 from hal.stimulator.train import Train
 from protocol.block import Block, Stream
 from protocol.errors import InputError
@@ -60,16 +60,16 @@ class SimulatedAmplifier:
         """The whole recording as one block, in memory."""
         return next(reblock(self._steps(), self.samples))
 
-    def _recorder(self) -> Recorder:
+    def _recorder(self) -> HeadRecorder:
         step_s = min(1.0, _STEP_VALUES / (self.sample_rate_hz * min(8, len(self.head.channels))))
-        return Recorder(
+        return HeadRecorder(
             self.head, self.sample_rate_hz, self.seed, step_s, inverted=points_down(self.plan.montage)
         )
 
     def _steps(self) -> Iterator[Block]:
         recorder, samples = self._recorder(), self.samples
         trains = {segment.name: Train.of(with_currents(segment, self.head)) for segment in self.plan.segments}
-        timeline = Timeline(
+        timeline = PulseQueue(
             (start_s, trial.trigger, [trains[segment.name] for segment in trial.segment] * trial.repeat)
             for start_s, trial in self.schedule.trials(self.plan)
         )

@@ -1,14 +1,13 @@
 """The implant's artifact: spikes, power-up bursts and tails, exact in continuous time through the filter."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
 from hal.simulated import front_end, kernels
 from hal.simulated.head import Decay, Head, PowerLaw
 from hal.simulated.scalp import Scalp
-from hal.stimulator.train import Train, phases
+from hal.stimulator.train import Train
+from protocol.pulse_schedule import SIGNS, phases
 
 _POWER_UP_GAP_S = 8e-6
 _SAG_S = 0.4
@@ -17,6 +16,7 @@ _POWERS = 512
 # Per term of the tail, so that its shape changes with current, time and electrode, and not only its size.
 _NONLINEARITY = (1.0, -0.6, 0.8, -1.0)
 _DRIFT_PERIODS_S = (310.0, -470.0, 190.0, -730.0)
+_SPIKE_ELECTRODE_RADIANS = 0.7
 _ELECTRODE_RADIANS = (0.9, 1.3, 2.3, 0.5)
 
 
@@ -73,8 +73,11 @@ class ArtifactSources:
         level = train.currents_ua / implant.reference_ua
         sagged = 1 + implant.sag * np.expm1((train.start_s - train.onsets_s) / _SAG_S)
         sagged *= _BIPOLAR_SHARE if segment.return_electrode else 1.0
-        starts, ends, signs = (np.array(phases(segment)) * [*[1e-6 * self._samples_per_s] * 2, 1]).T
-        spikes = np.outer(level * sagged * self._electrode_gain(segment.electrode, 0.7), signs).ravel()
+        starts_us, ends_us, phase_signs = np.array(phases(segment)).T
+        starts, ends = starts_us * (1e-6 * self._samples_per_s), ends_us * (1e-6 * self._samples_per_s)
+        inverted = train.signs * SIGNS[segment.polarity]
+        heights = inverted * level * sagged * self._electrode_gains(train, _SPIKE_ELECTRODE_RADIANS)
+        spikes = np.outer(heights, phase_signs).ravel()
         self._boxes(rows[0], np.add.outer(onsets, starts).ravel(), np.add.outer(onsets, ends).ravel(), spikes)
         if power_up_us := segment.power_up_us or implant.power_up_us:
             until = onsets[train.leads] - _POWER_UP_GAP_S * self._samples_per_s
@@ -83,8 +86,7 @@ class ArtifactSources:
         for row, term in zip(rows[2:], self._terms, strict=True):
             sizes = sagged * level ** (1 + implant.nonlinearity * _NONLINEARITY[term.order])
             sizes *= 1 + implant.drift * np.sin(2 * np.pi / _DRIFT_PERIODS_S[term.order] * train.onsets_s)
-            sizes *= self._electrode_gain(segment.electrode, _ELECTRODE_RADIANS[term.order])
-            sizes *= 1 if segment.polarity == "cathodic" else -1
+            sizes *= -train.signs * self._electrode_gains(train, _ELECTRODE_RADIANS[term.order])
             kernels.add_transients(row, pulse_ends, sizes, self._poles, term.ringing, self._ringing_powers)
             term.cursor = kernels.add_decays(row, term.cursor, 0, pulse_ends, sizes, term.modes, term.powers)
 
@@ -95,8 +97,10 @@ class ArtifactSources:
             reached = kernels.add_decays(row, term.cursor, samples, none, none, term.modes, term.powers)
             term.cursor = reached - samples
 
-    def _electrode_gain(self, electrode: int | None, radians: float) -> float:
-        return 1 + self._implant.electrode_spread * math.sin(radians * ((electrode or 1) - 1))
+    def _electrode_gains(self, train: Train, radians: float) -> kernels.Floats:
+        """(pulses,). A plan that names no electrode plays the first."""
+        along_array = np.sin(radians * (np.maximum(train.electrodes, 1) - 1))
+        return np.asarray(1 + self._implant.electrode_spread * along_array)
 
     def _boxes(
         self, row: kernels.Rows, starts: kernels.Floats, ends: kernels.Floats, sizes: kernels.Floats

@@ -1,15 +1,29 @@
-"""The simulator's inner loops. Times are in samples from the start of the rows that are drawn on."""
+"""The simulator's inner loops. Times are in samples from the start of the rows that are drawn on.
+
+A `row` is (samples,), and times and sizes are (events,).
+"""
 
 import math
+from typing import Annotated
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.compiled import compiled
+from protocol.kernels import (
+    Complexes1D,
+    Float32s1D,
+    Float32s2D,
+    Float64s1D,
+    Float64s2D,
+    Int32s2D,
+    Layout,
+    kernel,
+)
 
 Rows = NDArray[np.float32]
 Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+_Keys = Annotated[NDArray[np.uint64], Layout(np.uint64, 1)]
 
 _TILE = 1024
 _VECTOR = 32
@@ -17,11 +31,19 @@ _VECTOR = 32
 _BYTES_MEAN, _BYTES_SD = 510.0, math.sqrt((256**2 - 1) / 3)
 
 
-@compiled
+@kernel(numba)
 def add_transients(
-    row: Rows, times: Floats, sizes: Floats, poles: Complexes, weights: Complexes, powers: Floats
+    row: Float32s1D,
+    times: Float64s1D,
+    sizes: Float64s1D,
+    poles: Complexes1D,
+    weights: Complexes1D,
+    powers: Float64s2D,
 ) -> None:
-    """Add the filter's own ringing after each event. `powers` holds its three real modes by sample."""
+    """Add the filter's own ringing after each event.
+
+    `poles` and `weights` are (2,): the real pole, and one of the pair. `powers` (3, samples) holds their real modes.
+    """
     for event in range(len(times)):
         first = math.ceil(times[event])
         late = first - times[event]
@@ -32,21 +54,27 @@ def add_transients(
             part[i] += real * powers[0, i] + pair.real * powers[1, i] - pair.imag * powers[2, i]
 
 
-@compiled
-def add_boxes(row: Rows, starts: Floats, ends: Floats, sizes: Floats) -> None:
+@kernel(numba)
+def add_boxes(row: Float32s1D, starts: Float64s1D, ends: Float64s1D, sizes: Float64s1D) -> None:
     """Add a constant between each start and end."""
     for event in range(len(starts)):
         for i in range(math.ceil(starts[event]), math.ceil(ends[event])):
             row[i] += sizes[event]
 
 
-@compiled
+@kernel(numba)
 def add_decays(
-    row: Rows, cursor: int, until: int, times: Floats, sizes: Floats, modes: Floats, powers: Rows
+    row: Float32s1D,
+    cursor: int,
+    until: int,
+    times: Float64s1D,
+    sizes: Float64s1D,
+    modes: Float64s2D,
+    powers: Float32s2D,
 ) -> int:
     """Draw overlapping decays from `cursor` through every event, and at least to `until`.
 
-    `modes` has the rows rate, weight and present value; `powers` is each mode's decay by sample.
+    `modes` (3, modes) has the rows rate, weight and present value. `powers` (modes, samples) is each one's decay.
     """
     for event in range(len(times) + 1):
         stop = math.ceil(times[event]) if event < len(times) else until
@@ -68,9 +96,11 @@ def add_decays(
     return cursor
 
 
-@compiled
-def add_waves(row: Rows, times: Floats, sizes: Floats, table: Floats, points_per_sample: float) -> None:
-    """Add a tabulated waveform after each event."""
+@kernel(numba)
+def add_waves(
+    row: Float32s1D, times: Float64s1D, sizes: Float64s1D, table: Float64s1D, points_per_sample: float
+) -> None:
+    """Add a waveform, `table` (points,), after each event."""
     count = int((len(table) - 2) / points_per_sample) - 1
     for event in range(len(times)):
         first = math.ceil(times[event])
@@ -81,20 +111,22 @@ def add_waves(row: Rows, times: Floats, sizes: Floats, table: Floats, points_per
             part[i] += sizes[event] * (table[point] + (at - point) * (table[point + 1] - table[point]))
 
 
-@compiled
+@kernel(numba)
 def digitise(
-    out: NDArray[np.int32],
-    fast: Rows,
-    mixing: Rows,
-    slow: Rows,
-    white: Floats,
-    keys: NDArray[np.uint64],
-    offsets: Floats,
+    out: Int32s2D,
+    fast: Float32s2D,
+    mixing: Float32s2D,
+    slow: Float32s2D,
+    white: Float64s1D,
+    keys: _Keys,
+    offsets: Float64s1D,
     rail: int,
 ) -> None:
     """Mix the fast sources, interpolate the slow channels, add white noise, round and clip. All in counts.
 
-    The white noise is a hash of `keys[channel]` plus the sample's index, so it needs no state.
+    `out` is (samples, channels), `fast` (sources, samples), `mixing` (sources, channels), `slow` (channels, knots),
+    and the rest (channels,). The white noise is SplitMix64's hash of `keys[channel]` plus the sample's
+    index, so it needs no state.
     """
     samples, channels = out.shape
     factor = samples // (slow.shape[1] - 1)

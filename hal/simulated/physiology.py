@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from hal.simulated.head import Electrode, Head, Hearing, Responses, Twitch
 from hal.simulated.scalp import CONTRA, IPSI, Scalp
-from hal.stimulator.train import current_range_ua
 from protocol.plan import Montage, Segment, channel_key
+from protocol.pulse_schedule import current_range_ua
 
 BRAINSTEM_S = 0.010
 TWITCH_S = 0.016

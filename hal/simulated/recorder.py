@@ -29,7 +29,7 @@ _SLOW_RATE_HZ = 8192
 _LOWEST_RATE_HZ = 256
 
 
-class Recorder:
+class HeadRecorder:
     """Records one step at a time. Each step takes the pulses delivered up to `needed_until_s`."""
 
     def __init__(

@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hal.simulated.head import Head
-from hal.simulated.recorder import LOOKAHEAD_S, Recorder
+from hal.simulated.recorder import LOOKAHEAD_S, HeadRecorder
 from hal.stimulator.adapter import Adapter, Device
 from hal.stimulator.profiles import PROFILES
-from hal.stimulator.timeline import TimedTrial, Timeline
+from hal.stimulator.timeline import PulseQueue, TimedTrial
 from hal.stimulator.train import Mark, Train
 from protocol.adapter import Program, PulseTable
 from protocol.block import Block
 from protocol.plan import Segment
+from protocol.pulse_schedule import SIGNS
 
 
 class SimulatedDevice(Device):
@@ -21,15 +22,15 @@ class SimulatedDevice(Device):
     def __init__(self, profile: str) -> None:
         self.profile = profile
         self._now_s = LOOKAHEAD_S
-        self._timeline = Timeline()
+        self._timeline = PulseQueue()
 
     def start(self, program: Program) -> None:
         """Begin at the present moment."""
-        self._timeline = Timeline(self._trials(program, self._now_s))
+        self._timeline = PulseQueue(self._trials(program, self._now_s))
 
     def stop(self) -> None:
         """Drop what is left."""
-        self._timeline = Timeline()
+        self._timeline = PulseQueue()
 
     def playing(self) -> bool:
         """Whether anything is left."""
@@ -54,9 +55,17 @@ class SimulatedDevice(Device):
 
     def _train(self, table: PulseTable, tick_s: float) -> Train:
         onsets_s = np.array(table.onset_ticks) * tick_s
-        currents_ua = PROFILES[self.profile].table_currents_ua(table.levels)
-        leads = np.arange(len(onsets_s)) % table.burst_pulses == 0
-        return Train(table.segment, 0.0, 0.0, table.duration_ticks * tick_s, onsets_s, currents_ua, leads)
+        return Train(
+            table.segment,
+            start_s=0.0,
+            from_s=0.0,
+            until_s=table.duration_ticks * tick_s,
+            onsets_s=onsets_s,
+            signs=np.full(len(onsets_s), SIGNS[table.segment.polarity]),
+            currents_ua=PROFILES[self.profile].table_currents_ua(table.levels),
+            electrodes=np.full(len(onsets_s), table.electrode or 0),
+            leads=np.arange(len(onsets_s)) % table.burst_pulses == 0,
+        )
 
 
 class SimulatedRig:
@@ -77,7 +86,7 @@ class SimulatedRig:
     ) -> None:
         self.device = SimulatedDevice(profile)
         self.adapter = Adapter(self.device)
-        self._recorder = Recorder(head, sample_rate_hz, seed, step_s, stream_id, inverted=True)
+        self._recorder = HeadRecorder(head, sample_rate_hz, seed, step_s, stream_id, inverted=True)
         self._on_delivery = on_delivery
 
     @property
@@ -96,6 +105,6 @@ class SimulatedRig:
 
 
 def warm_up() -> None:
-    """Compile or load the kernels, which would otherwise stall the first stimulus."""
+    """Do the work of a first recording, which would otherwise stall the first stimulus."""
     train = Train.of(Segment(name="any", duration_s=0.01, rate_pps=100, current_ua=500))
-    Recorder(Head(), 1024, 0, 0.1).record([train.delayed(LOOKAHEAD_S)], [])
+    HeadRecorder(Head(), 1024, 0, 0.1).record([train.delayed(LOOKAHEAD_S)], [])

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +14,7 @@ from hal.simulated.scalp import CONTRA, IPSI, REFERENCE, montage
 from hal.simulated.schedule import Schedule
 from hal.stimulator.train import Train
 from protocol.errors import InputError
+from protocol.measures import NEEDS, Measure
 from protocol.plan import Plan, Segment, Trial, channel_key
 
 _LAG_STEP_S = 1e-5
@@ -34,16 +36,18 @@ class Truth:
     def steady_uv(self, segment: str, measure: str, channel: str, harmonic: int | None = None) -> complex:
         """The truth for an estimate of `assr`, `ffr` or `acfr`."""
         played = self._segments[segment]
-        if measure == "acfr":
-            return self._acfr_uv(played, channel)
-        if measure == "ffr":
-            return self._brainstem_phasor_uv(played, channel, (harmonic or 1) * (played.played_rate_pps or 0))
-        if measure != "assr":
+        needs = NEEDS.get(cast(Measure, measure))
+        if needs is None or not needs.harmonics:
             raise ValueError(f"{measure} is not a steady state")
-        cortical_uv = physiology.assr_uv(self._head, played) * self._weights(channel)[2]
-        return complex(
-            cortical_uv + self._brainstem_phasor_uv(played, channel, played.played_modulation_hz or 0)
-        )
+        if needs.follows == "alternation":
+            return self._acfr_uv(played, channel)
+        if needs.follows == "pulse":
+            return self._brainstem_phasor_uv(played, channel, (harmonic or 1) * (played.played_rate_pps or 0))
+        # The simulated cortex follows only the fundamental.
+        order = harmonic or 1
+        cortical_uv = physiology.assr_uv(self._head, played) * self._weights(channel)[2] * (order == 1)
+        frequency_hz = order * (played.played_modulation_hz or 0)
+        return complex(cortical_uv + self._brainstem_phasor_uv(played, channel, frequency_hz))
 
     def pulse_waveform_uv(
         self, segment: str, channel: str, lag_s: ArrayLike, *, overlapped: bool = True

@@ -6,17 +6,10 @@ from itertools import permutations
 
 from hal.stimulator.profiles import Profile
 from protocol.errors import InputError
+from protocol.pulse_schedule import phase_signs
 from protocol.stimulation import Ceiling, Limits
-from protocol.stimulus import Polarity, Shape
 
 ROUNDING = 1 + 1e-9
-
-_SIGNS: dict[tuple[Shape, Polarity], tuple[int, ...]] = {
-    ("biphasic", "cathodic"): (-1, 1),
-    ("biphasic", "anodic"): (1, -1),
-    ("quadraphasic", "cathodic"): (1, -1, -1, 1),
-    ("quadraphasic", "anodic"): (-1, 1, 1, -1),
-}
 
 
 @dataclass(frozen=True)
@@ -75,7 +68,7 @@ def _slip(message: str) -> InputError:
 
 def _bound(ceiling: Ceiling, profile: Profile) -> Bound:
     form = Form(
-        path=(ceiling.electrode, ceiling.return_electrode, _SIGNS[ceiling.shape, ceiling.polarity]),
+        path=(ceiling.electrode, ceiling.return_electrode, phase_signs(ceiling.shape, ceiling.polarity)),
         rate_pps=ceiling.rate_pps,
         phase_us=ceiling.phase_us,
         gap_us=ceiling.gap_us,

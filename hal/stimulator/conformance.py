@@ -22,7 +22,7 @@ _GIVE_UP_S = 30.0
 
 
 @dataclass(frozen=True)
-class Finding:
+class ConformanceOutcome:
     """One rule, and how it was broken if it was."""
 
     rule: str
@@ -44,7 +44,7 @@ class Conformance:
     def __init__(self, exchange: Callable[[bytes], bytes], wait: Callable[[], None]) -> None:
         self._exchange, self._wait, self._sent = exchange, wait, 0
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[ConformanceOutcome]:
         """Try each rule from a disarmed start, and leave the device disarmed."""
         if self._ask("state").state.armed:
             raise InputError("the adapter is armed, so it is in use; disarm it and stop its daemon first")
@@ -68,7 +68,7 @@ class Conformance:
                 fault = str(error)
             finally:
                 self._settled(self._ask("abort").state)
-            yield Finding(rule, fault)
+            yield ConformanceOutcome(rule, fault)
 
     def _ask(self, op: str, **fields: Any) -> AdapterReply:
         self._sent += 1

@@ -18,7 +18,7 @@ from hal.stimulator.monitor.echo import PATIENCE_S, QUIET_S, Echo, PulseKinds, p
 from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.quantise import quantise
 from hal.stimulator.silence import STOPS_WITHIN_S, SilenceWatch
-from hal.stimulator.witness import Witness
+from hal.stimulator.watchdog import AmplifierWatchdog
 from protocol.adapter import DeviceState, Program
 from protocol.block import Block
 from protocol.errors import InputError
@@ -78,7 +78,7 @@ class Controller:
     ) -> None:
         self._profile, self._link, self._log = stimulator.profile, Link(stimulator), log
         self._device_lease_s, self._timeout_s, self._clock = device_lease_s, timeout_s, clock
-        self._witness, self._silence = Witness(), SilenceWatch(timeout_s)
+        self._watchdog, self._silence = AmplifierWatchdog(), SilenceWatch(timeout_s)
         self._latch = Latch(log.path.with_name(LATCH_NAME))
         self._arming: _Arming | None = None
         self._polled_s = self._cut_short_at_s = -math.inf
@@ -252,7 +252,7 @@ class Controller:
         """Follow the samples that have been processed."""
         if self._profile is None:
             return
-        moved_s = self._witness.take(block, self._clock())
+        moved_s = self._watchdog.take(block, self._clock())
         if arming := self._arming:
             arming.covered_s += moved_s * _CLOCK_SLACK
             self._supervise()
@@ -290,7 +290,7 @@ class Controller:
 
     def _listen_for(self, program: Program, plan: Plan, arming: _Arming) -> Echo:
         """EEG that holds pulses before any is played can't show whether the stimulus arrives."""
-        eeg, rested_s = self._witness.eeg, self._witness.signal_s - self._cut_short_at_s
+        eeg, rested_s = self._watchdog.eeg, self._watchdog.signal_s - self._cut_short_at_s
         assert eeg is not None  # arming needs samples
         if not eeg.has_status and program.trials[0].trigger is not None:
             raise InputError(
@@ -310,9 +310,9 @@ class Controller:
             return "the adapter isn't answering"
         if self._profile and device.profile != self._profile.name:
             return f"the adapter's device is {device.profile[:20]!r}, not {self._profile.name!r}"
-        if now_s - self._witness.heard_s > self._timeout_s:
+        if now_s - self._watchdog.heard_s > self._timeout_s:
             return "no samples are arriving"
-        return self._witness.fault
+        return self._watchdog.fault
 
     def _supervise(self) -> None:
         refusal = self._link.read(self._clock())
@@ -386,7 +386,7 @@ class Controller:
         self._silence.demand(self._clock())
         stimulus = arming.stimulus if arming else None
         if stimulus:
-            self._cut_short_at_s = self._witness.signal_s
+            self._cut_short_at_s = self._watchdog.signal_s
         if event == "aborted":
             self._latch.set(reason)
         self._try_log(event, reason=reason, played_s=self.played_s if stimulus and stimulus.playing else None)

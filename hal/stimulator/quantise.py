@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from hal.stimulator.profiles import Profile
-from hal.stimulator.train import Train, current_range_ua, phases
+from hal.stimulator.train import Train
 from protocol.adapter import MAX_PULSES, Phase, Program, PulseTable, TrialTables
 from protocol.errors import InputError
-from protocol.plan import Plan, Segment
+from protocol.plan import Plan, Segment, measures_following
+from protocol.pulse_schedule import current_range_ua, phases
 from protocol.validation import validated
 
 # Of the whole pulse. For 25 µs phases that is 174 µs, and Gransier 2024 found 144 ample.
@@ -25,7 +26,7 @@ def quantise(plan: Plan, profile: Profile, epochs: int, pause_s: float = 0.0) ->
         raise InputError(f"a plan's segments hold at most {MAX_PULSES:,} pulses; shorten them", "refused")
     fields = plan.model_dump()
     for trial, trial_fields in zip(plan.trial, fields["trial"], strict=True):
-        alternates = any("acfr" in segment.measures for segment in trial.segment)
+        alternates = bool(measures_following("alternation", trial.segment))
         for segment, segment_fields in zip(trial.segment, trial_fields["segment"], strict=True):
             segment_fields |= _delivered(segment, profile, keep_duration=alternates)
     delivered = validated(Plan, fields, f"the plan, on the {profile.name} grid,", "refused")

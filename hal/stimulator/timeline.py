@@ -9,7 +9,7 @@ TimedTrial = tuple[float, int | None, Sequence[Train]]
 """A start, a trigger code, and the trains that follow each other from there, each timed from 0."""
 
 
-class Timeline:
+class PulseQueue:
     """Trials in time order, from which everything before a moment can be taken."""
 
     def __init__(self, trials: Iterable[TimedTrial] = ()) -> None:

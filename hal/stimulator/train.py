@@ -1,12 +1,13 @@
 """Pulses as a stimulator delivers them."""
 
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.plan import Segment
+from protocol.pulse_schedule import pulse_schedule
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,28 +21,36 @@ class Train:
     until_s: float
     """The stretch that is covered, which begins at `start_s` unless the train was split."""
     onsets_s: NDArray[np.float64]
-    """Of every pulse, within bursts too."""
+    """(pulses,), as are the rest: every pulse, within bursts too."""
+    signs: NDArray[np.int64]
+    """-1 for cathodic, and 1 for anodic."""
     currents_ua: NDArray[np.float64]
+    electrodes: NDArray[np.int64]
     leads: NDArray[np.bool_]
     """True for a single pulse, and for the first of a burst."""
 
     @classmethod
     def of(cls, segment: Segment) -> Self:
-        """The whole segment from time 0, with exact times and currents."""
-        bursts_s = np.arange(segment.pulse_count) / (segment.played_rate_pps or 1.0)
-        within_s = np.arange(segment.burst_pulses) / (segment.burst_rate_pps or 1.0)
-        lowest_ua, highest_ua = current_range_ua(segment)
-        rise = 0.5 - 0.5 * np.cos(2 * np.pi * (segment.played_modulation_hz or 0.0) * bursts_s)
-        currents_ua = np.repeat(lowest_ua + (highest_ua - lowest_ua) * rise, segment.burst_pulses)
-        leads = np.tile(within_s == 0, len(bursts_s))
-        onsets_s = np.add.outer(bursts_s, within_s).ravel()
-        whole = cls(segment, 0.0, 0.0, segment.duration_s, onsets_s, currents_ua, leads)
+        """The whole segment from time 0: its schedule, with each burst spelt out."""
+        schedule, per_burst = pulse_schedule(segment), segment.burst_pulses
+        within_s = np.arange(per_burst) / (segment.burst_rate_pps or 1.0)
+        whole = cls(
+            segment,
+            start_s=0.0,
+            from_s=0.0,
+            until_s=segment.duration_s,
+            onsets_s=np.add.outer(schedule.time_s, within_s).ravel(),
+            signs=np.repeat(schedule.sign, per_burst),
+            currents_ua=np.repeat(schedule.current_ua, per_burst),
+            electrodes=np.repeat(schedule.electrode, per_burst),
+            leads=np.tile(within_s == 0, len(schedule.time_s)),
+        )
         return whole.split(segment.duration_s)[0]  # a last burst ends with its segment
 
     def delayed(self, by_s: float) -> Self:
         """The same pulses, later."""
-        span_s = self.start_s + by_s, self.from_s + by_s, self.until_s + by_s
-        return type(self)(self.segment, *span_s, self.onsets_s + by_s, self.currents_ua, self.leads)
+        start_s, from_s, until_s = self.start_s + by_s, self.from_s + by_s, self.until_s + by_s
+        return replace(self, start_s=start_s, from_s=from_s, until_s=until_s, onsets_s=self.onsets_s + by_s)
 
     def split(self, at_s: float) -> tuple[Self, Self]:
         """What comes before a moment, and the rest."""
@@ -49,8 +58,16 @@ class Train:
         return self._part(self.from_s, at_s, slice(count)), self._part(at_s, self.until_s, slice(count, None))
 
     def _part(self, from_s: float, until_s: float, which: slice) -> Self:
-        pulses = self.onsets_s[which], self.currents_ua[which], self.leads[which]
-        return type(self)(self.segment, self.start_s, from_s, until_s, *pulses)
+        return replace(
+            self,
+            from_s=from_s,
+            until_s=until_s,
+            onsets_s=self.onsets_s[which],
+            signs=self.signs[which],
+            currents_ua=self.currents_ua[which],
+            electrodes=self.electrodes[which],
+            leads=self.leads[which],
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,19 +76,3 @@ class Mark:
 
     at_s: float
     code: int
-
-
-def current_range_ua(segment: Segment) -> tuple[float, float]:
-    """The lowest and highest current. Modulation is linear in current, over a share of the dynamic range."""
-    highest_ua = segment.current_ua or 0.0
-    depth = segment.modulation_depth if segment.modulation_hz else 0.0
-    return highest_ua - depth * max(0.0, highest_ua - segment.threshold_ua), highest_ua
-
-
-def phases(segment: Segment) -> list[tuple[float, float, Literal[-1, 1]]]:
-    """Each phase of one pulse: its start and end in µs after the onset, and its sign (cathodic is -1)."""
-    signs: tuple[Literal[-1, 1], ...] = (-1, 1) if segment.polarity == "cathodic" else (1, -1)
-    if segment.shape == "quadraphasic":
-        signs = signs[::-1] + signs
-    width_us, pitch_us = segment.phase_us, segment.phase_us + segment.gap_us
-    return [(index * pitch_us, index * pitch_us + width_us, each) for index, each in enumerate(signs)]

@@ -5,195 +5,146 @@ from functools import cached_property
 
 import numpy as np
 
-from edge.engine.arrays import Complexes, Floats, to_real
+from edge.engine.arrays import Complexes, Floats
 from edge.engine.artifact import average_pulse, decays
-from edge.engine.artifact.average_pulse import Cleaning
-from edge.engine.artifact.decay_kernels import LOG_DOUBT
-from edge.engine.artifact.lag_model import wave_shapes
-from edge.engine.artifact.removal import Evidence, Removal, Steps, Tail, anchors_ms
+from edge.engine.artifact.average_pulse import USUAL_WAVE_RMS_UV, MastoidDifference, PulseCleaning
+from edge.engine.artifact.removal import Evidence, FittedMethod, FittedTail, Removal, blank_ms
+from edge.engine.artifact.steady_state import SteadyStateFit
 from edge.engine.artifact.tail_search import TailFit, search
-from edge.engine.pulses.grid import LagGrid
+from edge.engine.epochs.grid import LagGrid, length
+from edge.engine.steps import Steps
 
-# Waves too small to be seen must still not be taken for tail, or a small response would be ruled out.
-_LEAST_WAVES_UV, _LEAST_UNLIKE_WAVES_UV = 0.12, 0.02
-_SLOW_MS = np.array([0.5, 1.0, 2.0, 4.0, 15.0])
-_UNSEEN_WEIGHT = 0.4  # trades the readout's noise against the doubt that it returns
-_UNSEEN_SHARE, _UNSEEN_SPIKE_SHARE = 0.1, 2e-4
-# At ordinary rates the amplifier's own filter rings on after the spike.
-_FAST_SAMPLE_MS, _RINGING_SAMPLES = 0.012, 6
-_DEAD_AFTER_CONSTANTS = 2.3
-_TEMPLATE_TOLERANCE_UV = 0.1
-_BRIEF_MS = 0.35
+# Waves too small to be seen must still not be taken for tail, or a small response would be ruled out. So they get at
+# least the RMS of a usual eFFR (Gransier 2021), and a sixth of that in ipsi minus contra. Tuned.
+_LEAST_WAVE_RMS_UV, _LEAST_DIFFERENCE_RMS_UV = 0.12, 0.02
+# A decay isn't pinned down if its time constant is over this many intervals; or, among three or more, over this many.
+# Tuned.
+_SLOW_INTERVALS, _SLOW_AMONG_MANY_INTERVALS = 1.5, 0.5
+_BRIEF_MS = 0.35  # a decay this fast is down to a tenth by 0.8 ms, where the first wave may come
+_TEMPLATE_TOLERANCE_UV = 0.1  # under the live signal's noise by a factor of ten or more
 
 
 @dataclass(eq=False)
-class Auto(Removal):
-    """The fit on one channel. It also referees the other methods."""
+class AutoRemoval(Removal):
+    """The fit on one channel. It is also the reference that other methods are checked against."""
 
     fit: TailFit = field(kw_only=True)
-    modulated: int = field(kw_only=True)
-    """The demodulated profile whose noise and waves stand for all."""
-    leaks: Floats | None = None
+    demodulated_profile: int = field(kw_only=True)
+    """The one with most epochs, whose noise and waves stand for all."""
+    leaks_uv: Floats | None = None
     """(bins, shapes): the error that the unknown waves put in the cleaned profile."""
 
-    @property
-    def edges_ms(self) -> Floats:
-        """The edges of the fitted bins."""
-        bins = self.fit.model.bins
-        return self.grid.edges_ms[bins.start : bins.stop + 1]
-
     @cached_property
-    def doubtful(self) -> bool:
+    def uncertain(self) -> bool:
         """Whether the fit leaves a remainder, or rests on decays so slow that they look like a constant."""
-        fit = self.fit
-        slow = len(fit.decays_ms) > 2 and fit.decays_ms.max() > self.grid.period_ms / 2
-        return bool(fit.excess or slow or (fit.decays_ms > 1.5 * self.grid.period_ms).any())
+        taus_ms = self.fit.taus_ms
+        intervals = _SLOW_AMONG_MANY_INTERVALS if len(taus_ms) > 2 else _SLOW_INTERVALS
+        return bool(self.fit.misfit or (taus_ms > intervals * self.grid.period_ms).any())
 
-    def steady(self, frequency_hz: float) -> Complexes:
-        """A response is the same at every lag and a tail isn't, so a regression parts them."""
-        return self._response_weights(frequency_hz, decays.shapes(self.edges_ms, self.fit.decays_ms)[0], [])
+    def steady_state(self, frequency_hz: float) -> SteadyStateFit:
+        """The regression that gives an eASSR."""
+        return SteadyStateFit(self.grid, self.fit, self.demodulated_profile, frequency_hz)
 
-    def steady_doubt(self, frequency_hz: float, weights: Complexes, profile: Complexes) -> Floats:
-        """The covariance that the scatter can't show: errors of the time constants, and of any waves."""
-        bins, (means, slopes) = self.fit.model.bins, decays.shapes(self.edges_ms, self.fit.decays_ms)
-        sizes_uv = self._solver(frequency_hz, means, [])[1:] @ profile[bins]
-        pulls = to_real((weights[bins] @ slopes) * sizes_uv)
-        waves_uv = np.linalg.norm(weights @ wave_shapes(self.grid)) * self.fit.waves_uv[self.modulated]
-        doubt: Floats = pulls.T @ self.fit.log_covariance @ pulls + waves_uv**2 * np.eye(2)
-        return doubt
+    def steady_weights(self, frequency_hz: float) -> Complexes:
+        """(bins,)."""
+        return self.steady_state(frequency_hz).weights()
 
-    def guarded(self, frequency_hz: float, spike_uv: float) -> tuple[Complexes, float] | None:
-        """Like `steady`, but any slope is taken for the slowest of tails. None where the tail hasn't died.
-
-        Slow decays of opposite sign can cancel each other's slope and leave their level. So this also returns
-        the variance that such a pair could add, were each a tenth of the tail that is seen.
-        """
-        fit, edges_ms, bins = self.fit, self.edges_ms, self.fit.model.bins
-        alive = fit.decays_ms * _DEAD_AFTER_CONSTANTS > edges_ms[-1] - edges_ms[0]
-        ringing = edges_ms[:-1] < self.grid.clean_ms[0] + _RINGING_SAMPLES * self.grid.sample_ms
-        ringing &= self.grid.sample_ms > _FAST_SAMPLE_MS
-        if fit.excess or alive.any() or (~ringing).sum() < 2 * len(fit.decays_ms) + 8:
-            return None
-        means, slopes = decays.shapes(edges_ms, fit.decays_ms)
-        sizes_uv = np.abs(fit.sizes_uv[self.modulated])
-        unseen_uv = _UNSEEN_SHARE * sizes_uv.sum() + _UNSEEN_SPIKE_SHARE * spike_uv + 1e-6
-        pile_up = 1 / np.abs(
-            1 - np.exp(-self.grid.period_ms * (1 / _SLOW_MS + 2j * np.pi * frequency_hz / 1000))
-        )
-        slow = decays.shapes(edges_ms, _SLOW_MS)[0] * pile_up * unseen_uv
-        columns = np.hstack([means, slopes, slow, np.eye(len(ringing))[:, ringing]])
-        largest = [
-            *sizes_uv * LOG_DOUBT + 1e-6,
-            *[_UNSEEN_WEIGHT] * (len(_SLOW_MS) - 1),
-            *[1e6] * (1 + ringing.sum()),
-        ]
-        # The claim to be refuted is that there is no response, so no allowance is made for waves.
-        weights = self._response_weights(frequency_hz, columns, largest, waves_uv=0.0)
-        return weights, float(np.sum(np.abs(weights[bins] @ slow) ** 2))
-
-    def bias_uv(self, weights: Floats) -> float:
-        """One standard deviation, over the waves that are plausible."""
-        return 0.0 if self.leaks is None else float(np.linalg.norm(weights.T @ self.leaks))
-
-    def _solver(
-        self, frequency_hz: float, shapes: Floats, more_largest_uv: list[float], waves_uv: float | None = None
-    ) -> Complexes:
-        fit = self.fit
-        largest_uv = np.array([np.inf, *[fit.largest_uv] * len(fit.decays_ms), *more_largest_uv])
-        columns = np.column_stack([self.grid.sinusoid(frequency_hz)[fit.model.bins], shapes])
-        return decays.regress(fit.whitener(self.modulated, waves_uv), columns, largest_uv)
-
-    def _response_weights(
-        self, frequency_hz: float, shapes: Floats, more_largest_uv: list[float], waves_uv: float | None = None
-    ) -> Complexes:
-        weights = np.zeros(len(self.grid.lags_ms), np.complex128)
-        weights[self.fit.model.bins] = self._solver(frequency_hz, shapes, more_largest_uv, waves_uv)[0]
-        return weights
+    def bias_sd_uv(self, weights: Floats) -> float:
+        """How far plausible waves themselves may have pulled a readout (bins, features) of the cleaned profile."""
+        return 0.0 if self.leaks_uv is None else float(np.linalg.norm(weights.T @ self.leaks_uv))
 
 
-def fit(evidence: Evidence) -> Steps[list[Removal]]:
+def fit(evidence: Evidence) -> Steps[list[AutoRemoval]]:
     """Fit each channel, and ipsi minus contra, which has more tail and less of all else."""
-    count, mastoids = len(evidence.channels), evidence.channels.mastoids
-    least_uv = np.full(count, _LEAST_WAVES_UV if evidence.per_pulse else 0.0)
+    grid, channels, mastoids = evidence.grid, len(evidence.channels), evidence.channels.mastoids
+    least_rms_uv = np.full(channels, _LEAST_WAVE_RMS_UV)
     if mastoids:
-        evidence, least_uv = (
-            _with_difference(evidence, *mastoids),
-            np.append(least_uv, _LEAST_UNLIKE_WAVES_UV * evidence.per_pulse),
-        )
-    fits = yield from search(evidence, least_uv)
-    profiles = evidence.profiles
+        evidence = _with_difference(evidence, mastoids)
+        least_rms_uv = np.append(least_rms_uv, _LEAST_DIFFERENCE_RMS_UV)
+    fits = yield from search(evidence, least_rms_uv * evidence.per_pulse)
+
+    profiles, average_uv = evidence.profiles, evidence.average_pulse_uv
     by_epochs = sorted(range(len(profiles)), key=lambda index: -int(profiles[index].epochs.sum()))
     plain = next(index for index in by_epochs if not profiles[index].frequency_hz)
-    modulated = next((index for index in by_epochs if profiles[index].frequency_hz), plain)
-    grid, mean, removals = evidence.grid, evidence.plain, []
-    for values, tail_fit in zip(mean[:count], fits, strict=False):
-        bins, tail = tail_fit.model.bins, _tail(grid, tail_fit, tail_fit, plain, values)
-        blank_ms = anchors_ms(grid, bins.start, bins.stop - 1)
-        removals.append(Auto("auto", grid, blank_ms, tail, fit=tail_fit, modulated=modulated))
-        if len(removals) % 4 == 0:
+    demodulated = next((index for index in by_epochs if profiles[index].frequency_hz), plain)
+    removals = []
+    for channel, own in enumerate(fits[:channels]):
+        if channel % 2 == 0:
             yield
-    for channel, cleaning in (yield from _cleanings(evidence, fits, plain)).items():
-        removal = removals[channel]
-        removal.own, removal.across, removal.leaks = cleaning.own, cleaning.across, cleaning.leaks
-        if cleaning.across is not None:  # the live template should spare the waves as well
-            subtracted = mean[channel] - cleaning.own @ mean[channel] - cleaning.across @ mean[-1]
-            shared = _tail(grid, removal.fit, fits[-1], plain, subtracted)
-            count = shared.bins.stop - shared.bins.start
-            if (
-                np.ptp(subtracted[shared.bins] - shared.shapes[:count] @ shared.sizes_uv)
-                < _TEMPLATE_TOLERANCE_UV
-            ):
-                removal.tail = shared
+        blank = blank_ms(grid, own.model.bins.start, own.model.bins.stop - 1)
+        tail = _tail(grid, own, own.taus_ms, plain, average_uv[channel])
+        removals.append(AutoRemoval("auto", grid, blank, tail, fit=own, demodulated_profile=demodulated))
+    if not evidence.per_pulse:
+        return removals
+
+    cleanings = yield from _pulse_cleanings(evidence, fits, plain)
+    for removal, cleaning, own_uv in zip(removals, cleanings, average_uv, strict=False):
+        removal.cleaning, removal.difference_cleaning = cleaning.own, cleaning.difference
+        removal.leaks_uv = cleaning.leaks_uv
+        if cleaning.difference is not None:  # the live template should spare the waves as well
+            subtracted_uv = own_uv - cleaning.own @ own_uv - cleaning.difference @ average_uv[-1]
+            tail = _tail(grid, removal.fit, fits[-1].taus_ms, plain, subtracted_uv)
+            remainder_uv = subtracted_uv[tail.bins] - tail.shapes[: length(tail.bins)] @ tail.amplitudes_uv
+            if np.ptp(remainder_uv) < _TEMPLATE_TOLERANCE_UV:
+                removal.tail = tail
             yield
-    return list(removals)
+    return removals
 
 
-def _with_difference(evidence: Evidence, ipsi: int, contra: int) -> Evidence:
+def _with_difference(evidence: Evidence, mastoids: tuple[int, int]) -> Evidence:
+    """Ipsi minus contra, as one more channel after the others."""
+    ipsi, contra = mastoids
     profiles = [
         replace(
             profile,
-            values=np.vstack([profile.values, profile.values[ipsi] - profile.values[contra]]),
+            values_uv=np.vstack([profile.values_uv, profile.values_uv[ipsi] - profile.values_uv[contra]]),
             epochs=np.append(profile.epochs, profile.epochs[[ipsi, contra]].min()),
         )
         for profile in evidence.profiles
     ]
-    noise = np.concatenate([evidence.noise, evidence.noise[[ipsi]] - evidence.noise[[contra]]])
-    return replace(evidence, profiles=profiles, noise=noise)
+    noise_uv = np.concatenate([evidence.noise_uv, evidence.noise_uv[[ipsi]] - evidence.noise_uv[[contra]]])
+    return replace(evidence, profiles=profiles, noise_uv=noise_uv)
 
 
-def _tail(grid: LagGrid, fit: TailFit, decays_from: TailFit, plain: int, values: Floats) -> Tail:
-    bins, decays_ms = fit.model.bins, decays_from.decays_ms
-    shapes = decays.shapes(grid.edges_ms[bins.start :], decays_ms)[0]
-    columns = np.column_stack([np.ones(len(shapes)), shapes])[: bins.stop - bins.start]
-    sizes = np.zeros((len(decays_ms), len(values)))
-    sizes[:, bins] = decays.regress(
-        fit.whitener(plain), columns, np.append(np.inf, [fit.largest_uv] * len(sizes))
-    )[1:]
-    return Tail(bins, decays_ms, shapes, sizes, sizes @ values)
+def _tail(grid: LagGrid, fit: TailFit, taus_ms: Floats, profile: int, values_uv: Floats) -> FittedTail:
+    """Decays with `taus_ms` (decays,), fitted to `values_uv` (bins,) over this fit's window and under its noise."""
+    bins = fit.model.bins
+    shapes = decays.shapes(grid.edges_ms[bins.start :], taus_ms).means
+    columns = np.column_stack([np.ones(length(bins)), shapes[: length(bins)]])
+    prior_sds_uv = np.append(np.inf, [fit.amplitude_sd_uv] * len(taus_ms))
+    solver = np.zeros((len(taus_ms), len(values_uv)))
+    solver[:, bins] = decays.regress(fit.whitener(profile), columns, prior_sds_uv)[1:]
+    return FittedTail(bins, taus_ms, shapes, solver @ values_uv, solver)
 
 
-def _cleanings(evidence: Evidence, fits: list[TailFit], plain: int) -> Steps[dict[int, Cleaning]]:
-    """By channel, how its average pulse is cleaned. The last fit is the difference's, where there is one."""
-    if not evidence.per_pulse:
-        return {}
-    grid, values, mastoids = evidence.grid, evidence.profiles[plain].values.real, evidence.channels.mastoids
-    guide, difference = fits[-1], None
-    if mastoids and len(guide.decays_ms) and not guide.excess:
-        difference = guide, average_pulse.alone(grid, guide, plain, usual_uv=0.0), values[-1]
-    cleanings = {}
-    for channel, own_fit in enumerate(fits[: len(evidence.channels)]):
-        shared = None
-        # Where both tails are over at once, a channel's own decays can take little of the waves.
-        if difference and np.append(own_fit.decays_ms, guide.decays_ms).max() > _BRIEF_MS:
-            moved = own_fit.over(guide.model, channel)
-            shared = average_pulse.in_proportion(
-                grid, moved, plain, values[channel], difference, _LEAST_WAVES_UV
-            )
-        cleanings[channel] = shared or average_pulse.alone(grid, own_fit, plain)
+def _pulse_cleanings(evidence: Evidence, fits: list[TailFit], profile: int) -> Steps[list[PulseCleaning]]:
+    """How each channel's average pulse is cleaned. The last fit is the difference's, where there is one."""
+    grid, mastoids, values_uv = (
+        evidence.grid,
+        evidence.channels.mastoids,
+        evidence.profiles[profile].values_uv,
+    )
+    difference = None
+    if mastoids and len(fits[-1].taus_ms) and not fits[-1].misfit:
+        own = average_pulse.by_own_decays(grid, fits[-1], profile, usual_rms_uv=0.0)
+        difference = MastoidDifference(fits[-1], own, values_uv[-1])
         yield
-    if mastoids and difference:
-        spans_uv = np.ptp(values[list(mastoids), guide.model.bins], axis=1)
-        larger, smaller = mastoids if spans_uv[0] > spans_uv[1] else mastoids[::-1]
-        sign = 1 if larger == mastoids[0] else -1
-        cleanings[larger] = average_pulse.from_other_side(cleanings[smaller], difference[1], sign)
+    cleanings = []
+    for channel, own_fit in enumerate(fits[: len(evidence.channels)]):
+        cleaning = None
+        # Where both tails are over at once, a channel's own decays can take little of the waves.
+        if difference and np.append(own_fit.taus_ms, difference.fit.taus_ms).max() > _BRIEF_MS:
+            moved = own_fit.over(difference.fit.model, channel)
+            cleaning = yield from average_pulse.in_proportion(
+                grid, moved, profile, values_uv[channel], difference, _LEAST_WAVE_RMS_UV
+            )
+        cleanings.append(cleaning or average_pulse.by_own_decays(grid, own_fit, profile, USUAL_WAVE_RMS_UV))
+        yield
+    if mastoids and difference:  # the side with the larger tail gains most from the other's
+        ipsi_uv, contra_uv = np.ptp(values_uv[list(mastoids), difference.fit.model.bins], axis=1)
+        (larger, smaller), sign = (mastoids, 1) if ipsi_uv > contra_uv else (mastoids[::-1], -1)
+        cleanings[larger] = average_pulse.from_other_side(cleanings[smaller], difference.cleaning, sign)
     return cleanings
+
+
+METHOD = FittedMethod(fit)

@@ -6,129 +6,154 @@ then a share of that shape, plus only as much departure from it as the data dema
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.artifact import decays
-from edge.engine.artifact.decay_kernels import LOG_DOUBT
-from edge.engine.artifact.lag_model import wave_shapes
-from edge.engine.artifact.tail_search import WAVE_SIZES_UV, TailFit, excess_of
-from edge.engine.pulses.grid import LagGrid
+from edge.engine.artifact.decay_kernels import LOG_TAU_SD
+from edge.engine.artifact.steady_state import NEGLIGIBLE_UV
+from edge.engine.artifact.tail_search import WAVE_RMS_UV, TailFit, misfit_of
+from edge.engine.artifact.wave_prior import wave_shapes
+from edge.engine.epochs.grid import LagGrid
+from edge.engine.steps import Steps
 
+# The departure from proportion is chosen from these shares of the tail: none, and then steps of four times.
 _DEPARTURES = np.array([0.0, 0.01, 0.04, 0.15, 0.6])
-_COST_OF_DEPARTING = 12.0  # in deviance
-_NEIGHBOURS = np.array([0.65, 1.0, 1.5])  # time constants beside each of the difference's own
-_UNBOUNDED = 1e4
-_USUAL_WAVES_UV = 0.2
+_COST_OF_DEPARTING = 12.0  # in deviance. Tuned.
+_NEIGHBOURS = np.array(
+    [0.65, 1.0, 1.5]
+)  # a departure's time constants, as multiples of the difference's own. Tuned.
+_FREE = 1e4  # a prior that leaves a share of the shape, or a constant in µV, free
+USUAL_WAVE_RMS_UV = 0.2  # about the largest eFFR in Gransier 2024
 
 
 @dataclass(frozen=True, eq=False)
-class Cleaning:
-    """The cleaned profile is `own` (bins, bins) times the channel's, plus `across` times ipsi minus contra."""
+class PulseCleaning:
+    """The cleaned profile is `own` times the channel's, plus `difference` times ipsi minus contra."""
 
     own: Floats
-    across: Floats | None
-    leaks: Floats
+    """(bins, bins)."""
+    difference: Floats | None
+    """(bins, bins)."""
+    leaks_uv: Floats
     """(bins, shapes): the error that unknown waves put in the result, for independent unit weights."""
 
 
-def alone(grid: LagGrid, fit: TailFit, profile: int, usual_uv: float = _USUAL_WAVES_UV) -> Cleaning:
-    """From one channel's own decays. With their slopes in, each epoch refits the time constants to first order."""
-    bins = fit.model.bins
-    means, slopes = decays.shapes(grid.edges_ms[bins.start : bins.stop + 1], fit.decays_ms)
-    largest_uv = [*[fit.largest_uv] * len(fit.decays_ms), *np.abs(fit.sizes_uv[profile]) * LOG_DOUBT + 1e-6]
-    return _subtracting(
-        grid, fit, profile, fit.waves_uv[profile], np.hstack([means, slopes]) * largest_uv, usual_uv
-    )
+class MastoidDifference(NamedTuple):
+    """Ipsi minus contra."""
+
+    fit: TailFit
+    cleaning: PulseCleaning
+    profile_uv: Floats
+    """(bins,)."""
+
+
+def by_own_decays(grid: LagGrid, fit: TailFit, profile: int, usual_rms_uv: float) -> PulseCleaning:
+    """From one channel alone. With the decays' slopes in, each epoch refits the time constants to first order."""
+    shapes = decays.shapes(grid.edges_of(fit.model.bins), fit.taus_ms)
+    slope_sds_uv = np.abs(fit.amplitudes_uv[profile]) * LOG_TAU_SD + NEGLIGIBLE_UV
+    tails_uv = np.hstack([shapes.means * fit.amplitude_sd_uv, shapes.slopes * slope_sds_uv])
+    return _subtracting(grid, fit, profile, fit.wave_rms_uv[profile], tails_uv, usual_rms_uv)[0]
 
 
 def in_proportion(
     grid: LagGrid,
     fit: TailFit,
     profile: int,
-    values: Floats,
-    difference: tuple[TailFit, Cleaning, Floats],
-    least_uv: float,
-) -> Cleaning | None:
-    """From the difference's fit, cleaning and values. None where that shape doesn't explain the channel."""
-    guide, guide_cleaning, guide_values = difference
-    bins = guide.model.bins
-    tail_map = np.zeros_like(guide_cleaning.own)
-    tail_map[bins] = (np.eye(len(tail_map)) - guide_cleaning.own)[bins]
-    shape = (tail_map @ guide_values)[bins]
-    near_ms = np.outer(guide.decays_ms, _NEIGHBOURS).ravel()
-    sizes_uv = np.repeat(np.minimum(np.abs(guide.sizes_uv[profile]), np.ptp(shape)), len(_NEIGHBOURS))
-    departures = decays.shapes(grid.edges_ms[bins.start : bins.stop + 1], near_ms)[0] * sizes_uv
-    departures *= np.ptp(values[bins]) / np.ptp(shape)
-    waves_uv, departure, chi_square = _likeliest(fit, profile, values[bins], shape, departures, least_uv)
-    if excess_of(chi_square, len(shape) - 2):
+    profile_uv: Floats,
+    difference: MastoidDifference,
+    least_rms_uv: float,
+) -> Steps[PulseCleaning | None]:
+    """From the difference's tail, for a channel with `profile_uv` (bins,). None where that doesn't explain it."""
+    bins, values_uv = difference.fit.model.bins, profile_uv[difference.fit.model.bins]
+    to_tail = np.zeros_like(difference.cleaning.own)  # (bins, bins), on the difference
+    to_tail[bins] = (np.eye(len(to_tail)) - difference.cleaning.own)[bins]
+    tail_uv = (to_tail @ difference.profile_uv)[bins]
+    amplitudes_uv = np.minimum(np.abs(difference.fit.amplitudes_uv[profile]), np.ptp(tail_uv))
+    near_taus_ms = np.outer(difference.fit.taus_ms, _NEIGHBOURS).ravel()
+    departures_uv = decays.shapes(grid.edges_of(bins), near_taus_ms).means * np.repeat(
+        amplitudes_uv, len(_NEIGHBOURS)
+    )
+    departures_uv *= np.ptp(values_uv) / np.ptp(tail_uv)
+    wave_rms_uv, departure, chi_square = _likeliest(
+        fit, profile, values_uv, tail_uv, departures_uv, least_rms_uv
+    )
+    yield
+    if misfit_of(chi_square, len(tail_uv) - 2):
         return None
-    columns = np.column_stack([_UNBOUNDED * shape, departure * departures])
-    cleaning = _subtracting(grid, fit, profile, waves_uv, columns)
-    share = _UNBOUNDED * _sizes(fit, profile, waves_uv, columns)[1] @ values[bins]
-    across = -share * cleaning.own @ tail_map
-    leaks = np.hstack([cleaning.leaks, across @ wave_shapes(grid) * guide.waves_uv[profile]])
-    return Cleaning(cleaning.own, across, leaks)
+    tails_uv = np.column_stack([_FREE * tail_uv, departure * departures_uv])
+    cleaning, to_amplitudes = _subtracting(grid, fit, profile, wave_rms_uv, tails_uv, USUAL_WAVE_RMS_UV)
+    # The shape is measured too, so each epoch's own difference corrects it, to first order.
+    share = _FREE * to_amplitudes[0] @ values_uv
+    from_difference = -share * cleaning.own @ to_tail
+    difference_leaks_uv = from_difference @ wave_shapes(grid) * difference.fit.wave_rms_uv[profile]
+    return PulseCleaning(cleaning.own, from_difference, np.hstack([cleaning.leaks_uv, difference_leaks_uv]))
 
 
-def from_other_side(other: Cleaning, difference: Cleaning, sign: int) -> Cleaning:
+def from_other_side(other: PulseCleaning, difference: PulseCleaning, sign: int) -> PulseCleaning:
     """One mastoid is the other plus `sign` times the difference, and so is its cleaned profile."""
-    across = sign * (difference.own - other.own) + (0 if other.across is None else other.across)
-    return Cleaning(other.own, across, np.hstack([other.leaks, difference.leaks]))
+    from_difference = sign * (difference.own - other.own) + (
+        0 if other.difference is None else other.difference
+    )
+    return PulseCleaning(other.own, from_difference, np.hstack([other.leaks_uv, difference.leaks_uv]))
 
 
 def _likeliest(
-    fit: TailFit, profile: int, values: Floats, shape: Floats, departures: Floats, least_uv: float
+    fit: TailFit, profile: int, values_uv: Floats, tail_uv: Floats, departures_uv: Floats, least_rms_uv: float
 ) -> tuple[float, float, float]:
-    """The size of the waves and of the departure with the greatest marginal likelihood, and the chi-square."""
-    model, waves_uv = fit.model, np.unique(np.maximum(WAVE_SIZES_UV, least_uv))
-    variance = fit.noise_variance[profile] + waves_uv[:, None] ** 2 * model.wave_power
-    columns = model.transform @ np.column_stack([np.ones(len(shape)), shape, departures, values])
-    scales = np.column_stack(
-        [np.full((len(_DEPARTURES), 2), _UNBOUNDED), np.outer(_DEPARTURES, departures[0] ** 0)]
+    """The waves' RMS and the departure with the greatest marginal likelihood, and the chi-square there.
+
+    The values and the tail are (fitted bins,), and the departures (fitted bins, shapes). The triangle of a QR
+    factorisation holds both the determinant and the remainder, without squaring the condition number.
+    """
+    model, rms_choices_uv = fit.model, np.unique(np.maximum(WAVE_RMS_UV, least_rms_uv))
+    variance = (
+        fit.noise_variance[profile] + rms_choices_uv[:, None] ** 2 * model.wave_power
+    )  # (choices, coordinates)
+    columns = model.transform @ np.column_stack([np.ones(len(tail_uv)), tail_uv, departures_uv, values_uv])
+    terms = columns.shape[1] - 1
+    prior_sds = np.ones((len(_DEPARTURES), terms + 1))
+    prior_sds[:, :2], prior_sds[:, 2:terms] = _FREE, _DEPARTURES[:, None]
+    triangles = _triangle(columns / np.sqrt(variance)[:, :, None])
+    scaled = triangles[:, None] * prior_sds[:, None, :]  # (choices, departures, rows, terms + 1)
+    priors = np.broadcast_to(np.eye(terms, terms + 1), (*scaled.shape[:2], terms, terms + 1))
+    diagonals = np.abs(_triangle(np.concatenate([scaled, priors], axis=2)).diagonal(axis1=2, axis2=3))
+    chi_squares = diagonals[..., -1] ** 2
+    deviances = (
+        chi_squares + 2 * np.log(diagonals[..., :-1]).sum(axis=2) + np.log(variance).sum(axis=1)[:, None]
     )
-    reduced = _triangle(columns / np.sqrt(variance)[:, :, None])
-    scaled = reduced[:, None] * np.pad(scales, ((0, 0), (0, 1)), constant_values=1)[:, None, :]
-    priors = np.broadcast_to(
-        np.eye(scales.shape[1], columns.shape[1]), (*scaled.shape[:2], scales.shape[1], columns.shape[1])
-    )
-    diagonal = np.abs(_triangle(np.concatenate([scaled, priors], axis=2)).diagonal(axis1=2, axis2=3))
-    chi_square = diagonal[..., -1] ** 2
-    deviance = chi_square + 2 * np.log(diagonal[..., :-1]).sum(axis=2) + np.log(variance).sum(axis=1)[:, None]
-    waves, departure = np.unravel_index(
-        np.argmin(deviance + _COST_OF_DEPARTING * (_DEPARTURES > 0)), deviance.shape
-    )
-    return float(waves_uv[waves]), float(_DEPARTURES[departure]), float(chi_square[waves, departure])
+    deviances += _COST_OF_DEPARTING * (_DEPARTURES > 0)
+    rms, departure = np.unravel_index(np.argmin(deviances), deviances.shape)
+    return float(rms_choices_uv[rms]), float(_DEPARTURES[departure]), float(chi_squares[rms, departure])
 
 
-def _triangle(columns: Floats) -> Floats:
-    """Of a QR factorisation. It holds the determinant and the remainder, without squaring the condition."""
-    return np.asarray(np.linalg.qr(columns, mode="r"))
-
-
-def _sizes(fit: TailFit, profile: int, waves_uv: float, tails: Floats) -> Floats:
-    """Takes a profile to a constant, and to the size of each tail, which is about 1 or less."""
-    columns = np.column_stack([np.ones(len(tails)), tails])
-    return decays.regress(
-        fit.whitener(profile, waves_uv), columns, np.append(np.inf, np.ones(tails.shape[1]))
-    )
+def _triangle(matrices: Floats) -> Floats:
+    """R of the QR factorisation of (..., rows, columns)."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def _subtracting(
-    grid: LagGrid,
-    fit: TailFit,
-    profile: int,
-    waves_uv: float,
-    tails: Floats,
-    usual_uv: float = _USUAL_WAVES_UV,
-) -> Cleaning:
-    """Subtracts the tails, and fills the blank with the waves' likeliest course."""
-    bins, waves = fit.model.bins, wave_shapes(grid) * waves_uv
-    whitener, sizes = fit.whitener(profile, waves_uv), _sizes(fit, profile, waves_uv, tails)
-    without_tails = np.eye(len(tails)) - tails @ sizes[1:]
-    own = np.zeros((len(waves), len(waves)))
-    own[:, bins] = sizes[0] + waves @ ((whitener @ waves[bins]).T @ whitener @ (without_tails - sizes[0]))
+    grid: LagGrid, fit: TailFit, profile: int, wave_rms_uv: float, tails_uv: Floats, usual_rms_uv: float
+) -> tuple[PulseCleaning, Floats]:
+    """Subtracts the tails, and fills the blank with the waves' likeliest values.
+
+    `tails_uv` (fitted bins, tails) are scaled to their priors. Also returns the map to their amplitudes,
+    (tails, fitted bins).
+    """
+    bins, waves_uv = fit.model.bins, wave_shapes(grid) * wave_rms_uv
+    whitener, columns = (
+        fit.whitener(profile, wave_rms_uv),
+        np.column_stack([np.ones(len(tails_uv)), tails_uv]),
+    )
+    solver = decays.regress(whitener, columns, np.append(np.inf, np.ones(tails_uv.shape[1])))
+    to_constant, to_amplitudes = solver[0], solver[1:]
+    without_tails = np.eye(len(tails_uv)) - tails_uv @ to_amplitudes
+    to_wave_weights = (whitener @ waves_uv[bins]).T @ whitener @ (without_tails - to_constant)
+    own = np.zeros((len(waves_uv), len(waves_uv)))
+    own[:, bins] = to_constant + waves_uv @ to_wave_weights
     own[bins, bins] = without_tails
-    # Waves that were taken for tail don't show in the chosen size, so their error is judged at a usual one.
-    return Cleaning(own, None, (own @ waves - waves) * max(1.0, usual_uv / waves_uv))
+    # Waves that were taken for tail don't show in the chosen RMS, so their error is judged at a usual one.
+    leaks_uv = (own @ waves_uv - waves_uv) * max(1.0, usual_rms_uv / wave_rms_uv)
+    return PulseCleaning(own, None, leaks_uv), to_amplitudes

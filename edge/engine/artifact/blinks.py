@@ -1,16 +1,25 @@
 """Blink suppression by template matching, after Valderrama 2018, learnt as the epochs arrive."""
 
+import math
+
 import numpy as np
 
-from edge.engine.arrays import Flags, Floats
+from edge.engine.arrays import ROUNDING, Flags, Floats
 
+# A blink's template spans this long around its peak: five standard deviations of the first guess on either side.
 _BEFORE_S, _AFTER_S = 0.25, 0.55
-_STRETCHES = (0.65, 1.0, 1.5)
+# That guess is a quick rise and a slower fall. It counts as this many of the listener's own blinks. Tuned.
+_RISE_SD_S, _FALL_SD_S, _GUESS_BLINKS = 0.05, 0.1, 2.0
+_STRETCHES = (0.65, 1.0, 1.5)  # blinks differ in length, and a template within 25% leaves little. Tuned.
+_BEYOND_POINTS = 10  # a peak may lie this far outside the epoch, one standard deviation of the rise
+_LEAST_VISIBLE_SHARE = 0.1  # of a blink's power: with less in view, its amplitude is three times as noisy
 _SMALLEST_UV = 30.0  # far above any evoked response, so that none can be taken for a blink
-_ABOVE_BACKGROUND = 3.5
-_PRIOR_BLINKS = 2.0
-_MOST_PER_S = 3
-_MOST_POINTS = 700
+_ABOVE_BACKGROUND_SDS = 3.5  # EEG passes this in under one point in a thousand
+_SD_PER_MEDIAN = 1.48  # for the absolute value of Gaussian noise
+_MOST_PER_S = 3  # a blink lasts a third of a second
+_MOST_POINTS = 700  # the table of placements grows with the square of the length, and this is 12 MB
+_END_POINTS = 4  # a learnt blink's baseline is the line between the means of this many at each end
+_REPLACE_EVERY = 8  # blinks, after that many: by then one more barely changes the template
 
 
 class BlinkRemover:
@@ -19,64 +28,69 @@ class BlinkRemover:
     def __init__(self, step_s: float) -> None:
         self._step_s = step_s
         self._times_s = np.arange(-round(_BEFORE_S / step_s), round(_AFTER_S / step_s) + 1) * step_s
-        # A quick rise and a slower fall stand in until this listener's own blinks outweigh them.
-        self._shape_sum = _PRIOR_BLINKS * np.exp(
-            -0.5 * (self._times_s / np.where(self._times_s < 0, 0.05, 0.1)) ** 2
-        )
+        sds_s = np.where(self._times_s < 0, _RISE_SD_S, _FALL_SD_S)
+        self._shape_sum = _GUESS_BLINKS * np.exp(-0.5 * (self._times_s / sds_s) ** 2)
         self._pattern_sum: Floats | None = None
-        self._placed: dict[int, Floats] = {}
+        self._placements: dict[int, Floats] = {}
         self.blinks = 0
 
-    def remove(self, course: Floats, usable: Flags) -> Floats:
-        """`course` is (channels, points). Blinks are sought on the usable channels only."""
-        points = course.shape[1]
-        if points > _MOST_POINTS:  # the table of placements grows with the square of the length
-            pieces = np.array_split(course, -(-points // _MOST_POINTS), axis=1)
+    def remove(self, eeg_uv: Floats, usable: Flags) -> Floats:
+        """(channels, points) without its blinks, which are sought on the `usable` (channels,) only."""
+        points = eeg_uv.shape[1]
+        if points > _MOST_POINTS:
+            pieces = np.array_split(eeg_uv, math.ceil(points / _MOST_POINTS), axis=1)
             return np.hstack([self.remove(piece, usable) for piece in pieces])
         trend = np.linalg.qr(np.column_stack([np.ones(points), np.linspace(-1, 1, points)]))[0]
-        if points not in self._placed:
-            self._placed[points] = self._place(points)
-        placed = self._placed[points]
-        powers = np.einsum("sp,sp->s", placed, placed) - ((placed @ trend) ** 2).sum(axis=1)
-        powers[powers < 0.1 * powers.max()] = np.inf  # too little of such a blink is in view to size it
-        for _ in range(int(np.ceil(_MOST_PER_S * points * self._step_s))):
-            centred = (course - course @ trend @ trend.T) * usable[:, None]
-            lead = self._lead(centred)
-            trace = lead @ centred
-            matches = placed @ trace
+        if points not in self._placements:
+            self._placements[points] = self._place(points)
+        placements = self._placements[points]
+        powers = np.vecdot(placements, placements) - ((placements @ trend) ** 2).sum(axis=1)
+        powers[powers < _LEAST_VISIBLE_SHARE * powers.max()] = np.inf
+        for _ in range(math.ceil(_MOST_PER_S * points * self._step_s)):
+            centred_uv = (eeg_uv - eeg_uv @ trend @ trend.T) * usable[:, None]
+            mix = self._mix(centred_uv)
+            trace_uv = mix @ centred_uv
+            matches = placements @ trace_uv
             best = int(np.argmax(matches**2 / powers))
-            size = matches[best] / powers[best]
-            visible = placed[best] - placed[best] @ trend @ trend.T
-            background = 1.48 * np.median(np.abs(trace - size * visible))
-            if abs(size) * np.abs(lead).max() < _SMALLEST_UV or abs(size) < _ABOVE_BACKGROUND * background:
+            amplitude_uv = matches[best] / powers[best]
+            visible = placements[best] - placements[best] @ trend @ trend.T
+            background_uv = _SD_PER_MEDIAN * np.median(np.abs(trace_uv - amplitude_uv * visible))
+            small = abs(amplitude_uv) * np.abs(mix).max() < _SMALLEST_UV
+            if small or abs(amplitude_uv) < _ABOVE_BACKGROUND_SDS * background_uv:
                 break
-            pattern = self._learn(centred @ visible / powers[best], trace / size, best, points)
-            course = course - np.outer(pattern * (size / (pattern @ lead)), placed[best])
-        return course
+            pattern = self._learn(centred_uv @ visible / powers[best], trace_uv / amplitude_uv, best)
+            eeg_uv = eeg_uv - np.outer(pattern * (amplitude_uv / (pattern @ mix)), placements[best])
+        return eeg_uv
 
-    def _lead(self, centred: Floats) -> Floats:
-        """The mix of channels in which blinks are sought: their pattern, once one has been seen."""
+    def _mix(self, centred_uv: Floats) -> Floats:
+        """(channels,): where blinks are sought in (channels, points). It is their pattern, once one has been seen."""
         if self._pattern_sum is None:
-            return np.asarray(np.eye(len(centred))[np.argmax(np.ptp(centred, axis=1))])
-        lead: Floats = self._pattern_sum / np.linalg.norm(self._pattern_sum)
-        return lead
+            return np.asarray(np.eye(len(centred_uv))[np.argmax(np.ptp(centred_uv, axis=1))])
+        return np.asarray(self._pattern_sum / np.linalg.norm(self._pattern_sum))
 
     def _place(self, points: int) -> Floats:
-        """The template at every stretch and position: (placements, points)."""
-        shape = self._shape_sum / self._shape_sum.max()
-        since_s = (np.arange(points) - np.arange(-10, points + 10)[:, None]) * self._step_s
+        """(placements, points): the template at every stretch and position."""
+        shape, peaks = (
+            self._shape_sum / self._shape_sum.max(),
+            np.arange(-_BEYOND_POINTS, points + _BEYOND_POINTS),
+        )
+        since_s = (np.arange(points) - peaks[:, None]) * self._step_s
         return np.vstack([np.interp(since_s / stretch, self._times_s, shape, 0, 0) for stretch in _STRETCHES])
 
-    def _learn(self, sizes_uv: Floats, trace: Floats, placement: int, points: int) -> Floats:
-        known = sizes_uv * 1e-9 if self._pattern_sum is None else self._pattern_sum
-        pattern: Floats = known + sizes_uv * np.sign(known @ sizes_uv) * np.linalg.norm(sizes_uv)
-        self._pattern_sum = pattern
-        stretch, peak = divmod(placement, points + 20)
-        at = peak - 10 + self._times_s * _STRETCHES[stretch] / self._step_s
+    def _learn(self, amplitudes_uv: Floats, trace: Floats, placement: int) -> Floats:
+        """Take in a blink: its amplitudes (channels,), and its trace (points,) at unit height. Returns the pattern."""
+        known = amplitudes_uv * ROUNDING if self._pattern_sum is None else self._pattern_sum
+        pattern: Floats = known + amplitudes_uv * np.sign(known @ amplitudes_uv) * np.linalg.norm(
+            amplitudes_uv
+        )
+        self._pattern_sum, points = pattern, len(trace)
+        stretch, peak = divmod(placement, points + 2 * _BEYOND_POINTS)
+        at = peak - _BEYOND_POINTS + self._times_s * _STRETCHES[stretch] / self._step_s
         self.blinks += 1
         if at[0] >= 0 and at[-1] <= points - 1:
             shape = np.interp(at, np.arange(points), trace)
-            self._shape_sum += shape - np.linspace(shape[:4].mean(), shape[-4:].mean(), len(shape))
-        if self.blinks < 8 or self.blinks % 8 == 0:
-            self._placed.clear()
+            baseline = np.linspace(shape[:_END_POINTS].mean(), shape[-_END_POINTS:].mean(), len(shape))
+            self._shape_sum += shape - baseline
+        if self.blinks < _REPLACE_EVERY or self.blinks % _REPLACE_EVERY == 0:
+            self._placements.clear()
         return pattern

@@ -1,40 +1,62 @@
 """The least-squares search for time constants, on one channel.
 
-Sizes are solved exactly and only the time constants are searched (variable projection, with Kaufman's
-Jacobian). scipy's solvers take milliseconds a call, and a refit of a whole cap makes thousands.
+Amplitudes are solved exactly, and only the time constants are searched: variable projection, with Kaufman's
+Jacobian. scipy's solvers take milliseconds a call, and a refit of a whole cap makes thousands.
+
+The problem, which `decays.DecayProblem` describes:
+
+    edges_ms            (bins + 1,)
+    transform           (bins, bins)
+    values, constants   (profiles, bins)
+    weights             (profiles, bins)
+
+The solution:
+
+    log_taus            (decays,)
+    chi_squares         (profiles,)
+    amplitudes_uv       (profiles, decays)
+    normal              (decays, decays + 1): the curvature of half the chi-square against `log_taus`, and then
+                        minus its gradient
 """
 
+import numba
 import numpy as np
 
-from edge.engine.arrays import Complexes, Floats, kernel
+from edge.engine.arrays import TINY
+from protocol.kernels import Complexes2D, Float64s1D, Float64s2D, kernel
 
+# A faster decay is over within one of a pulse's phases. A slower one is a constant and a slope over any window.
 FASTEST_MS, SLOWEST_MS = 0.02, 10.0
-LOG_DOUBT = 1.0
-"""What is known of a log time constant without data."""
-_SETTLED = 0.05  # of chi-square
-_LONGEST_STEP = 0.7
-_PROBLEM = ("f8[::1]", "f8[:, ::1]", "c16[:, ::1]", "c16[:, ::1]", "f8[:, ::1]", "f8")
-_SOLUTION = ("f8[::1]", "f8[::1]", "c16[:, ::1]", "f8[:, ::1]")
+LOG_TAU_SD = (
+    1.0  # what is known of a time constant without data: a factor of e, half the gap between two starts
+)
+_SETTLED_CHI_SQUARE = 0.05  # a smaller gain moves a time constant by under a quarter of its standard error
+_LONGEST_STEP = 0.7  # in log τ: a factor of two, beyond which a decay isn't linear in it
+# Marquardt's damping at the start, after a first failure, and where the search gives up. It moves by tens.
+_FIRST_DAMPING, _DAMPING_AFTER_FAILURE, _MOST_DAMPING = 1e-4, 1e-3, 1e3
+_RIDGE_SHARE = 1e-13  # over rounding, so that two equal decays leave the equations solvable
+_UNDERFLOW_TAUS = 200  # further out, a decay's square would be a subnormal number, which is slow
 
 
-@kernel("f8[::1]", "f8[::1]", "f8[:, ::1]")
-def fill_shapes(edges_ms: Floats, decays_ms: Floats, shapes: Floats) -> None:
-    """A row for each decay's mean in each bin, from 1 at the first edge; then for its slope against log τ."""
-    for decay, constant in enumerate(decays_ms):
-        since, left = 0.0, 1.0
+@kernel(numba)
+def fill_shapes(edges_ms: Float64s1D, taus_ms: Float64s1D, shapes: Float64s2D) -> None:
+    """`shapes` (2 × decays, bins): each decay's mean in each bin, from 1 at the first edge; then its slope in log τ."""
+    for decay, tau_ms in enumerate(taus_ms):
+        start_ms, at_start = 0.0, 1.0
         for at in range(len(edges_ms) - 1):
-            later = edges_ms[at + 1] - edges_ms[0]
-            right = np.exp(-later / constant) if later < 200 * constant else 0.0
-            shapes[decay, at] = mean = (left - right) * constant / (later - since)
-            shapes[len(decays_ms) + decay, at] = mean + (since * left - later * right) / (later - since)
-            since, left = later, right
+            stop_ms = edges_ms[at + 1] - edges_ms[0]
+            at_stop = np.exp(-stop_ms / tau_ms) if stop_ms < _UNDERFLOW_TAUS * tau_ms else 0.0
+            width_ms = stop_ms - start_ms
+            shapes[decay, at] = mean = (at_start - at_stop) * tau_ms / width_ms
+            shapes[len(taus_ms) + decay, at] = mean + (start_ms * at_start - stop_ms * at_stop) / width_ms
+            start_ms, at_start = stop_ms, at_stop
 
 
-@kernel("c16[:, ::1]", "i8")
-def _eliminate(matrix: Complexes, pivots: int) -> None:
-    """Gauss-Jordan on the first columns: solutions end above, and the Schur complement below."""
+@kernel(numba)
+def _eliminate(matrix: Complexes2D, pivots: int) -> None:
+    """Gauss-Jordan on the first columns of (rows, columns): solutions end above, and the Schur complement below."""
     for pivot in range(pivots):
-        scale = 1 / max(matrix[pivot, pivot].real, 1e-300)
+        scale = 1 / max(matrix[pivot, pivot].real, TINY)
         for column in range(pivot + 1, matrix.shape[1]):
             matrix[pivot, column] *= scale
             for row in range(len(matrix)):
@@ -42,105 +64,131 @@ def _eliminate(matrix: Complexes, pivots: int) -> None:
                     matrix[row, column] -= matrix[row, pivot] * matrix[pivot, column]
 
 
-@kernel(*_PROBLEM, *_SOLUTION)
+@kernel(numba)
+def _fill_gram(parts: Float64s2D, gram: Complexes2D) -> None:
+    """`gram` (vectors, vectors) gets the inner products of vectors of which only the first and last are complex.
+
+    `parts` (vectors + 2, bins) holds all their real parts, and then those two imaginary parts.
+    """
+    products, last = np.dot(parts, parts.T), len(gram) - 1
+    for row in range(last + 1):
+        for column in range(last + 1):
+            gram[row, column] = products[row, column]
+    for vector, imaginary in ((0, last + 1), (last, last + 2)):
+        for other in range(last + 1):
+            gram[other, vector] += 1j * products[other, imaginary]
+            gram[vector, other] -= 1j * products[other, imaginary]
+        gram[vector, 0] += products[imaginary, last + 1]
+        gram[vector, last] += products[imaginary, last + 2]
+
+
+@kernel(numba)
 def _solve(
-    edges_ms: Floats,
-    transform: Floats,
-    values: Complexes,
-    free: Complexes,
-    weights: Floats,
-    largest_uv: float,
-    logs: Floats,
-    chi_square: Floats,
-    sizes: Complexes,
-    normal: Floats,
+    edges_ms: Float64s1D,
+    transform: Float64s2D,
+    values: Complexes2D,
+    constants: Complexes2D,
+    weights: Float64s2D,
+    amplitude_sd_uv: float,
+    log_taus: Float64s1D,
+    chi_squares: Float64s1D,
+    amplitudes_uv: Complexes2D,
+    normal: Float64s2D,
 ) -> None:
-    """For fixed time constants. `normal` gets their curvature, with the gradient as its last column."""
-    count, bins = len(logs), len(transform)
-    last = 2 * count + 1
-    decays_ms, shapes = np.empty(count), np.zeros((max(1, 2 * count), bins))
-    for decay in range(count):
-        decays_ms[decay] = np.exp(logs[decay])
-    fill_shapes(edges_ms, decays_ms, shapes)
+    """Fill the last three arrays, for fixed time constants."""
+    decays, bins = len(log_taus), len(transform)
+    taus_ms, shapes = np.empty(decays), np.zeros((max(1, 2 * decays), bins))
+    for decay in range(decays):
+        taus_ms[decay] = np.exp(log_taus[decay])
+    fill_shapes(edges_ms, taus_ms, shapes)
     shapes = np.dot(shapes, transform.T)
-    rows, gram = np.empty((last + 3, bins)), np.empty((last + 1, last + 1), np.complex128)
+    # The vectors are the constant, then the decays, then their slopes, and last the values.
+    first_decay, first_slope, last = 1, 1 + decays, 1 + 2 * decays
+    parts, gram = np.empty((last + 3, bins)), np.empty((last + 1, last + 1), np.complex128)
     normal.fill(0.0)
     for profile in range(len(values)):
-        # Real parts of the free shape, the decays, their slopes and the values; then the two imaginary parts.
         for at in range(bins):
             weight = weights[profile, at]
-            rows[0, at], rows[-2, at] = weight * free[profile, at].real, weight * free[profile, at].imag
-            rows[last, at], rows[-1, at] = (
-                weight * values[profile, at].real,
-                weight * values[profile, at].imag,
-            )
-            for shape in range(2 * count):
-                rows[1 + shape, at] = weight * shapes[shape, at]
-        products = np.dot(rows, rows.T)
-        for row in range(last + 1):
-            for column in range(last + 1):
-                left = last + 1 if row == 0 else last + 2 if row == last else -1
-                right = last + 1 if column == 0 else last + 2 if column == last else -1
-                real = products[row, column] + (products[left, right] if min(left, right) > 0 else 0.0)
-                imaginary = (products[row, right] if right > 0 else 0.0) - (
-                    products[left, column] if left > 0 else 0.0
-                )
-                gram[row, column] = complex(real, imaginary)
-        for decay in range(1, count + 1):
-            gram[decay, decay] += 1e-13 * gram[decay, decay] + 1 / largest_uv**2
-        _eliminate(gram, count + 1)
-        chi_square[profile] = gram[last, last].real
-        for row in range(count):
-            sizes[profile, row] = gram[1 + row, last]
-            for column in range(count + 1):
-                pull = gram[1 + column, last] if column < count else 1.0 + 0j
-                normal[row, column] += (
-                    np.conj(sizes[profile, row]) * gram[count + 1 + row, count + 1 + column] * pull
-                ).real
+            parts[0, at] = weight * constants[profile, at].real
+            parts[last, at] = weight * values[profile, at].real
+            parts[last + 1, at] = weight * constants[profile, at].imag
+            parts[last + 2, at] = weight * values[profile, at].imag
+            for shape in range(2 * decays):
+                parts[first_decay + shape, at] = weight * shapes[shape, at]
+        _fill_gram(parts, gram)
+        for vector in range(first_decay, first_slope):
+            gram[vector, vector] += _RIDGE_SHARE * gram[vector, vector] + 1 / amplitude_sd_uv**2
+        # What is left below the pivots are the inner products of the slopes' and the values' residuals.
+        _eliminate(gram, first_slope)
+        chi_squares[profile] = gram[last, last].real
+        for decay in range(decays):
+            amplitudes_uv[profile, decay] = gram[first_decay + decay, last]
+        for decay in range(decays):
+            conjugate_uv, slope = np.conj(amplitudes_uv[profile, decay]), first_slope + decay
+            for other in range(decays):
+                product = gram[slope, first_slope + other] * amplitudes_uv[profile, other]
+                normal[decay, other] += (conjugate_uv * product).real
+            normal[decay, decays] += (conjugate_uv * gram[slope, last]).real
 
 
-@kernel(*_PROBLEM, *_SOLUTION, "i8")
+@kernel(numba)
 def descend(
-    edges_ms: Floats,
-    transform: Floats,
-    values: Complexes,
-    free: Complexes,
-    weights: Floats,
-    largest_uv: float,
-    logs: Floats,
-    chi_square: Floats,
-    sizes: Complexes,
-    normal: Floats,
-    turns: int,
+    edges_ms: Float64s1D,
+    transform: Float64s2D,
+    values: Complexes2D,
+    constants: Complexes2D,
+    weights: Float64s2D,
+    amplitude_sd_uv: float,
+    log_taus: Float64s1D,
+    chi_squares: Float64s1D,
+    amplitudes_uv: Complexes2D,
+    normal: Float64s2D,
+    iterations: int,
 ) -> None:
-    """Up to `turns` of Levenberg and Marquardt's search, which move `logs` and fill the arguments after it."""
-    count, damping = len(logs), 1e-4
-    tried, system = logs.copy(), np.empty((count, count + 1), np.complex128)
-    _solve(edges_ms, transform, values, free, weights, largest_uv, logs, chi_square, sizes, normal)
-    best, best_normal, current = chi_square.sum(), normal.copy(), True
-    for _ in range(turns):
-        for row in range(count):
-            for column in range(count + 1):
-                system[row, column] = best_normal[row, column]
-            system[row, row] += damping * best_normal[row, row] + 1 / LOG_DOUBT**2
-        _eliminate(system, count)
-        promise, longest = 0.0, _LONGEST_STEP
-        for row in range(count):
-            promise += system[row, count].real * best_normal[row, count]
-            longest = max(longest, abs(system[row, count].real))
-        if not promise > _SETTLED or damping > 1e3:
+    """Levenberg and Marquardt's search, which moves `log_taus` and fills the three arrays after it."""
+
+    def solve_at(tried: Float64s1D) -> float:
+        _solve(
+            edges_ms,
+            transform,
+            values,
+            constants,
+            weights,
+            amplitude_sd_uv,
+            tried,
+            chi_squares,
+            amplitudes_uv,
+            normal,
+        )
+        return float(chi_squares.sum())
+
+    decays, damping = len(log_taus), _FIRST_DAMPING
+    tried, equations = log_taus.copy(), np.empty((decays, decays + 1), np.complex128)
+    best_chi_square, improved = solve_at(log_taus), True
+    best_normal = normal.copy()
+    for _ in range(iterations):
+        for row in range(decays):
+            for column in range(decays + 1):
+                equations[row, column] = best_normal[row, column]
+            equations[row, row] += damping * best_normal[row, row] + 1 / LOG_TAU_SD**2
+        _eliminate(equations, decays)
+        promised_gain, longest_step = 0.0, _LONGEST_STEP
+        for row in range(decays):
+            promised_gain += equations[row, decays].real * best_normal[row, decays]
+            longest_step = max(longest_step, abs(equations[row, decays].real))
+        if not promised_gain > _SETTLED_CHI_SQUARE or damping > _MOST_DAMPING:
             break
-        for row in range(count):
-            moved = logs[row] + system[row, count].real * _LONGEST_STEP / longest
+        for row in range(decays):
+            moved = log_taus[row] + equations[row, decays].real * _LONGEST_STEP / longest_step
             tried[row] = min(max(moved, np.log(FASTEST_MS)), np.log(SLOWEST_MS))
-        _solve(edges_ms, transform, values, free, weights, largest_uv, tried, chi_square, sizes, normal)
-        gain = best - chi_square.sum()
-        current, damping = gain > 0, damping / 10 if gain > 0 else max(10 * damping, 1e-3)
-        if current:
-            best, best_normal = best - gain, normal.copy()
-            for row in range(count):
-                logs[row] = tried[row]
-            if gain < _SETTLED:
+        gain = best_chi_square - solve_at(tried)
+        improved = gain > 0
+        damping = damping / 10 if improved else max(10 * damping, _DAMPING_AFTER_FAILURE)
+        if improved:
+            best_chi_square, best_normal = best_chi_square - gain, normal.copy()
+            for row in range(decays):
+                log_taus[row] = tried[row]
+            if gain < _SETTLED_CHI_SQUARE:
                 break
-    if not current:
-        _solve(edges_ms, transform, values, free, weights, largest_uv, logs, chi_square, sizes, normal)
+    if not improved:
+        solve_at(log_taus)

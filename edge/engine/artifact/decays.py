@@ -1,92 +1,124 @@
 """Sums of decays: their shapes, the search for them on many channels, and regression on them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from edge.engine.arrays import Complexes, Floats, Numbers
+from edge.engine.arrays import Complexes, Floats, Ints, Numbers
 from edge.engine.artifact.decay_kernels import descend, fill_shapes
-from edge.engine.artifact.removal import Steps
+from edge.engine.steps import Steps
 
-_CANDIDATES = np.log(np.geomspace(0.04, 6.0, 7))
-_MOST_TURNS = 30
-_BINS_PER_STEP = 20_000  # of profiles solved between pauses: about a millisecond
+MOST_DECAYS = 4  # over the two or three decades of lag in an interval, a fifth can't be told from the others
+# Where the search for one more decay may start: steps of 2.3 times, across the range of time constants.
+_START_LOG_TAUS = np.log(np.geomspace(0.04, 6.0, 7))
+MOST_ITERATIONS = 30  # enough to cross that range several times at the longest step
+# Bins × profiles × vectors × iterations that are solved between two pauses. The search usually settles in a
+# quarter of the iterations that it is allowed.
+_WORK_PER_STEP = 6000
 
 
-def shapes(edges_ms: Floats, decays_ms: Floats) -> tuple[Floats, Floats]:
-    """(bins, decays): each decay's mean in each bin, from 1 at the first edge; and its slope against log τ."""
-    both = np.empty((2 * len(decays_ms), len(edges_ms) - 1))
-    fill_shapes(edges_ms, decays_ms, both)
-    return both[: len(decays_ms)].T, both[len(decays_ms) :].T
+class DecayShapes(NamedTuple):
+    """Both are (bins, decays)."""
+
+    means: Floats
+    """Each decay's mean in each bin, from 1 at the first edge."""
+    slopes: Floats
+    """How that changes with log τ."""
+
+
+def shapes(edges_ms: Floats, taus_ms: Floats) -> DecayShapes:
+    """For edges (bins + 1,) and time constants (decays,)."""
+    both = np.empty((2 * len(taus_ms), len(edges_ms) - 1))
+    fill_shapes(edges_ms, taus_ms, both)
+    return DecayShapes(both[: len(taus_ms)].T, both[len(taus_ms) :].T)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Profiles that share time constants but not sizes. All but `edges_ms` are in whitened coordinates."""
+class DecayProblem:
+    """Profiles that share time constants but not amplitudes."""
 
     edges_ms: Floats
+    """(bins + 1,)."""
     transform: Floats
-    """(bins, bins): from bins to coordinates in which errors are independent."""
+    """(bins, bins): to coordinates in which errors are independent. The next three arrays are in those."""
     values: Complexes
     """(channels, profiles, bins)."""
-    free: Complexes
-    """(profiles, bins): a shape of free size in each profile, such as a constant."""
+    constants: Complexes
+    """(profiles, bins): a shape of free amplitude in each profile: a constant, or a steady response."""
     weights: Floats
     """(channels, profiles, bins): one over each error."""
-    largest_uv: Floats
-    """(channels): a soft bound on sizes, so that two near-equal decays can't cancel each other."""
+    amplitude_sd_uv: Floats
+    """(channels,): a prior on each amplitude, so that two near-equal decays can't cancel each other."""
 
-    def of(self, channels: Numbers) -> "Problem":
-        """The same for some of the channels."""
-        picked = {name: getattr(self, name)[channels] for name in ("values", "weights", "largest_uv")}
-        return replace(self, **picked)
+    def of(self, channels: Ints) -> "DecayProblem":
+        """The same for some of the channels, (chosen,), which may repeat."""
+        values, weights, sd_uv = self.values[channels], self.weights[channels], self.amplitude_sd_uv[channels]
+        return replace(self, values=values, weights=weights, amplitude_sd_uv=sd_uv)
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """The first axis is the channel."""
+class DecaySolution:
+    """The best fit on each channel."""
 
-    logs: Floats
-    """Of the time constants in ms."""
-    chi_square: Floats
+    log_taus: Floats
+    """(channels, decays): of the time constants in ms."""
+    chi_squares: Floats
     """(channels, profiles)."""
-    sizes: Complexes
+    amplitudes_uv: Complexes
     """(channels, profiles, decays)."""
     curvature: Floats
-    """Of half the chi-square, against `logs`."""
+    """(channels, decays, decays): of half the chi-square, against `log_taus`."""
 
 
-def solve(problem: Problem, logs: Floats, turns: int = _MOST_TURNS) -> Steps[Solution]:
-    """Search from these log time constants. With no turns, only the sizes are fitted."""
-    (channels, profiles, bins), count = problem.values.shape, logs.shape[1]
-    logs, chi_square = logs.copy(), np.empty((channels, profiles))
-    sizes, normal = (
-        np.empty((channels, profiles, count), np.complex128),
-        np.empty((channels, count, count + 1)),
-    )
-    per_step = max(1, _BINS_PER_STEP // (profiles * bins * (1 + count) * (1 + turns // 4)))
-    for at, largest_uv in enumerate(problem.largest_uv.tolist()):
-        descend(
-            *(problem.edges_ms, problem.transform, problem.values[at], problem.free, problem.weights[at]),
-            *(largest_uv, logs[at], chi_square[at], sizes[at], normal[at], turns),
-        )
-        if at % per_step == per_step - 1:
+def solve(problem: DecayProblem, log_taus: Floats, iterations: int) -> Steps[DecaySolution]:
+    """Search from `log_taus` (channels, decays). With no iterations, only the amplitudes are fitted."""
+    (channels, profiles, bins), decays = problem.values.shape, log_taus.shape[1]
+    log_taus, chi_squares = log_taus.copy(), np.empty((channels, profiles))
+    amplitudes_uv = np.empty((channels, profiles, decays), np.complex128)
+    normal = np.empty((channels, decays, decays + 1))
+    per_step = max(1, _WORK_PER_STEP // (bins * profiles * (1 + decays) * (1 + iterations // 4)))
+    for channel, amplitude_sd_uv in enumerate(problem.amplitude_sd_uv.tolist()):
+        if channel and channel % per_step == 0:
             yield
-    return Solution(logs, chi_square, sizes, normal[:, :, :-1])
+        descend(
+            problem.edges_ms,
+            problem.transform,
+            problem.values[channel],
+            problem.constants,
+            problem.weights[channel],
+            amplitude_sd_uv,
+            log_taus[channel],
+            chi_squares[channel],
+            amplitudes_uv[channel],
+            normal[channel],
+            iterations,
+        )
+    yield
+    return DecaySolution(log_taus, chi_squares, amplitudes_uv, normal[:, :, :-1])
 
 
-def add_decay(problem: Problem, logs: Floats) -> Steps[Solution]:
-    """The best fit with one more decay."""
-    repeated = np.repeat(np.arange(len(logs)), len(_CANDIDATES))
-    starts = np.column_stack([logs[repeated], np.tile(_CANDIDATES, len(logs))])
-    scores = (yield from solve(problem.of(repeated), starts, turns=0)).chi_square.sum(axis=1)
-    best = _CANDIDATES[scores.reshape(len(logs), -1).argmin(axis=1)]
-    return (yield from solve(problem, np.column_stack([logs, best])))
+def add_decay(problem: DecayProblem, log_taus: Floats) -> Steps[DecaySolution]:
+    """The best fit with one decay more than `log_taus` (channels, decays)."""
+    channels = len(log_taus)
+    repeated = np.repeat(np.arange(channels), len(_START_LOG_TAUS))
+    starts = np.column_stack([log_taus[repeated], np.tile(_START_LOG_TAUS, channels)])
+    tried = yield from solve(problem.of(repeated), starts, iterations=0)
+    best = _START_LOG_TAUS[tried.chi_squares.sum(axis=1).reshape(channels, -1).argmin(axis=1)]
+    return (yield from solve(problem, np.column_stack([log_taus, best]), MOST_ITERATIONS))
 
 
-def regress(whitener: Floats, columns: Numbers, largest: Floats) -> Numbers:
-    """(columns, bins): takes a profile to each column's size, which `largest` softly bounds unless infinite."""
-    stacked = np.vstack([whitener @ columns, np.diag(1 / largest)])
+def regress(whitener: Floats, columns: Numbers, prior_sds: Floats) -> Numbers:
+    """(columns, bins): takes a profile to each column's amplitude, by generalised least squares.
+
+    `whitener` is (bins, bins), and `columns` (bins, columns). `prior_sds` (columns,) are the standard deviations
+    of priors around zero, and may be infinite.
+    """
+    stacked = np.vstack([whitener @ columns, np.diag(1 / prior_sds)])
     basis, triangle = np.linalg.qr(stacked)
-    solver: Numbers = np.linalg.solve(triangle, basis[: len(whitener)].conj().T @ whitener)
-    return solver
+    return np.asarray(np.linalg.solve(triangle, basis[: len(whitener)].conj().T @ whitener))
+
+
+def amplitude_sd_uv(span_uv: Floats) -> Floats:
+    """A prior that leaves any real fit alone: ten times what the profile spans, and 1 µV. Both are (channels,)."""
+    return 10 * span_uv + 1.0

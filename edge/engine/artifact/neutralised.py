@@ -4,37 +4,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge.engine.arrays import Flags, Floats
+from edge.engine.arrays import TINY, Flags, Floats
 from edge.engine.artifact import exponential
-from edge.engine.artifact.removal import Evidence, Removal, Steps
+from edge.engine.artifact.exponential import ExponentialRemoval
+from edge.engine.artifact.removal import Evidence, FittedMethod, Removal
+from edge.engine.epochs.grid import length
+from edge.engine.steps import Steps
 from protocol.results import Notice
 
-_BASELINE_SHARES = (0.80, 0.85)
-_NEURAL_INDEX_GATE = 0.4
-_DEFLECTION = 0.6  # how far Eq. 7's factor must leave 1
+_BASELINE_SHARES = (0.80, 0.85)  # of the interval (Eq. 2)
+_NEURAL_INDEX_GATE = 0.4  # Eq. 6
+_DEFLECTIONS = 3  # Eq. 7
+# The paper doesn't say how large a deflection must be. A pure decay's slope steepens toward the pulse by a factor of
+# 1 to 3 a bin, so the factor must lie outside these; and the bend must pass this many times a step's noise. Tuned.
+_STEADY_FACTORS, _DEFLECTION_NOISES = (0.4, 3.6), 6
+_FEWEST_BINS = 8  # half may be left out, and two decays have four parameters
 
 
-def neural_index(waves_uv: Floats, widths: Floats) -> float:
-    """Eq. 6: 1000 × range × variance × |skewness|."""
-    centred = waves_uv - np.average(waves_uv, weights=widths)
-    variance, third = (float(np.average(centred**power, weights=widths)) for power in (2, 3))
-    return float(1000 * np.ptp(waves_uv) * variance * abs(third) / max(variance, 1e-30) ** 1.5)
+def neural_index(waves_uv: Floats, widths_ms: Floats) -> float:
+    """Eq. 6: 1000 × range × variance × |skewness|. Both arrays are (bins,)."""
+    centred_uv = waves_uv - np.average(waves_uv, weights=widths_ms)
+    variance, third_moment = (float(np.average(centred_uv**power, weights=widths_ms)) for power in (2, 3))
+    return float(1000 * np.ptp(waves_uv) * variance * abs(third_moment) / max(variance, TINY) ** 1.5)
 
 
 def dissimilar(tail_uv: Floats, lags_ms: Floats, noise_uv: Floats) -> Flags:
-    """Eq. 7: the bins between the first three deflections of the ratio of successive slopes.
-
-    The paper doesn't say how large a deflection must be. Here it must also stand clear of the noise.
-    """
-    steps = np.diff(lags_ms)
-    slopes = np.diff(tail_uv) / steps
-    bends = np.abs(slopes[:-1] - slopes[1:])
-    # A pure decay steepens toward the pulse by a steady factor, so only a sudden change counts.
-    factor = slopes[:-1] / np.where(slopes[1:] == 0, 1e-30, slopes[1:])
-    sudden = ((factor < 1 - _DEFLECTION) | (factor > 3 + _DEFLECTION)) & (
-        bends > 6 * noise_uv[1:-1] / steps[1:]
-    )
-    starts = np.flatnonzero(sudden & ~np.roll(sudden, 1))[:3] + 1
+    """Eq. 7: the bins between the first three deflections of the ratio of successive slopes. All are (bins,)."""
+    steps_ms = np.diff(lags_ms)
+    slopes = np.diff(tail_uv) / steps_ms
+    factors = slopes[:-1] / np.where(slopes[1:] == 0, TINY, slopes[1:])
+    clear = np.abs(slopes[:-1] - slopes[1:]) > _DEFLECTION_NOISES * noise_uv[1:-1] / steps_ms[1:]
+    sudden = clear & ((factors < _STEADY_FACTORS[0]) | (factors > _STEADY_FACTORS[1]))
+    starts = np.flatnonzero(sudden & ~np.roll(sudden, 1))[:_DEFLECTIONS] + 1
     excluded = np.zeros(len(tail_uv), np.bool_)
     if len(starts) > 1 and starts[-1] - starts[0] < len(tail_uv) / 2:
         excluded[starts[0] : starts[-1] + 1] = True
@@ -45,44 +46,49 @@ def fit(evidence: Evidence) -> Steps[list[Removal]]:
     """Neutralise on the two mastoids. Everything else falls back to `exponential`, and says so."""
     removals = yield from exponential.fit(evidence)
     grid, mastoids, bins = evidence.grid, evidence.channels.mastoids, exponential.tail_bins(evidence.grid)
+    if not mastoids:
+        return _fall_back(removals, "montage.ipsi and montage.contra aren't both analysed")
+    if not evidence.per_pulse or not grid.periodic or length(bins) < _FEWEST_BINS:
+        return _fall_back(removals, "it is a method for the average pulse of a slow train (ffr or abr)")
     first, last = (min(grid.bin_at(share * grid.period_ms), bins.stop - 1) for share in _BASELINE_SHARES)
     baseline = np.zeros(len(grid.lags_ms))
     baseline[first : last + 1] = grid.widths_ms[first : last + 1] / grid.widths_ms[first : last + 1].sum()
-    levelled = np.eye(len(baseline)) - baseline
-    if not mastoids:
-        return _fall_back(removals, "montage.ipsi and montage.contra aren't both analysed")
-    if not evidence.per_pulse or not grid.periodic or bins.stop - bins.start < 8:
-        return _fall_back(removals, "it is a method for the average pulse of a slow train (ffr or abr)")
-    ipsi, contra = pair = evidence.plain[list(mastoids)] @ levelled.T
-    if ipsi[bins.start] * contra[bins.start] >= 0:
+    less_baseline = np.eye(len(baseline)) - baseline
+    ipsi_uv, contra_uv = sides_uv = evidence.average_pulse_uv[list(mastoids)] @ less_baseline.T
+    if ipsi_uv[bins.start] * contra_uv[bins.start] >= 0:
         return _fall_back(removals, "the two mastoids' artifacts aren't opposite in sign")
-    ratio = abs(ipsi[bins.start] / contra[bins.start])  # Eq. 5
-    waves = (ipsi + ratio * contra) / (1 + ratio)  # Eq. 4
-    gated = neural_index(waves[bins], grid.widths_ms[bins]) > _NEURAL_INDEX_GATE
-    tails = pair - waves if gated else pair
+    ratio = abs(ipsi_uv[bins.start] / contra_uv[bins.start])  # Eq. 5
+    waves_uv = (ipsi_uv + ratio * contra_uv) / (1 + ratio)  # Eq. 4
+    has_waves = neural_index(waves_uv[bins], grid.widths_ms[bins]) > _NEURAL_INDEX_GATE
+    tails_uv = sides_uv - waves_uv if has_waves else sides_uv
+
     epochs = max(1, int(evidence.profiles[0].epochs.max()))
-    noise_uv = np.diff(evidence.noise[list(mastoids)], axis=2, prepend=0).std(axis=1) / np.sqrt(2 * epochs)
-    used = np.array(
-        [~dissimilar(tails[side, bins], grid.lags_ms[bins], noise_uv[side, bins]) for side in (0, 1)]
+    noise_uv = np.diff(evidence.noise_uv[list(mastoids)], axis=2, prepend=0).std(axis=1) / np.sqrt(2 * epochs)
+    used = ~np.array(
+        [dissimilar(tails_uv[side, bins], grid.lags_ms[bins], noise_uv[side, bins]) for side in (0, 1)]
     )
-    solution = (yield from exponential.least_squares(grid, tails, used, constant=False))[1]
-    blank_ms, line = exponential.blank(grid)
+    _, solution = yield from exponential.least_squares(grid, tails_uv, used, constant=False)
+    blank, line = exponential.blanking(grid)
     for side, share in enumerate((ratio / (1 + ratio), -1 / (1 + ratio))):
-        tail, tail_map = exponential.subtraction(
-            grid, np.exp(solution.logs[side]), tails[side], used[side], False
-        )
-        tail_map = tail_map @ levelled
+        taus_ms = np.exp(solution.log_taus[side])
+        tail, to_tail = exponential.subtraction(grid, taus_ms, tails_uv[side], used[side], constant=False)
+        tail, to_tail = replace(tail, solver=tail.solver @ less_baseline), line @ to_tail @ less_baseline
         # With the waves taken out, each side's tail is its share of ipsi minus contra.
-        own, across = (line, -share * line @ tail_map) if gated else (line - line @ tail_map, None)
-        tail = replace(tail, sizes=tail.sizes @ levelled)
-        removals[mastoids[side]] = exponential.Exponential("neutralised", grid, blank_ms, tail, own, across)
+        own, difference = (line, -share * to_tail) if has_waves else (line - to_tail, None)
+        removals[mastoids[side]] = ExponentialRemoval("neutralised", grid, blank, tail, own, difference)
         yield
-    return _fall_back(removals, "only the two mastoids can be neutralised") if len(removals) > 2 else removals
+    _fall_back(
+        [removal for at, removal in enumerate(removals) if at not in mastoids],
+        "only the two mastoids can be neutralised",
+    )
+    return removals
 
 
 def _fall_back(removals: list[Removal], why: str) -> list[Removal]:
     notice = Notice(code="method_fallback", message=f"exponential is used in place of neutralised, as {why}")
     for removal in removals:
-        if removal.method != "neutralised":
-            removal.notices.append(notice)
+        removal.notices.append(notice)
     return removals
+
+
+METHOD = FittedMethod(fit)

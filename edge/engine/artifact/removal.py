@@ -1,120 +1,143 @@
-"""What an artifact method is given, and what it gives back.
+"""What an artifact method is, what it is given, and what it gives back."""
 
-Once its time constants are fixed, every method is a linear map on an epoch's sums by lag. So the newest
-fit applies to all past epochs, and the fit's own noise shows in their scatter.
-"""
-
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from functools import partial
 
 import numpy as np
 
 from edge.engine.arrays import Complexes, Floats, Ints, Numbers
-from edge.engine.channels import Channels
-from edge.engine.pulses.grid import LagGrid
+from edge.engine.epochs.grid import GridNeeds, LagGrid
+from edge.engine.input.channels import Channels
+from edge.engine.steps import Steps
+from protocol.plan import Artifact
 from protocol.results import Notice
 
-_Result = TypeVar("_Result")
-Steps = Generator[None, None, _Result]
-"""Long work that pauses about every millisecond, so that blocks are served in between."""
+_BEFORE_BURST_MS = (
+    0.5  # where a window has no end to draw a line from, it starts here: before any power-up frame
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """One segment's average by lag: plain where `frequency_hz` is 0, and demodulated otherwise."""
+class LagProfile:
+    """One segment's mean by lag: plain where `frequency_hz` is 0, and demodulated otherwise."""
 
-    values: Numbers
+    values_uv: Numbers
     """(channels, bins)."""
     epochs: Ints
+    """(channels,)."""
     frequency_hz: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What the segments that share a grid have shown so far."""
+    """What the segments of one group have shown so far."""
 
     grid: LagGrid
     channels: Channels
-    profiles: list[Profile]
-    noise: Floats
-    """Samples of one epoch's noise in a plain profile: (channels, samples, bins)."""
+    profiles: list[LagProfile]
+    noise_uv: Floats
+    """(channels, samples, bins): samples of one epoch's noise in a plain profile."""
     per_pulse: bool
     """Whether a measure needs the cleaned average pulse."""
 
     @property
-    def plain(self) -> Floats:
-        """The plain profiles, averaged over the segments."""
+    def average_pulse_uv(self) -> Floats:
+        """(channels, bins): the plain profiles, averaged over the segments."""
         plain = [profile for profile in self.profiles if not profile.frequency_hz]
-        total = np.maximum(sum(profile.epochs for profile in plain), 1)
-        mean: Floats = sum(profile.values * (profile.epochs / total)[:, None] for profile in plain)  # type: ignore[assignment]
-        return mean
+        epochs = np.maximum(sum(profile.epochs for profile in plain), 1)
+        return np.asarray(sum(profile.values_uv * (profile.epochs / epochs)[:, None] for profile in plain))
 
 
 @dataclass(eq=False)
-class Tail:
-    """The decays fitted on one channel."""
+class FittedTail:
+    """The decays on one channel, for the live signal and the template."""
 
     bins: slice
-    decays_ms: Floats
+    """Those that were fitted."""
+    taus_ms: Floats
+    """(decays,): the time constants."""
     shapes: Floats
-    """(bins from the first of `bins` on, decays)."""
-    sizes: Floats
-    """(decays, bins of the grid): takes a plain profile to each decay's size at the start of `bins`."""
-    sizes_uv: Floats
-    """Their sizes in the evidence. `sizes` gives the changes from there."""
+    """(bins from the first of `bins` to the grid's end, decays)."""
+    amplitudes_uv: Floats
+    """(decays,): in the evidence's average pulse, at the start of `bins`."""
+    solver: Floats
+    """(decays, bins of the grid): takes a change of the average pulse to the change of those amplitudes."""
 
 
 @dataclass(eq=False)
 class Removal:
-    """A method, ready to apply on one channel. This base leaves the signal as it is."""
+    """A method, ready to apply on one channel. With only a name and a grid, it leaves the signal as it is."""
 
     method: str
+    """The name that results carry."""
     grid: LagGrid
     blank_ms: tuple[float, float] | None = None
-    """The anchors of the line that replaces each spike; the first is before the pulse."""
-    tail: Tail | None = None
-    own: Floats | None = None
+    """The lags of the two ends of the line that replaces each pulse. The first is negative."""
+    tail: FittedTail | None = None
+    cleaning: Floats | None = None
     """(bins, bins): takes the plain profile to the cleaned one."""
-    across: Floats | None = None
-    """The same for ipsi minus contra, whose result is added."""
+    difference_cleaning: Floats | None = None
+    """(bins, bins): is applied to ipsi minus contra, and the result is added."""
     notices: list[Notice] = field(default_factory=list)
 
-    def steady(self, frequency_hz: float) -> Complexes:
-        """Weights on a demodulated profile that give the response's phasor."""
+    def steady_weights(self, frequency_hz: float) -> Complexes:
+        """(bins,): the weights on a demodulated profile that give the response's phasor."""
         response = self.grid.sinusoid(frequency_hz)
         weights = self.grid.widths_ms * response.conj()
-        return weights / (weights @ response)
-
-    def bias_uv(self, weights: Floats) -> float:
-        """How far the waves themselves may have pulled a readout (bins, features) of the cleaned profile."""
-        return 0.0
+        return np.asarray(weights / (weights @ response))
 
 
-Method = Callable[[Evidence], Steps[list[Removal]]]
+@dataclass(frozen=True)
+class FixedMethod:
+    """A method that the plan alone decides. It is the same on every channel."""
+
+    removal: Callable[[LagGrid, Artifact], Removal]
+    anchors: Callable[[Artifact, float, float], list[int]] | None = None
+    """From the plan, the period in samples and the samples per ms: the lags that it needs as single samples."""
+    keeps_pulses: bool = False
 
 
-def line_across(grid: LagGrid, right: int, left: int, frequency_hz: float = 0.0) -> Numbers:
-    """(bins, bins): keeps bins `right` to `left`, and joins `left` to the next pulse's `right` by a line."""
-    lags, period = grid.lags_ms, grid.period_ms
-    turn = np.exp(2j * np.pi * frequency_hz * period / 1000) if frequency_hz else 1.0
-    matrix = np.eye(len(lags), dtype=type(turn))
-    before, after = np.arange(right), np.arange(left + 1, len(lags))
+@dataclass(frozen=True)
+class FittedMethod:
+    """A method that learns from the epochs. It gives a removal for each channel."""
+
+    fit: Callable[[Evidence], Steps[Sequence[Removal]]]
+
+
+def grid_needs(method: FixedMethod | FittedMethod, rules: Artifact) -> GridNeeds:
+    """What a method asks of the bins."""
+    if isinstance(method, FittedMethod):
+        return GridNeeds(rules.method)
+    return GridNeeds(
+        rules.method, partial(method.anchors, rules) if method.anchors else None, method.keeps_pulses
+    )
+
+
+def line_across(grid: LagGrid, first: int, last: int, frequency_hz: float = 0.0) -> Numbers:
+    """(bins, bins): keeps the bins `first` to `last`, and joins `last` to the next pulse's `first` by a line.
+
+    In a profile that is demodulated at a frequency, the next interval is this one rotated.
+    """
+    lags_ms, period_ms = grid.lags_ms, grid.period_ms
+    rotation = np.exp(2j * np.pi * frequency_hz * period_ms / 1000) if frequency_hz else 1.0
+    matrix = np.eye(len(lags_ms), dtype=type(rotation))
+    before, after = np.arange(first), np.arange(last + 1, len(lags_ms))
     matrix[before], matrix[after] = 0, 0
     if not grid.periodic:
-        matrix[before, right], matrix[after, left] = 1, 1
+        matrix[before, first], matrix[after, last] = 1, 1
         return matrix
-    length = lags[right] + period - lags[left]
-    along = (lags[before] + period - lags[left]) / length
-    matrix[before, left] += (1 - along) / turn
-    matrix[before, right] += along
-    along = (lags[after] - lags[left]) / length
-    matrix[after, left] += 1 - along
-    matrix[after, right] += along * turn
+    length_ms = lags_ms[first] + period_ms - lags_ms[last]
+    along = (lags_ms[before] + period_ms - lags_ms[last]) / length_ms
+    matrix[before, last] += (1 - along) / rotation
+    matrix[before, first] += along
+    along = (lags_ms[after] - lags_ms[last]) / length_ms
+    matrix[after, last] += 1 - along
+    matrix[after, first] += along * rotation
     return matrix
 
 
-def anchors_ms(grid: LagGrid, right: int, left: int) -> tuple[float, float]:
-    """The lags of two anchor bins, as `Removal.blank_ms` gives them."""
-    before = grid.lags_ms[left] - grid.period_ms if grid.periodic else -0.5
-    return float(before), float(grid.lags_ms[right])
+def blank_ms(grid: LagGrid, first: int, last: int) -> tuple[float, float]:
+    """The ends of that line, as `Removal.blank_ms` gives them."""
+    before_ms = grid.lags_ms[last] - grid.period_ms if grid.periodic else -_BEFORE_BURST_MS
+    return float(before_ms), float(grid.lags_ms[first])

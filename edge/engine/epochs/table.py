@@ -1,220 +1,200 @@
-"""The epochs of one measure, in bounded memory, with rejection and averaging."""
+"""Epochs in bounded memory, with rejection and averaging."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge.engine.arrays import Flags, Floats, Ints, kernel
-from edge.engine.flags.hotelling import Average
+from edge.engine.arrays import ROUNDING, TINY, Flags, Floats, Ints
+from edge.engine.statistics.hotelling import FeatureMean, feature_mean
 from protocol.plan import Epochs
 
+# Whole epochs that a table keeps. The most is over three times the papers' 300, and the fewest makes 16 pools,
+# which leave a T² on eight features enough degrees of freedom.
 _MOST_ROWS, _FEWEST_ROWS = 1024, 64
+_ROWS_PER_POOL = 4
+ROW_TYPE = np.float32  # rows have had their offsets removed, so this is good to a fraction of a nanovolt
+NOISE_ROWS = 96  # a variance from this many differences is good to about 20%, and more would only be older
+# An epoch is weighed by the noise of about this many before it, or by its own where that is this many times more.
+# Tuned.
 _RECENT_EPOCHS, _STANDS_OUT = 12, 1.7
+# So that a recording without noise has a logarithm, and loses no epoch to rounding in it.
+_LEAST_POWER_UV2, _LEAST_LOG_SD = 1e-12, 1e-6
+_FEWEST_FOR_SD = 5  # of fewer epochs, none can lie two standard deviations from their mean
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
     """A linear map from an epoch's row to a few features, on each channel."""
 
-    own: Floats
+    weights: Floats
     """(channels or 1, row, features)."""
-    across: Floats | None = None
-    """The same, applied to ipsi minus contra."""
+    difference_weights: Floats | None = None
+    """The same shape. They are applied to ipsi minus contra, and the result is added."""
     mastoids: tuple[int, int] | None = None
-    spatial: Floats | None = None
+    spatial_filter: Floats | None = None
     """(channels, channels), applied first."""
 
     def __call__(self, rows: Floats) -> Floats:
         """(channels, epochs, row) to (channels, epochs, features)."""
-        if self.spatial is not None:
-            rows = np.tensordot(self.spatial, rows, axes=1)
-        features: Floats = rows @ self.own
-        if self.across is not None and self.mastoids:
-            features += (rows[self.mastoids[0]] - rows[self.mastoids[1]]) @ self.across
+        if self.spatial_filter is not None:
+            rows = np.tensordot(self.spatial_filter, rows, axes=1)
+        features: Floats = rows @ self.weights
+        if self.difference_weights is not None and self.mastoids:
+            features += (rows[self.mastoids[0]] - rows[self.mastoids[1]]) @ self.difference_weights
         return features
 
 
-@kernel("f8[:, :, ::1]", "f8[:, ::1]", "f8[:, ::1]", "i8", "f8[:, :, ::1]", "i8[:, ::1]")
-def _moments(
-    features: Floats, weights: Floats, counts: Floats, rows: int, moments: Floats, sizes: Ints
-) -> None:
-    """`moments[channel]` gets the mean's covariance, then the weighted mean, then each feature's lag-one term.
-
-    The covariance is taken from the scatter, and doesn't trust the weights.
-    """
-    width = np.uint64(features.shape[2])
-    offset = np.empty(width)
-    for channel in range(len(features)):
-        values, scatter = features[channel], moments[channel]
-        centre, serial = scatter[-2], scatter[-1]
-        total = epochs = used = 0.0
-        for row in range(np.uint64(rows)):
-            weight = weights[channel, row]
-            if weight > 0:
-                total, epochs, used = total + weight, epochs + counts[channel, row], used + 1
-                for first in range(width):
-                    centre[first] += weight * values[row, first]
-        for first in range(width):
-            centre[first], offset[first] = centre[first] / max(total, 1e-300), 0.0
-        for row in range(np.uint64(rows)):
-            if weights[channel, row] > 0 and used > 1:
-                share = weights[channel, row] / total * np.sqrt(epochs / counts[channel, row] / (used - 1))
-                for first in range(width):
-                    scaled = share * (values[row, first] - centre[first])
-                    serial[first] += scaled * offset[first]
-                    offset[first] = scaled
-                for first in range(width):
-                    scaled = offset[first]
-                    for second in range(width):
-                        scatter[first, second] += scaled * offset[second]
-        sizes[0, channel], sizes[1, channel] = epochs, max(0.0, used - 1)
-
-
 def _capacity(channels: int, width: int, budget_bytes: int) -> int:
-    return int(np.clip(budget_bytes // (4 * channels * width), _FEWEST_ROWS, _MOST_ROWS))
+    row_bytes = channels * width * np.dtype(ROW_TYPE).itemsize
+    return min(max(budget_bytes // row_bytes, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def table_rows(channels: int, width: int, budget_bytes: int) -> int:
-    """How many rows a table has: its epochs, and a quarter as many pools."""
+    """How many rows a table has: its epochs and its pools."""
     capacity = _capacity(channels, width, budget_bytes)
-    return capacity + capacity // 4
+    return capacity + capacity // _ROWS_PER_POOL
 
 
 class EpochTable:
-    """Rows stay whole, so a newer template, or a later verdict on rejection, applies to every past epoch.
+    """Rows stay whole, so a newer fit, or a later verdict on rejection, applies to every past epoch.
 
-    When the table is full, its older half is judged for good and merged into a few pooled rows. Pools are
-    independent of each other, so their scatter still gives an honest T².
+    When the table is full, its older half is judged for good and merged into a few pooled rows, which come first.
+    Pools are independent of each other, so their scatter still gives an honest T².
     """
 
+    NUMBERS_PER_ROW = 4
+    """Kept beside each row on each channel: a weight, a count, a score, and the weight after rejection."""
+
     def __init__(self, channels: int, width: int, rules: Epochs, budget_bytes: int) -> None:
-        self._rules = rules
-        self._capacity = _capacity(channels, width, budget_bytes)
-        self._pools = self._capacity // 4
+        self._rules, self._capacity = rules, _capacity(channels, width, budget_bytes)
         shape = (channels, table_rows(channels, width, budget_bytes))
-        self._rows = np.zeros((*shape, width), np.float32)
-        self._weights, self._counts = np.zeros(shape), np.zeros(shape)
-        self._scores, self._kept_weights = np.zeros(shape), np.zeros(shape)
-        self._used = self._pooled = 0
-        self._judged = np.zeros(
-            (3, channels)
-        )  # of merged epochs: how many, and their scores' sum and squares
-        self._rejected = np.zeros(channels, np.int64)
+        self._rows = np.zeros((*shape, width), ROW_TYPE)
+        self._weights, self._counts, self._scores, self._kept_weights = np.zeros(
+            (self.NUMBERS_PER_ROW, *shape)
+        )
+        self._used_rows = self._pooled_rows = 0
+        self._merged_moments = np.zeros((3, channels))
+        """Of merged epochs: how many there were, their scores' sum, and the sum of their squares."""
+        self._merged_rejects = np.zeros(channels, np.int64)
         self._features: dict[str, tuple[Readout, Floats]] = {}
-        self._weighed, self._recent_log = np.zeros((2, channels))
-        self._stale = False
+        self._weighed_epochs, self._recent_log_power = np.zeros((2, channels))
+        self._rejection_is_stale = False
         self.added = 0
 
-    def add(self, row: Floats, valid: Flags, peak_to_peak: Floats, noise_power: Floats) -> None:
-        """Take one epoch. Where it isn't valid it has no weight, and repeats the row before."""
-        if self._used == self._pooled + self._capacity:
+    def add(self, row: Floats, valid: Flags, peak_to_peak_uv: Floats, noise_power_uv2: Floats) -> None:
+        """Take one epoch: `row` is (channels, width), and the rest are (channels,).
+
+        Where it isn't valid it has no weight, and repeats the row before.
+        """
+        if self._used_rows == self._pooled_rows + self._capacity:
             self._merge_older_half()
-        at, power = self._used, noise_power + 1e-12
+        at, power_uv2 = self._used_rows, noise_power_uv2 + _LEAST_POWER_UV2
         self._rows[:, at] = row if valid.all() else np.where(valid[:, None], row, self._rows[:, at - 1])
-        self._weights[:, at] = self._weigh(power, valid) if self._rules.average == "weighted" else valid
+        self._weights[:, at] = self._weigh(power_uv2, valid) if self._rules.average == "weighted" else valid
         self._counts[:, at] = valid
-        self._scores[:, at] = np.log(power) if self._rules.reject == "log_rms" else peak_to_peak
+        self._scores[:, at] = np.log(power_uv2) if self._rules.reject == "log_rms" else peak_to_peak_uv
         for readout, features in self._features.values():
             features[:, at : at + 1] = readout(self._rows[:, at : at + 1])
-        self._used, self.added, self._stale = at + 1, self.added + 1, True
+        self._used_rows, self.added, self._rejection_is_stale = at + 1, self.added + 1, True
 
     def set_readout(self, name: str, readout: Readout) -> None:
         """Apply a readout to every epoch, past and to come."""
-        features = np.zeros((*self._weights.shape, readout.own.shape[-1]))
-        features[:, : self._used] = readout(self._rows[:, : self._used])
+        features = np.zeros((*self._weights.shape, readout.weights.shape[-1]))
+        features[:, : self._used_rows] = readout(self._rows[:, : self._used_rows])
         self._features[name] = readout, features
 
-    def average(self, name: str) -> Average | None:
+    def mean(self, name: str) -> FeatureMean | None:
         """A readout's features over the kept epochs. None until the readout is set."""
         if name not in self._features:
             return None
-        features = self._features[name][1]
-        channels, _, width = features.shape
-        moments, sizes = np.zeros((channels, width + 2, width)), np.zeros((2, channels), np.int64)
-        _moments(features, self._kept(), self._counts, self._used, moments, sizes)
-        return Average(moments[:, -2], moments[:, :-2], moments[:, -1], *sizes.tolist())
+        return feature_mean(self._features[name][1], self._kept(), self._counts, self._used_rows)
 
     def mean_row(self) -> Floats:
-        """The average of the kept epochs: (channels, row)."""
-        weights = self._kept()[:, : self._used]
-        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        # Rows have had their offsets removed, so float32 is good to a fraction of a nanovolt.
+        """(channels, width): the mean of the kept epochs."""
+        weights = self._kept()[:, : self._used_rows]
+        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), TINY)
         return np.asarray(
-            (shares.astype(np.float32)[:, None] @ self._rows[:, : self._used])[:, 0].astype(np.float64)
+            (shares.astype(ROW_TYPE)[:, None] @ self._rows[:, : self._used_rows])[:, 0], np.float64
         )
 
     def kept_epochs(self) -> Ints:
-        """How many epochs each channel's average holds."""
-        return np.asarray(np.where(self._kept() > 0, self._counts, 0).sum(axis=1).astype(np.int64))
+        """(channels,): how many epochs each one's mean holds."""
+        return np.asarray(np.where(self._kept() > 0, self._counts, 0).sum(axis=1), np.int64)
 
-    def noise_rows(self, part: slice, most: int = 96) -> Floats:
-        """Noise alone, like one epoch's: differences of kept neighbours, which cancel signal and drift."""
-        recent = slice(max(self._pooled, self._used - most - 1), self._used)
+    def noise_rows(self, part: slice) -> Floats:
+        """(channels, samples, part of the row): noise alone, like one epoch's.
+
+        These are differences of kept neighbours, which cancel signal and drift. A pair with a rejected epoch is
+        zero, and the rest are scaled up for it.
+        """
+        recent = slice(max(self._pooled_rows, self._used_rows - NOISE_ROWS - 1), self._used_rows)
         kept = self._kept()[:, recent] > 0
         pairs = kept[:, 1:] & kept[:, :-1]
-        scale = pairs * np.sqrt(pairs.shape[1] / 2 / np.maximum(pairs.sum(axis=1, keepdims=True), 1))
-        noise: Floats = np.diff(self._rows[:, recent, part].astype(np.float64), axis=1) * scale[:, :, None]
-        return noise
+        scales = pairs * np.sqrt(pairs.shape[1] / 2 / np.maximum(pairs.sum(axis=1, keepdims=True), 1))
+        return np.asarray(
+            np.diff(self._rows[:, recent, part].astype(np.float64), axis=1) * scales[:, :, None]
+        )
 
-    def _weigh(self, power: Floats, valid: Flags) -> Floats:
-        """The inverse of the noise around this epoch, or of its own where that stands out.
+    def _weigh(self, power_uv2: Floats, valid: Flags) -> Floats:
+        """The inverse of the noise around this epoch, or of its own where that stands out. All are (channels,).
 
         An epoch holds few independent values, so a quiet one is often one whose noise cancels the response.
         Favouring those would shrink the average by about 1 dB.
         """
-        self._weighed += valid
-        self._recent_log += (
-            valid * (np.log(power) - self._recent_log) / np.clip(self._weighed, 1, _RECENT_EPOCHS)
-        )
-        weights: Floats = valid / np.maximum(power, _STANDS_OUT * np.exp(self._recent_log))
-        return weights
+        self._weighed_epochs += valid
+        shares = valid / np.clip(self._weighed_epochs, 1, _RECENT_EPOCHS)
+        self._recent_log_power += shares * (np.log(power_uv2) - self._recent_log_power)
+        return np.asarray(valid / np.maximum(power_uv2, _STANDS_OUT * np.exp(self._recent_log_power)))
 
     def _kept(self) -> Floats:
-        if self._stale:
-            recent = slice(self._pooled, self._used)
-            self._kept_weights[:, : self._used] = self._weights[:, : self._used]
-            self._kept_weights[:, recent][
-                self._rejects(self._scores[:, recent], self._counts[:, recent] > 0)
-            ] = 0
-            self._stale = False
-        return self._kept_weights
+        """(channels, rows): the weights, zero where an epoch is rejected."""
+        if self._rejection_is_stale:
+            whole = slice(self._pooled_rows, self._used_rows)
+            rejects = self._log_rms_rejects if self._rules.reject == "log_rms" else self._largest_rejects
+            self._kept_weights[:, : self._used_rows] = self._weights[:, : self._used_rows]
+            self._kept_weights[:, whole][rejects(self._scores[:, whole], self._counts[:, whole] > 0)] = 0
+            self._rejection_is_stale = False
+        return np.asarray(self._kept_weights)
 
-    def _rejects(self, scores: Floats, valid: Flags) -> Flags:
-        count = self._judged[0] + valid.sum(axis=1)
-        if self._rules.reject == "log_rms":
-            mean = (self._judged[1] + (scores * valid).sum(axis=1)) / np.maximum(count, 1)
-            square = (self._judged[2] + (scores**2 * valid).sum(axis=1)) / np.maximum(count, 1)
-            limit = self._rules.reject_sd * np.sqrt(np.maximum(square - mean**2, 0)) + 1e-6
-            return np.asarray((np.abs(scores - mean[:, None]) > limit[:, None]) & (count[:, None] > 4))
-        quota = (self._rules.reject_fraction * count + 1e-9).astype(np.int64) - self._rejected
-        ordered = np.sort(np.where(valid, scores, -np.inf), axis=1)
-        worst_kept = ordered[
-            np.arange(len(ordered)), np.clip(scores.shape[1] - 1 - quota, 0, scores.shape[1] - 1)
-        ]
-        rejected: Flags = scores > worst_kept[:, None]
-        return rejected
+    def _log_rms_rejects(self, scores: Floats, valid: Flags) -> Flags:
+        """Those too far from the mean score (Saeedi 2020). All are (channels, whole epochs)."""
+        merged_count, merged_sum, merged_squares = self._merged_moments
+        count = merged_count + valid.sum(axis=1)
+        mean = (merged_sum + (scores * valid).sum(axis=1)) / np.maximum(count, 1)
+        mean_square = (merged_squares + (scores**2 * valid).sum(axis=1)) / np.maximum(count, 1)
+        limit = self._rules.reject_sd * np.sqrt(np.maximum(mean_square - mean**2, 0)) + _LEAST_LOG_SD
+        return np.asarray(
+            (np.abs(scores - mean[:, None]) > limit[:, None]) & (count[:, None] >= _FEWEST_FOR_SD)
+        )
+
+    def _largest_rejects(self, scores: Floats, valid: Flags) -> Flags:
+        """The share with the largest scores (Gransier 2020). All are (channels, whole epochs)."""
+        count = self._merged_moments[0] + valid.sum(axis=1)
+        quota = (self._rules.reject_fraction * count + ROUNDING).astype(np.int64) - self._merged_rejects
+        ordered, last = np.sort(np.where(valid, scores, -np.inf), axis=1), scores.shape[1] - 1
+        worst_kept = ordered[np.arange(len(ordered)), np.minimum(np.maximum(last - quota, 0), last)]
+        return np.asarray(scores > worst_kept[:, None])
 
     def _merge_older_half(self) -> None:
-        pools, half = self._pools, self._capacity // 4 * 2
-        older, newer = slice(self._pooled, self._pooled + half), slice(self._pooled + half, self._used)
+        """Rows are dealt into the pools in turn, so that every pool spans the whole run so far."""
+        pools, channels = self._capacity // _ROWS_PER_POOL, len(self._rows)
+        older = slice(self._pooled_rows, self._pooled_rows + 2 * pools)
+        newer = slice(older.stop, self._used_rows)
         kept, valid = self._kept()[:, : older.stop].copy(), self._counts[:, older] > 0
-        self._judged += [(valid * self._scores[:, older] ** power).sum(axis=1) for power in range(3)]
-        self._rejected += (valid & (kept[:, older] == 0)).sum(axis=1)
-        channels = len(kept)
-        weights = kept.reshape(channels, -1, pools)
-        counts = np.where(kept > 0, self._counts[:, : older.stop], 0).reshape(channels, -1, pools).sum(axis=1)
-        totals = weights.sum(axis=1)
+        self._merged_moments += [(valid * self._scores[:, older] ** power).sum(axis=1) for power in range(3)]
+        self._merged_rejects += (valid & (kept[:, older] == 0)).sum(axis=1)
+        weights = kept.reshape(channels, -1, pools)  # (channels, layers, pools)
+        counts = np.where(kept > 0, self._counts[:, : older.stop], 0).reshape(weights.shape).sum(axis=1)
+        totals = weights.sum(axis=1, keepdims=True)
         # A pool that is empty on one channel still needs plausible values there, for readouts across channels.
-        shares = np.where(
-            totals[:, None] > 0, weights / np.maximum(totals[:, None], 1e-300), 1 / weights.shape[1]
-        )
-        moved = slice(pools, pools + self._used - older.stop)
+        shares = np.where(totals > 0, weights / np.maximum(totals, TINY), 1 / weights.shape[1])
+        moved = slice(pools, pools + self._used_rows - older.stop)
         for values in (self._rows, *(features for _, features in self._features.values())):
-            layers = values[:, : older.stop].reshape(channels, -1, pools, values.shape[2])
+            layers = values[:, : older.stop].reshape(*weights.shape, values.shape[2])
             values[:, :pools] = np.einsum("clp,clpf->cpf", shares.astype(values.dtype), layers)
             values[:, moved] = values[:, newer]
         for column in (self._weights, self._counts, self._scores):
             column[:, moved] = column[:, newer]
-        self._weights[:, :pools], self._counts[:, :pools] = totals, counts
-        self._pooled, self._used, self._stale = pools, moved.stop, True
+        self._weights[:, :pools], self._counts[:, :pools] = totals[:, 0], counts
+        self._pooled_rows, self._used_rows, self._rejection_is_stale = pools, moved.stop, True
         self._kept_weights[:] = 0

@@ -1,131 +1,192 @@
 """eABR: waves II, III and V in the average pulse (Gransier 2024) or burst (Saeedi 2020)."""
 
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from edge.engine.arrays import Floats
-from edge.engine.measures import referee
-from edge.engine.measures.measure import Curve, Reading
-from edge.engine.measures.per_pulse import PerPulse
-from edge.engine.measures.waves import interpolation, pick_wave, zero_phase
-from edge.engine.pulses.grid import LagGrid, per_grid
-from protocol.results import Peak
+from edge.engine.epochs.grid import LagGrid, per_grid
+from edge.engine.measures import peaks, reference_check
+from edge.engine.measures.context import MeasureContext, SegmentSize
+from edge.engine.measures.per_pulse import PerPulseMeasure
+from edge.engine.measures.reading import AcrossSegments, Curve, Reading
+from edge.engine.steps import Steps
+from protocol.measures import NEEDS
+from protocol.results import BurstDifference, Peak
+from protocol.same_stimulus import starts_alike
 
-STEP_MS = 0.025
-TIMES_MS = np.arange(0, 10, STEP_MS)
-LONGEST_SAMPLE_MS = 0.26  # 4,000 Hz still gives wave V a few samples
-BAND_HZ = (100.0, 3000.0)
-# Each wave's window, and how long after it its trough may come.
-_WAVES_MS = {"II": (0.8, 1.55, 0.7), "III": (1.6, 2.75, 1.0), "V": (3.0, 5.4, 1.7)}
-_PICKING_HZ = {"II": 2500.0, "III": 2000.0, "V": 1100.0}  # latencies are found on a smoother copy
-_TIME_BINS = _FIXED_POINTS = 8
-_PADDING_MS = 15.0
+_STEP_MS = 0.025  # a sixth of the latency error that the validation allows
+_TIMES_MS = np.arange(0, 10, _STEP_MS)  # Saeedi 2020, as is the band
+_BAND_HZ = (100.0, 3000.0)
+# A window is filtered with this much beside it, in which the high-pass has rung down; after it, at the mean of its end.
+_PADDING_MS, _END_MS = 15.0, 2
+_AFTER_BLANK_MS = 0.2  # the low-pass smears the blank's edge this far
+_EARLIEST_WAVE_MS = (
+    0.8  # in a fast train, a window that went further than this would reach the next pulse's waves
+)
+# T² is of eight time bins over these latencies, within this share of an interval. Noise is from eight fixed points in
+# the last three quarters of that, as in Silva's method.
+_TESTED_MS, _TESTED_INTERVAL_SHARE = (1.0, 6.2), 0.85
+_TIME_BINS, _FIXED_POINTS = slice(0, 8), slice(8, 16)
+
+
+class _WaveWindow(NamedTuple):
+    from_ms: float
+    to_ms: float
+    trough_within_ms: float
+    low_pass_hz: float
+    """Latencies are found on a smoother copy."""
+
+
+# Around the papers' latencies of about 1.3, 2.1 and 4 ms, and not overlapping. The low-passes are tuned.
+_WAVES = {
+    "II": _WaveWindow(_EARLIEST_WAVE_MS, 1.55, 0.7, 2500.0),
+    "III": _WaveWindow(1.6, 2.75, 1.0, 2000.0),
+    "V": _WaveWindow(3.0, 5.4, 1.7, 1100.0),
+}
 
 
 @per_grid
 def _band_pass(grid: LagGrid) -> Floats:
     """(times, bins): from the cleaned profile to the filtered waveform."""
     if grid.periodic:
-        points = round(grid.period_ms / STEP_MS)
+        points = round(grid.period_ms / _STEP_MS)
         cycle_ms = np.arange(points) * grid.period_ms / points
-        filtered = zero_phase(
-            interpolation(cycle_ms, grid.lags_ms, grid.period_ms), cycle_ms[1], *BAND_HZ, order=2
-        )
+        one_cycle = peaks.interpolation(cycle_ms, grid.lags_ms, grid.period_ms)
+        filtered = peaks.zero_phase(one_cycle, cycle_ms[1], _BAND_HZ[0], _BAND_HZ[1], order=2)
         return np.column_stack(
-            [np.interp(TIMES_MS, cycle_ms, column, period=grid.period_ms) for column in filtered.T]
+            [np.interp(_TIMES_MS, cycle_ms, each, period=grid.period_ms) for each in filtered.T]
         )
-    padding = round(_PADDING_MS / STEP_MS)
-    padded_ms = STEP_MS * np.arange(-padding, round(grid.edges_ms[-1] / STEP_MS) + padding)
-    matrix = interpolation(padded_ms, grid.lags_ms)
-    last = grid.lags_ms > grid.edges_ms[-1] - 2
-    matrix[padded_ms > grid.lags_ms[-1]] = last / last.sum()
-    return zero_phase(matrix, STEP_MS, *BAND_HZ, order=2)[padding : padding + len(TIMES_MS)]
+    padding = round(_PADDING_MS / _STEP_MS)
+    padded_ms = _STEP_MS * np.arange(-padding, round(grid.edges_ms[-1] / _STEP_MS) + padding)
+    padded = peaks.interpolation(padded_ms, grid.lags_ms)
+    at_end = grid.lags_ms > grid.edges_ms[-1] - _END_MS
+    padded[padded_ms > grid.lags_ms[-1]] = at_end / at_end.sum()
+    return peaks.zero_phase(padded, _STEP_MS, _BAND_HZ[0], _BAND_HZ[1], order=2)[
+        padding : padding + len(_TIMES_MS)
+    ]
 
 
-def pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[list[dict[str, Peak]], Floats]:
-    """Each channel's valid waves, and its largest fall in wave V's window whether valid or not.
+def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[list[dict[str, Peak]], Floats]:
+    """In (channels, times): each channel's valid waves; and its largest fall in wave V's window, valid or not.
 
-    Saeedi's rule: a wave counts if its peak-to-trough is over √2 times the residual noise.
+    That and the noise are (channels,).
     """
     found: list[dict[str, Peak]] = [{} for _ in values_uv]
-    wave_v_uv = np.zeros(len(values_uv))
-    mirrored = np.concatenate([values_uv, values_uv[:, ::-1]], axis=1).T
-    for name, (from_ms, to_ms, trough_ms) in _WAVES_MS.items():
-        # In a fast train, a later window would reach the next pulse's early waves.
-        to_ms = min(to_ms + (grid.burst_ms / 2 if name == "V" else 0), grid.period_ms + 0.8)
-        smooth = zero_phase(mirrored, STEP_MS, 0.0, _PICKING_HZ[name], order=2)[: len(TIMES_MS)].T
-        for channel, values in enumerate(values_uv):
-            wave = pick_wave(
-                smooth[channel], TIMES_MS, (max(from_ms, grid.clean_ms[0] + 0.2), to_ms), trough_ms
-            )
-            size_uv = float(values[wave.peak] - values[wave.trough]) if wave else 0.0
-            wave_v_uv[channel] = max(size_uv, 0.0)
-            if wave and size_uv > np.sqrt(2) * noise_uv[channel] > 0:
-                found[channel][name] = Peak(latency_ms=round(TIMES_MS[wave.peak], 3), amplitude_uv=size_uv)
-    return found, wave_v_uv
-
-
-class Abr(PerPulse):
-    """T² is taken of eight time bins, and the residual noise of eight fixed points, as in Silva's method."""
-
-    name = "abr"
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        grid = self.grid
-        self._possible = grid.timing != "frames" and grid.sample_ms < LONGEST_SAMPLE_MS
-        if self._possible:
-            self._filter = _band_pass(grid) * (-1 if self.setting.plan.montage.inverted else 1)
-            from_ms = max(1.0, grid.clean_ms[0] + 0.2)
-            to_ms = min(6.2 + grid.burst_ms / 2, from_ms + 0.85 * grid.period_ms)
-            inside = np.flatnonzero((from_ms <= TIMES_MS) & (to_ms > TIMES_MS))
-            bins = [self._filter[part].mean(axis=0) for part in np.array_split(inside, _TIME_BINS)]
-            points = [
-                self._filter[part[0]] for part in np.array_split(inside[len(inside) // 4 :], _FIXED_POINTS)
+    falls_uv = {}
+    mirrored_uv = np.concatenate([values_uv, values_uv[:, ::-1]], axis=1).T
+    for name, window in _WAVES.items():
+        # A burst's wave V comes from the middle of the burst.
+        to_ms = min(
+            window.to_ms + (grid.burst_ms / 2 if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS
+        )
+        window_ms = max(window.from_ms, grid.clean_ms[0] + _AFTER_BLANK_MS), to_ms
+        smooth_uv = peaks.zero_phase(mirrored_uv, _STEP_MS, 0.0, window.low_pass_hz, order=2)[
+            : len(_TIMES_MS)
+        ].T
+        waves = [peaks.pick_wave(each, _TIMES_MS, window_ms, window.trough_within_ms) for each in smooth_uv]
+        falls_uv[name] = np.array(
+            [
+                row[wave.peak] - row[wave.trough] if wave else 0.0
+                for row, wave in zip(values_uv, waves, strict=True)
             ]
-            self._weights = np.column_stack([*bins, *points])
+        )
+        for channel, is_clear in enumerate(peaks.stands_clear(falls_uv[name], noise_uv)):
+            if is_clear and (wave := waves[channel]):
+                latency_ms = round(_TIMES_MS[wave.peak], 3)
+                found[channel][name] = Peak(latency_ms=latency_ms, amplitude_uv=falls_uv[name][channel])
+    return found, np.maximum(falls_uv["V"], 0.0)
 
-    def prepare(self) -> None:
-        """Apply the family's newest fit to every epoch."""
-        if self._possible:
-            self._set_readout(self._weights)
+
+class Abr(PerPulseMeasure):
+    """The band-passed average, its peaks, and a T² on its time bins."""
+
+    def __init__(self, context: MeasureContext) -> None:
+        super().__init__(context)
+        if not self.can_measure(None):
+            return
+        grid = self.grid
+        self._filter = _band_pass(grid) * (-1 if self.run.plan.montage.inverted else 1)
+        from_ms = max(_TESTED_MS[0], grid.clean_ms[0] + _AFTER_BLANK_MS)
+        to_ms = min(_TESTED_MS[1] + grid.burst_ms / 2, from_ms + _TESTED_INTERVAL_SHARE * grid.period_ms)
+        tested = np.flatnonzero((from_ms <= _TIMES_MS) & (to_ms > _TIMES_MS))
+        time_bins = [self._filter[part].mean(axis=0) for part in np.array_split(tested, _TIME_BINS.stop)]
+        late_parts = np.array_split(tested[len(tested) // 4 :], _FIXED_POINTS.stop - _FIXED_POINTS.start)
+        self._weights = np.column_stack(time_bins + [self._filter[part[0]] for part in late_parts])
+
+    @classmethod
+    def memory_bytes(cls, size: SegmentSize) -> int:
+        """One readout."""
+        return cls.pulse_readout_bytes(size, _FIXED_POINTS.stop)
+
+    def can_measure(self, harmonic: int | None) -> bool:
+        """Wave V takes a few samples."""
+        return (
+            self.grid.intervals != "frames"
+            and 1000 / self.grid.sample_ms > NEEDS[self.name].lowest_sample_rate_hz
+        )
+
+    def apply_fit(self) -> Steps[None]:
+        """Set the readout of the time bins and the fixed points."""
+        if self.can_measure(None):
+            yield from self.read_cleaned_pulse(self._weights)
 
     def curve(self) -> Curve | None:
         """The cleaned, band-passed average."""
-        if not self._possible or not self.family.fits.direct:
-            return None
-        return Curve(0.0, STEP_MS, self._cleaned(self._choice.removals) @ self._filter.T)
+        cleaned_uv = self.cleaned_pulse_uv()
+        return None if cleaned_uv is None else Curve(0.0, _STEP_MS, cleaned_uv @ self._filter.T)
 
     def read(self) -> list[Reading]:
         """The waves, and whether they stand clear of noise and tail."""
-        if not (parts := self._parts()) or not (curve := self.curve()):
+        if not (features := self.pulse_features()) or not (curve := self.curve()):
             return []
-        own, fitted, verdicts = parts
-        alpha, tested = self.setting.alpha, own.part(0, _TIME_BINS)
-        noise_uv = own.part(_TIME_BINS, _FIXED_POINTS).noise / np.sqrt(_FIXED_POINTS)
-        peaks, wave_v_uv = pick_peaks(curve.values_uv, noise_uv, self.grid)
+        tested, noise_uv = (
+            features.own.part(_TIME_BINS),
+            peaks.residual_noise_uv(features.own.part(_FIXED_POINTS)),
+        )
+        waves, wave_v_uv = _pick_peaks(curve.values_uv, noise_uv, self.grid)
         reading = Reading(
-            *(
-                self.segment,
-                self.name,
-                None,
-                None,
-                [removal.method for removal in self._choice.removals],
-                tested,
-            ),
-            significant=tested.significant(alpha),
-            amplitude_uv=np.where(["V" in waves for waves in peaks], wave_v_uv, np.nan),
+            context=self.context,
+            methods=[removal.method for removal in features.removals.method],
+            tested=tested,
+            significant=tested.significant(self.alpha),
+            amplitude_uv=np.where(["V" in each for each in waves], wave_v_uv, np.nan),
             noise_uv=noise_uv,
-            ruled_out_uv=wave_v_uv + np.sqrt(2 * tested.boundaries(alpha, 1)) * (noise_uv + 1e-15),
-            verdicts=verdicts,
-            peaks=peaks,
+            ruled_out_uv=peaks.ruled_out_uv(wave_v_uv, noise_uv, tested, self.alpha),
+            verdicts=features.verdicts,
+            peaks=waves,
         )
         if reading.significant.any():
-            self._check_polarity(reading, wave_v_uv, pick_peaks(-curve.values_uv, noise_uv, self.grid)[1])
-        if self._choice.referees and not self._choice.is_auto:
-            other = fitted.part(0, _TIME_BINS)
-            referee.judge(
-                reading, tested.mean, other.mean, other.noise, other.significant(alpha), self.setting.channels
-            )
+            flipped_uv = _pick_peaks(-curve.values_uv, noise_uv, self.grid)[1]
+            reading = peaks.with_polarity_check(reading, wave_v_uv, flipped_uv)
+        if features.removals.is_checked:
+            reference = features.reference.part(_TIME_BINS)
+            reading = reference_check.checked(reading, reference, reference.noise)
         return [reading]
+
+    @classmethod
+    def across_segments(cls, readings: dict[Self, list[Reading]]) -> AcrossSegments:
+        """Saeedi's Eq. 4: each burst's eABR, less that of the next shorter burst of the same stimulus."""
+        found = AcrossSegments()
+        measures = sorted(filter(readings.get, readings), key=lambda measure: measure.segment.burst_pulses)
+        for at, longer in enumerate(measures):
+            alike = (each for each in reversed(measures[:at]) if starts_alike(each.segment, longer.segment))
+            if (
+                not (shorter := next(alike, None))
+                or not (less := shorter.curve())
+                or not (more := longer.curve())
+            ):
+                continue
+            noise_uv = np.hypot(readings[shorter][0].noise_uv, readings[longer][0].noise_uv)
+            waves = _pick_peaks(more.values_uv - less.values_uv, noise_uv, longer.grid)[0]
+            found.burst_differences += [
+                BurstDifference(
+                    segment=longer.segment.name,
+                    shorter_segment=shorter.segment.name,
+                    channel=name,
+                    peaks=waves[channel],
+                    noise_uv=noise_uv[channel],
+                )
+                for channel, name in enumerate(longer.run.channels.names)
+            ]
+        return found

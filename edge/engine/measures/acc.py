@@ -1,198 +1,226 @@
-"""eACC: the cortical response to a segment's onset."""
+"""eACC: the cortical response to a segment's onset.
 
-from typing import Any
+Only the segment's own samples are used, less their own level, so the artifact's step never enters. `p_value` is the
+papers' T² on nine time bins. The sequential test reads five N1-P2 shapes instead, which needs fewer epochs.
+"""
 
 import numpy as np
 
-from edge.engine.arrays import Flags, Floats
-from edge.engine.epochs.table import EpochTable, Readout
-from edge.engine.flags import verdict
-from edge.engine.flags.hotelling import Average
-from edge.engine.flags.structure import Structure
-from edge.engine.flags.verdict import Verdict
-from edge.engine.measures import course
-from edge.engine.measures.course import SETTLED_MS, STEP_MS
-from edge.engine.measures.measure import Curve, Measure, Reading
-from edge.engine.measures.waves import zero_phase
-from edge.engine.pulses.epoch import Epoch
+from edge.engine.arrays import ROUNDING, Floats
+from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.grid import length
+from edge.engine.epochs.table import Readout
+from edge.engine.measures import peaks, pulse_series, verdicts
+from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
+from edge.engine.measures.pulse_series import (
+    OVER_PULSE_CHANGES,
+    SETTLED_MS,
+    SETTLED_POINTS,
+    STEP_MS,
+    SlowMeasure,
+)
+from edge.engine.measures.reading import Curve, Reading
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.statistics.nulling import NullingProjector
+from edge.engine.steps import Steps
+from protocol.plan import Trial
 from protocol.results import Peak
 
+# The trend is fitted over as much as the papers' segments last, and a row keeps the waves and what follows them.
 _LONGEST_MS, _KEPT_MS = 2000.0, 700.0
-_LOW_PASS_HZ = 20.0
-_TIME_BINS, _BIN_MS, _FIRST_BIN_MS = 9, 50.0, 50.0
-_FIXED_POINTS_MS = (110.0, 160.0, 210.0, 260.0)
+_LOW_PASS_HZ, _BIN_MS, _FIRST_BIN_MS = 20.0, 50.0, 50.0  # Gransier 2021
+_FIXED_POINTS_MS = (
+    110.0,
+    160.0,
+    210.0,
+    260.0,
+)  # for the noise: across N1 and P2, a cycle of the low-pass apart
+# The features: time bins, fixed points, N1-P2 shapes, and those shapes with all that a step can leave nulled.
+_TIME_BINS, _FIXED_POINTS, _WAVES, _LATE_WAVES = slice(0, 9), slice(9, 13), slice(13, 18), slice(18, 22)
+# Where N1 is sought, around the papers' 75 to 194 ms (Gransier 2020); and P2, after it.
 _N1_MS, _P2_AFTER_MS = (70.0, 230.0), (35.0, 180.0)
-_WAVE_FEATURES, _LATE_FEATURES = 5, 4
-_NOISE_MEMORY = 0.9  # from one step to the next
-_LATE_FROM_MS, _AFTER_ASSR_MS = 40.0, 65.0  # by the second, an eASSR of the segment before has ended
-_BUILD_UP_MS = (60.0, 200.0)
+# The shapes are Gaussians: N1 at these latencies; P2 at a multiple of that; their standard deviations as shares of
+# N1's latency; and how far their balance varies. Tuned.
+_N1_LATENCIES_MS, _P2_RATIO, _N1_SD_SHARE, _P2_SD_SHARE, _IMBALANCE = (
+    np.geomspace(85.0, 190.0, 20),
+    1.7,
+    0.19,
+    0.3,
+    0.3,
+)
+_NOISE_CORRELATION = 0.9  # from one step to the next: EEG falls off with frequency from about 3 Hz. Tuned.
+# The late wave is sought from when the artifact has settled twice over; or, where there are eASSRs, from when the one
+# of the segment before has ended.
+_LATE_FROM_MS, _AFTER_ASSR_MS = 40.0, 65.0
+# An eASSR builds up and dies away over some cycles, which the steady fit leaves behind. It is nulled with these time
+# constants, at this many of the trial's lowest modulation frequencies. Tuned.
+_BUILD_UP_MS, _MOST_MODULATIONS = (60.0, 200.0), 3
+# What is left of a power law at time t falls no faster than a decay of about t / 2. So many are nulled, from there up.
+_FASTEST_TAIL_SHARE, _NULLED_TAILS = 0.6, 30
+_EXPECT_EVERY_EPOCHS = 4  # how often the response that is set aside from blinks is renewed
 
 
-def _waves(times_ms: Floats) -> Floats:
-    """(points, shapes): N1 with its P2, over the range of latencies and balances that listeners show."""
-    latencies_ms = np.geomspace(85.0, 190.0, 20)
-    n1 = np.exp(-0.5 * ((times_ms[:, None] - latencies_ms) / (0.19 * latencies_ms)) ** 2)
-    p2 = np.exp(-0.5 * ((times_ms[:, None] - 1.7 * latencies_ms) / (0.3 * latencies_ms)) ** 2)
-    return np.hstack([p2 - n1, 0.3 * (p2 + n1)])
+class Acc(SlowMeasure):
+    """A row is the level over the first 700 ms, less the modulation and the trend."""
 
-
-def _n1_p2_uv(picked: list[dict[str, Peak]]) -> Floats:
-    return np.array([waves["P2"].amplitude_uv - waves["N1"].amplitude_uv for waves in picked])
-
-
-class Acc(Measure):
-    """Only the segment's own samples are used, less their own level, so the artifact's step never enters.
-
-    A row is the level over the first 700 ms, less the modulation and the trend of up to 2 s. `p_value` is the
-    papers' T² on nine bins; the sequential test reads five N1-P2 shapes instead, which needs fewer epochs.
-    """
-
-    name = "acc"
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        setting = self.setting
+    def __init__(self, context: MeasureContext) -> None:
+        super().__init__(context)
+        plan, channels = self.run.plan, len(self.run.channels)
         self._points = int(min(1000 * self.segment.duration_s, _LONGEST_MS) / STEP_MS)
-        self._settled = round(SETTLED_MS / STEP_MS)
-        self._trend = np.linalg.qr(np.vander(np.arange(self._points - self._settled, dtype=np.float64), 2))[0]
-        self._times_ms = course.times_ms(min(self._points, round(_KEPT_MS / STEP_MS)))
-        kept = len(self._times_ms)
-        self._table = EpochTable(len(setting.channels), kept, setting.plan.epochs, setting.budget_bytes)
-        self._expected_uv = np.zeros((len(setting.channels), self._points - self._settled))
-        self._gain_sum = np.zeros(kept)
-        mirrored = np.vstack([np.eye(kept), np.eye(kept)[::-1]])
-        sign = -1 if setting.plan.montage.inverted else 1
-        self._filter = sign * zero_phase(mirrored, STEP_MS, 0.0, _LOW_PASS_HZ, order=4)[:kept]
-        bins = (self._times_ms - _FIRST_BIN_MS) // _BIN_MS == np.arange(_TIME_BINS)[:, None]
-        points = self._filter[np.searchsorted(self._times_ms, _FIXED_POINTS_MS)]
-        waves = np.zeros((kept, _WAVE_FEATURES))
-        waves[self._settled :] = self._structure_over(
-            self._times_ms[self._settled :], _WAVE_FEATURES
-        ).unguarded()
-        self._weights = np.vstack([bins / bins.sum(axis=1, keepdims=True), points, waves.T]).T
-        modulated = any(segment.modulation_hz for segment in setting.plan.segments)
-        self._late = slice(round((_AFTER_ASSR_MS if modulated else _LATE_FROM_MS) / STEP_MS), kept)
-        self._structure = self._structure_over(self._times_ms[self._late], _LATE_FEATURES)
-        self._probe = self._structure.unguarded()
-        self._late_weights = np.zeros((len(setting.channels), kept, _LATE_FEATURES))
-        self._spatial: Floats | None = None
+        self._trend = np.linalg.qr(np.vander(np.arange(self._points - SETTLED_POINTS, dtype=np.float64), 2))[
+            0
+        ]
+        times_ms = pulse_series.times_ms(min(self._points, round(_KEPT_MS / STEP_MS)))
+        kept = self._kept_points = len(times_ms)
+        self.table = self.run.new_table(kept)
+        self._expected_uv = np.zeros((channels, self._points - SETTLED_POINTS))
+        self._amplitude_sum = np.zeros(kept)
 
-    def _structure_over(self, times_ms: Floats, features: int) -> Structure:
-        nuisances = [np.ones(len(times_ms)), times_ms]
-        # An eASSR takes some cycles to build up or die away, which the steady fit leaves behind.
-        for segment in sorted(self.trial.segment, key=lambda other: other.played_modulation_hz or np.inf):
-            if modulation_hz := segment.played_modulation_hz:
-                for constant_ms in _BUILD_UP_MS:
-                    fading = np.exp((2j * np.pi * modulation_hz / 1000 - 1 / constant_ms) * times_ms)
-                    nuisances += [fading.real, fading.imag] if len(nuisances) < 14 else []
-        # What is left of a power law at time t falls no faster than a decay of about t / 2.
-        tails = np.exp(-(times_ms - times_ms[0])[:, None] / np.geomspace(0.6 * times_ms[0], 2000.0, 30))
-        # EEG falls off with frequency about as a leaky random walk does.
-        whitener = np.eye(len(times_ms)) - _NOISE_MEMORY * np.eye(len(times_ms), k=-1)
-        whitener[0, 0] = np.sqrt(1 - _NOISE_MEMORY**2)
-        return Structure(whitener, tails, np.column_stack(nuisances), _waves(times_ms), features)
+        mirrored = np.vstack([np.eye(kept), np.eye(kept)[::-1]])
+        low_pass = peaks.zero_phase(mirrored, STEP_MS, 0.0, _LOW_PASS_HZ, order=4)[:kept]
+        self._filter = -low_pass if plan.montage.inverted else low_pass
+        in_bin = (times_ms[:, None] - _FIRST_BIN_MS) // _BIN_MS == np.arange(length(_TIME_BINS))
+        self._weights = np.zeros((channels, kept, _LATE_WAVES.stop))
+        self._weights[:, :, _TIME_BINS] = in_bin / in_bin.sum(axis=0)
+        self._weights[:, :, _FIXED_POINTS] = self._filter[np.searchsorted(times_ms, _FIXED_POINTS_MS)].T
+        any_wave = _projector(times_ms[SETTLED_POINTS:], context.trial, length(_WAVES))
+        self._weights[:, SETTLED_POINTS:, _WAVES] = any_wave.readout_with_decays()
+
+        modulated = any(segment.modulation_hz for segment in plan.segments)
+        self._late = slice(round((_AFTER_ASSR_MS if modulated else _LATE_FROM_MS) / STEP_MS), kept)
+        self._late_projector = _projector(times_ms[self._late], context.trial, length(_LATE_WAVES))
+
+    @classmethod
+    def memory_bytes(cls, size: SegmentSize) -> int:
+        """Its table; its weights, the expected response and a few copies; and the filter and the projector."""
+        points, features = round(_KEPT_MS / STEP_MS), _LATE_WAVES.stop
+        by_channel = size.channels * (features * points + round(_LONGEST_MS / STEP_MS))
+        return size.table_bytes(points, features) + (by_channel + 5 * points**2) * FLOAT_BYTES
 
     def add(self, epoch: Epoch) -> bool:
         """Take an epoch, if it is this segment's."""
         if epoch.segment != self.segment.name:
             return False
-        values_uv, gain = course.resample(epoch, self._points)
-        values_uv = values_uv[:, self._settled :] - self._expected_uv
-        values_uv = course.without_blinks(values_uv, epoch, self.setting) + self._expected_uv
-        rest = np.vstack([values_uv, gain[self._settled :]])
-        rest -= rest @ self._trend @ self._trend.T
-        row = np.pad(rest, ((0, 0), (self._settled, 0)), mode="edge")[:, : len(self._times_ms)]
-        self._table.add(row[:-1], epoch.valid, *course.spread(rest[:-1], self.setting))
-        self._gain_sum += row[-1]
-        if self.setting.blinks and self._table.added % 4 == 0 and (average := self._table.average(self.name)):
+        series = pulse_series.resampled(epoch, self._points)[:, SETTLED_POINTS:]
+        series[:-1] = self.without_blinks(series[:-1] - self._expected_uv, epoch) + self._expected_uv
+        series -= series @ self._trend @ self._trend.T
+        rows = np.pad(series, ((0, 0), (SETTLED_POINTS, 0)), mode="edge")[:, : self._kept_points]
+        self.add_row(rows[:-1], epoch.valid, series[:-1])
+        self._amplitude_sum += rows[-1]
+        due = self.run.blinks and self.table.added % _EXPECT_EVERY_EPOCHS == 0
+        if due and (features := self.table.mean(self.name)):
             # A blink's fit takes part of any response under it, so a known one is set aside first. Not before
             # it is significant, or the average's own noise would be fed back into it.
-            known = self._table.mean_row()[:, self._settled :] * self._significant(average)[:, None]
-            self._expected_uv[:, : known.shape[1]] = known
+            significant = features.part(_WAVES).significant(self.alpha)
+            known_uv = self.table.mean_row()[:, SETTLED_POINTS:] * significant[:, None]
+            self._expected_uv[:, : known_uv.shape[1]] = known_uv
         return True
 
-    def prepare(self) -> None:
-        """Null decays as deeply as the average's size calls for."""
-        spatial = self.family.fits.spatial
-        self._spatial = spatial.matrix if spatial else None
-        if self._table.added > 2:
-            mean, noise = self._table.mean_row()[:, self._late], self._table.noise_rows(self._late)
-            smooth = (noise @ self._probe).std(axis=1).min(axis=1)
-            for channel, (values, noise_uv) in enumerate(
-                zip(mean, smooth / np.sqrt(self._table.added), strict=True)
-            ):
-                found = self._structure.readout(float(np.ptp(values)), float(noise_uv))
-                self._late_weights[channel, self._late] = 0 if found is None else found
-        shared = np.broadcast_to(self._weights, (len(self._late_weights), *self._weights.shape))
-        self._table.set_readout(
-            self.name, Readout(np.dstack([shared, self._late_weights]), spatial=self._spatial)
-        )
-
-    def _significant(self, average: Average) -> Flags:
-        return average.part(_TIME_BINS + len(_FIXED_POINTS_MS), _WAVE_FEATURES).significant(
-            self.setting.alpha
+    def apply_fit(self) -> Steps[None]:
+        """Null decays as deeply as the average's size calls for, and take up any spatial filter."""
+        if self.table.added > 2:
+            means_uv, noise_uv = self.table.mean_row()[:, self._late], self.table.noise_rows(self._late)
+            quietest_uv = (noise_uv @ self._late_projector.readout_with_decays()).std(axis=1).min(axis=1)
+            yield
+            for channel, mean_uv in enumerate(means_uv):
+                noise_of_mean_uv = float(quietest_uv[channel] / np.sqrt(self.table.added))
+                weights = self._late_projector.readout(float(np.ptp(mean_uv)), noise_of_mean_uv)
+                self._weights[channel, self._late, _LATE_WAVES] = 0 if weights is None else weights
+            yield
+        self.table.set_readout(
+            self.name, Readout(self._weights, spatial_filter=self.group.fit.spatial_matrix)
         )
 
     def curve(self) -> Curve | None:
         """The low-passed average."""
-        if not self._table.added:
-            return None
-        mean = self._table.mean_row()
-        return Curve(
-            STEP_MS / 2, STEP_MS, (mean if self._spatial is None else self._spatial @ mean) @ self._filter.T
+        return (
+            Curve(STEP_MS / 2, STEP_MS, self.filtered_mean_uv() @ self._filter.T)
+            if self.table.added
+            else None
         )
 
     def read(self) -> list[Reading]:
         """P1, N1 and P2, and whether a late wave stands clear of everything that a step can leave."""
-        if not (average := self._table.average(self.name)) or not (curve := self.curve()):
+        if not (features := self.table.mean(self.name)) or not (curve := self.curve()):
             return []
-        alpha, tested = self.setting.alpha, average.part(0, _TIME_BINS)
-        noise_uv = average.part(_TIME_BINS, len(_FIXED_POINTS_MS)).noise / np.sqrt(len(_FIXED_POINTS_MS))
-        picked = [self._pick(values) for values in curve.values_uv]
-        sizes_uv = _n1_p2_uv(picked)
-        valid = (sizes_uv > np.sqrt(2) * noise_uv) & (noise_uv > 0)
+        tested, noise_uv = features.part(_TIME_BINS), peaks.residual_noise_uv(features.part(_FIXED_POINTS))
+        picked = [_pick_peaks(values_uv) for values_uv in curve.values_uv]
+        n1_p2_uv = _n1_p2_uv(picked)
+        clear = peaks.stands_clear(n1_p2_uv, noise_uv)
         # Field power takes every channel at the clearest one's latencies, so that its sign can turn over the scalp.
         clearest = picked[
-            int(np.argmax(np.where(self.setting.health.good, sizes_uv / (noise_uv + 1e-9), -np.inf)))
+            int(np.argmax(np.where(self.run.health.good, n1_p2_uv / (noise_uv + ROUNDING), -np.inf)))
         ]
         n1, p2 = (int(clearest[name].latency_ms / STEP_MS) for name in ("N1", "P2"))
         reading = Reading(
-            *(self.segment, self.name, None, None, [self.family.method] * len(picked), tested),
-            significant=self._significant(average),
-            amplitude_uv=np.where(valid, sizes_uv, np.nan),
+            context=self.context,
+            methods=[self.method()] * len(picked),
+            tested=tested,
+            significant=features.part(_WAVES).significant(self.alpha),
+            amplitude_uv=np.where(clear, n1_p2_uv, np.nan),
             noise_uv=noise_uv,
-            ruled_out_uv=np.maximum(sizes_uv, 0)
-            + np.sqrt(2 * tested.boundaries(alpha, 1)) * (noise_uv + 1e-15),
-            verdicts=self._verdicts(average.part(self._weights.shape[1], _LATE_FEATURES)),
-            field_values=curve.values_uv[:, p2] - curve.values_uv[:, n1],
-            peaks=[waves if is_valid else {} for waves, is_valid in zip(picked, valid, strict=True)],
+            ruled_out_uv=peaks.ruled_out_uv(n1_p2_uv, noise_uv, tested, self.alpha),
+            verdicts=self._verdicts(features.part(_LATE_WAVES)),
+            scalp_values_uv=curve.values_uv[:, p2] - curve.values_uv[:, n1],
+            peaks=[waves if is_clear else {} for waves, is_clear in zip(picked, clear, strict=True)],
         )
         if reading.significant.any():
-            self._check_polarity(
-                reading, sizes_uv, _n1_p2_uv([self._pick(-values) for values in curve.values_uv])
-            )
+            flipped_uv = _n1_p2_uv([_pick_peaks(-values_uv) for values_uv in curve.values_uv])
+            reading = peaks.with_polarity_check(reading, n1_p2_uv, flipped_uv)
         return [reading]
 
-    def _pick(self, values_uv: Floats) -> dict[str, Peak]:
-        def extreme(sign: int, from_ms: float, to_ms: float) -> Peak:
-            first, stop = int(from_ms / STEP_MS), min(int(to_ms / STEP_MS) + 1, len(values_uv) - 1)
-            at = first + int(np.argmax(sign * values_uv[first:stop]))
-            before, here, after = values_uv[at - 1 : at + 2].tolist()
-            bend = before - 2 * here + after
-            shift = min(0.5, max(-0.5, (before - after) / (2 * bend))) if sign * bend < 0 else 0.0
-            return Peak(latency_ms=round(STEP_MS * (at + 0.5 + shift), 1), amplitude_uv=here)
-
-        n1 = extreme(-1, *_N1_MS)
-        p2 = extreme(1, n1.latency_ms + _P2_AFTER_MS[0], n1.latency_ms + _P2_AFTER_MS[1])
-        return {"P1": extreme(1, SETTLED_MS + STEP_MS, n1.latency_ms - 2 * STEP_MS), "N1": n1, "P2": p2}
-
-    def _verdicts(self, late: Average) -> list[Verdict]:
-        if self.grid.pulsed and (by_timing := self._verdict_by_timing()):
-            return [by_timing] * len(late.mean)
-        # The tail follows the spike's size, so a wave in that size would put one in the EEG.
-        in_spikes = np.linalg.norm(self._gain_sum / self._table.added @ self._late_weights, axis=1)
-        explained = np.linalg.norm(late.mean, axis=1) < 2 * in_spikes * self.data.level_artifact_uv()
+    def _verdicts(self, late: FeatureMean) -> list[Verdict]:
+        if self.grid.pulsed and not self.grid.tracked:
+            return [verdicts.PULSES_UNSEEN] * len(late.mean)
+        # The tail follows the pulses' amplitude, so a wave in that would put one in the EEG.
+        in_pulses = np.linalg.norm(
+            self._amplitude_sum / self.table.added @ self._weights[:, :, _LATE_WAVES], axis=1
+        )
+        most_uv = in_pulses * pulse_series.most_artifact_in_level_uv(self.epochs)
+        explained = np.linalg.norm(late.mean, axis=1) < OVER_PULSE_CHANGES * most_uv
         return [
-            (verdict.PULSES_MOVE if moves else verdict.LATE_WAVE) if clear else verdict.NO_LATE_WAVE
-            for clear, moves in zip(late.significant(self.setting.alpha), explained, strict=True)
+            (verdicts.PULSES_MOVE if by_pulses else verdicts.LATE_WAVE) if is_clear else verdicts.NO_LATE_WAVE
+            for is_clear, by_pulses in zip(late.significant(self.alpha), explained, strict=True)
         ]
+
+
+def _projector(times_ms: Floats, trial: Trial, features: int) -> NullingProjector:
+    """For N1-P2 shapes at `times_ms` (points,), beside a level, a trend and the build-up of the trial's eASSRs."""
+    nuisances = [np.ones(len(times_ms)), times_ms]
+    modulations_hz = sorted(filter(None, (segment.played_modulation_hz for segment in trial.segment)))
+    for modulation_hz in modulations_hz[:_MOST_MODULATIONS]:
+        for tau_ms in _BUILD_UP_MS:
+            fading = np.exp((2j * np.pi * modulation_hz / 1000 - 1 / tau_ms) * times_ms)
+            nuisances += [fading.real, fading.imag]
+    taus_ms = np.geomspace(_FASTEST_TAIL_SHARE * times_ms[0], _LONGEST_MS, _NULLED_TAILS)
+    tails = np.exp(-(times_ms - times_ms[0])[:, None] / taus_ms)
+    whitener = np.eye(len(times_ms)) - _NOISE_CORRELATION * np.eye(len(times_ms), k=-1)
+    whitener[0, 0] = np.sqrt(1 - _NOISE_CORRELATION**2)
+    in_latencies = times_ms[:, None] / _N1_LATENCIES_MS
+    n1 = np.exp(-0.5 * ((in_latencies - 1) / _N1_SD_SHARE) ** 2)
+    p2 = np.exp(-0.5 * ((in_latencies - _P2_RATIO) / _P2_SD_SHARE) ** 2)
+    waves = np.hstack([p2 - n1, _IMBALANCE * (p2 + n1)])
+    return NullingProjector(whitener, tails, np.column_stack(nuisances), waves, features)
+
+
+def _pick_peaks(values_uv: Floats) -> dict[str, Peak]:
+    """In (points,)."""
+
+    def extreme(sign: int, from_ms: float, to_ms: float) -> Peak:
+        """Its latency is the top of the parabola through three points."""
+        first, stop = int(from_ms / STEP_MS), min(int(to_ms / STEP_MS) + 1, len(values_uv) - 1)
+        at = first + int(np.argmax(sign * values_uv[first:stop]))
+        before, here, after = values_uv[at - 1 : at + 2].tolist()
+        bend = before - 2 * here + after
+        shift = min(0.5, max(-0.5, (before - after) / (2 * bend))) if sign * bend < 0 else 0.0
+        return Peak(latency_ms=round(STEP_MS * (at + 0.5 + shift), 1), amplitude_uv=here)
+
+    n1 = extreme(-1, _N1_MS[0], _N1_MS[1])
+    p2 = extreme(1, n1.latency_ms + _P2_AFTER_MS[0], n1.latency_ms + _P2_AFTER_MS[1])
+    return {"P1": extreme(1, SETTLED_MS + STEP_MS, n1.latency_ms - 2 * STEP_MS), "N1": n1, "P2": p2}
+
+
+def _n1_p2_uv(picked: list[dict[str, Peak]]) -> Floats:
+    """(channels,)."""
+    return np.array([waves["P2"].amplitude_uv - waves["N1"].amplitude_uv for waves in picked])

@@ -1,130 +1,149 @@
-"""AC-FR: the steady state that follows a fast alternation between segments (Undurraga 2021)."""
+"""AC-FR: the steady state that follows a fast alternation between segments (Undurraga 2021).
 
-from typing import Any
+An epoch is a whole trial, and its row is the mean cycle after each of the two directions of change. The artifact's
+level differs between segments but is steady within each, so each is taken from its own level.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
 from edge.engine.arrays import Floats, to_real
-from edge.engine.epochs.table import EpochTable, Readout
-from edge.engine.flags import verdict
-from edge.engine.flags.hotelling import Average
-from edge.engine.flags.verdict import Verdict
-from edge.engine.measures import course
-from edge.engine.measures.course import SETTLED_MS, STEP_MS
-from edge.engine.measures.measure import Curve, Measure, Reading
-from edge.engine.pulses.epoch import Epoch
-from protocol.plan import Segment
+from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.table import Readout
+from edge.engine.measures import pulse_series, verdicts
+from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
+from edge.engine.measures.pulse_series import (
+    OVER_PULSE_CHANGES,
+    SETTLED_MS,
+    SETTLED_POINTS,
+    STEP_MS,
+    SlowMeasure,
+)
+from edge.engine.measures.reading import Curve, Reading
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.steps import Steps
 
-_BOTH_WAYS = 1.3  # how far the two directions' sum must exceed their difference
+# The features are two phasors: the mean of the two directions of change, and half their difference.
+_BOTH, _APART = slice(0, 2), slice(2, 4)
+# A tail follows one change up and the other down. A response's mean must be this many times that difference. Tuned.
+_BOTH_WAYS_RATIO = 1.3
+# A trial's first changes follow a silence, or another trial. They are left out where that leaves twice as many.
+_SKIPPED_CHANGES = 2
+_DRIFT_DEGREE, _CHANGES_FOR_DRIFT = (
+    3,
+    8,
+)  # a cubic over more changes than this is five times slower than they are
 
 
-class Acfr(Measure):
-    """An epoch is a whole trial. Its row is the mean cycle after each of the two directions of change.
+class Acfr(SlowMeasure):
+    """One phasor for each direction of change."""
 
-    The artifact's level differs between segments but is steady within each, so each is taken from its own level.
-    """
+    def __init__(self, context: MeasureContext) -> None:
+        super().__init__(context)
+        kinds, cycle_ms = len(context.trial.segment), 1000 * self.segment.duration_s
+        self._changes = kinds * context.trial.repeat
+        self._skipped = _SKIPPED_CHANGES if self._changes >= 3 * _SKIPPED_CHANGES else 0
+        self._points = int(cycle_ms / STEP_MS)
+        times_cycles = pulse_series.times_ms(self._points)[SETTLED_POINTS:] / cycle_ms
+        # (points, 2): what a unit phasor's two parts look like, as means over steps
+        sinusoid = to_real(np.exp(-2j * np.pi * times_cycles)) * np.sinc(STEP_MS / cycle_ms)
 
-    name = "acfr"
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        setting, kinds = self.setting, len(self.trial.segment)
-        self._slots = kinds * self.trial.repeat
-        # A trial's first changes follow a silence, or another trial, and are no part of the steady state.
-        self._skipped = 2 if self._slots >= 6 else 0
-        self._settled = round(SETTLED_MS / STEP_MS)
-        self._points = int(1000 * self.segment.duration_s / STEP_MS)
-        cycle_ms = course.times_ms(self._points)[self._settled :]
-        turning = np.exp(2j * np.pi * cycle_ms / (1000 * self.segment.duration_s))
-        turning *= np.sinc(STEP_MS / 1000 / self.segment.duration_s)
-        slots = np.arange(self._skipped, self._slots)
-        along = (slots[:, None] + cycle_ms / (1000 * self.segment.duration_s)).ravel()
-        drift = np.polynomial.legendre.legvander(
-            np.interp(along, along[[0, -1]], (-1, 1)), 3 if len(slots) > 8 else 1
-        )
-        levels = np.repeat(slots[:, None] % kinds == np.arange(kinds), len(cycle_ms), axis=0)
+        changes = np.arange(self._skipped, self._changes)
+        in_trial = (changes[:, None] + times_cycles).ravel()
+        degree = _DRIFT_DEGREE if len(changes) > _CHANGES_FOR_DRIFT else 1
+        drift = np.polynomial.legendre.legvander(np.interp(in_trial, in_trial[[0, -1]], (-1, 1)), degree)
+        levels = np.repeat(changes[:, None] % kinds == np.arange(kinds), len(times_cycles), axis=0)
         self._nuisances = np.column_stack([levels, drift[:, 1:]])
-        design = np.column_stack([self._nuisances, np.tile(to_real(turning.conj()), (len(slots), 1))])
+        """(changes × points, terms). They are fitted beside the response, so that they take none of it."""
+        design = np.column_stack([self._nuisances, np.tile(sinusoid, (len(changes), 1))])
         self._nuisance_solver = np.linalg.pinv(design)[:-2]
         self._directions = np.array(
-            [(slots % 2 == parity) / np.sum(slots % 2 == parity) for parity in (0, 1)]
+            [(changes % 2 == parity) / np.sum(changes % 2 == parity) for parity in (0, 1)]
         )
-        phasor = self._phasor = np.linalg.pinv(
-            np.column_stack([to_real(turning.conj()), np.ones(len(cycle_ms))])
-        )[:2].T
-        self._weights = np.block([[phasor, phasor], [phasor, -phasor]]) / 2
-        self._table = EpochTable(
-            len(setting.channels), len(self._weights), setting.plan.epochs, setting.budget_bytes
-        )
-        self._gain_sum = np.zeros((2, len(cycle_ms)))
-        self._gathered: list[tuple[Epoch, course.Course]] = []
-        self._spatial: Floats | None = None
+        """(2, changes): the mean over each direction."""
 
-    @staticmethod
-    def frequencies(segment: Segment) -> dict[int | None, float | None]:
-        """The rate of changes."""
-        return {1: 1 / segment.duration_s}
+        to_phasor = self._to_phasor = np.linalg.pinv(np.column_stack([sinusoid, np.ones(len(sinusoid))]))[
+            :2
+        ].T
+        self._weights = np.block([[to_phasor, to_phasor], [to_phasor, -to_phasor]]) / 2
+        self.table = self.run.new_table(len(self._weights))
+        self._amplitude_sum = np.zeros((2, len(sinusoid)))
+        self._gathered: list[tuple[Epoch, Floats]] = []
+
+    @classmethod
+    def memory_bytes(cls, size: SegmentSize) -> int:
+        """Its table; the nuisances and their solver; and a trial as it is gathered."""
+        cycle_points, trial_points = (
+            round(1000 * each.duration_s / STEP_MS) for each in (size.segment, size.trial)
+        )
+        terms = len(size.trial.segment) + _DRIFT_DEGREE + 2
+        by_point = 2 * terms + size.channels + 1
+        return size.table_bytes(2 * cycle_points, _APART.stop) + trial_points * by_point * FLOAT_BYTES
 
     def add(self, epoch: Epoch) -> bool:
         """Gather a trial's segments. One that is spoiled spoils the trial."""
-        if self._gathered and self._gathered[0][0].trial != epoch.trial:
+        if self._gathered and self._gathered[0][0].trial_number != epoch.trial_number:
             self._gathered.clear()
-        self._gathered.append((epoch, course.resample(epoch, self._points)))
-        if len(self._gathered) < self._slots:
+        self._gathered.append((epoch, pulse_series.resampled(epoch, self._points)[:, SETTLED_POINTS:]))
+        if len(self._gathered) < self._changes:
             return False
-        epochs, courses = zip(
-            *sorted(self._gathered, key=lambda pair: pair[0].slot)[self._skipped :], strict=True
-        )
+        gathered = sorted(self._gathered, key=lambda pair: pair[0].index_in_trial)[self._skipped :]
         self._gathered = []
-        whole = np.hstack([np.vstack(part)[:, self._settled :] for part in courses])
-        whole -= whole @ self._nuisance_solver.T @ self._nuisances.T
-        if self.setting.blinks:
-            whole[:-1] = course.without_blinks(whole[:-1], epoch, self.setting)
-            whole -= whole @ self._nuisance_solver.T @ self._nuisances.T
-        cycles = self._directions @ whole.reshape(len(whole), len(epochs), -1)
-        valid = np.all([part.valid for part in epochs], axis=0)
-        self._table.add(cycles[:-1].reshape(len(valid), -1), valid, *course.spread(whole[:-1], self.setting))
-        self._gain_sum += cycles[-1]
+        series = np.hstack([each for _, each in gathered])  # (channels + 1, changes × points)
+        series -= series @ self._nuisance_solver.T @ self._nuisances.T
+        if self.run.blinks:
+            series[:-1] = self.without_blinks(series[:-1], epoch)
+            series -= series @ self._nuisance_solver.T @ self._nuisances.T
+        cycles = self._directions @ series.reshape(
+            len(series), len(gathered), -1
+        )  # (channels + 1, 2, points)
+        valid = np.all([each.valid for each, _ in gathered], axis=0)
+        self.add_row(cycles[:-1].reshape(len(valid), -1), valid, series[:-1])
+        self._amplitude_sum += cycles[-1]
         return True
 
-    def prepare(self) -> None:
-        """Apply the newest spatial filter."""
-        spatial = self.family.fits.spatial
-        self._spatial = spatial.matrix if spatial else None
-        self._table.set_readout(self.name, Readout(self._weights[None], spatial=self._spatial))
+    def apply_fit(self) -> Steps[None]:
+        """Take up any spatial filter."""
+        self.table.set_readout(
+            self.name, Readout(self._weights[None], spatial_filter=self.group.fit.spatial_matrix)
+        )
+        yield
 
     def curve(self) -> Curve | None:
         """The mean cycle."""
-        if not self._table.added:
+        if not self.table.added:
             return None
-        cycle = np.mean(np.split(self._table.mean_row(), 2, axis=1), axis=0)
         return Curve(
-            SETTLED_MS + STEP_MS / 2, STEP_MS, cycle if self._spatial is None else self._spatial @ cycle
+            SETTLED_MS + STEP_MS / 2, STEP_MS, np.mean(np.split(self.filtered_mean_uv(), 2, axis=1), axis=0)
         )
 
     def read(self) -> list[Reading]:
         """The phasor, and the latency that its phase implies (Eq. 1 and 2, within one cycle)."""
-        if not self._table.added or not (average := self._table.average(self.name)):
+        if not self.table.added or not (features := self.table.mean(self.name)):
             return []
-        both = average.part(0, 2)
-        methods = [self.family.method] * len(both.mean)
-        reading = self._steady_reading(1, both, methods, self._verdicts(both, average.part(2, 2)))
-        upright = -both.phasor if self.setting.plan.montage.inverted else both.phasor
-        reading.latency_ms = -np.angle(upright) / (2 * np.pi) % 1 * 1000 * self.segment.duration_s
-        return [reading]
+        both = features.part(_BOTH)
+        origins = self._verdicts(both, features.part(_APART))
+        reading = self.steady_reading(1, both, [self.method()] * len(origins), origins)
+        upright_uv = -both.phasor if self.run.plan.montage.inverted else both.phasor
+        late_cycles = -np.angle(upright_uv) / (2 * np.pi) % 1
+        return [replace(reading, latency_ms=late_cycles * 1000 * self.segment.duration_s)]
 
-    def _verdicts(self, both: Average, apart: Average) -> list[Verdict]:
-        kinds = [self.setting.data[segment.name] for segment in self.trial.segment]
-        if not any(data.grid.pulsed for data in kinds):
-            return [verdict.NO_PULSES] * len(both.mean)
-        if any(data.grid.pulsed and data.grid.timing != "tracked" for data in kinds):
-            return [verdict.PULSES_UNSEEN] * len(both.mean)
-        in_spikes = np.linalg.norm(self._gain_sum / self._table.added @ self._phasor, axis=1).mean()
-        most_uv = in_spikes * np.max([data.level_artifact_uv() for data in kinds], axis=0)
-        sizes_uv = np.abs(both.phasor)
+    def _verdicts(self, both: FeatureMean, apart: FeatureMean) -> list[Verdict]:
+        segments = [self.run.epochs[segment.name] for segment in self.context.trial.segment]
+        if not any(each.grid.pulsed for each in segments):
+            return [verdicts.NO_PULSES] * len(both.mean)
+        if any(each.grid.pulsed and not each.grid.tracked for each in segments):
+            return [verdicts.PULSES_UNSEEN] * len(both.mean)
+        in_pulses = np.linalg.norm(self._amplitude_sum / self.table.added @ self._to_phasor, axis=1).mean()
+        most_uv = in_pulses * np.max(
+            [pulse_series.most_artifact_in_level_uv(each) for each in segments], axis=0
+        )
+        amplitudes_uv = np.abs(both.phasor)
+        explained = amplitudes_uv < OVER_PULSE_CHANGES * most_uv
+        alike = amplitudes_uv > _BOTH_WAYS_RATIO * np.abs(apart.phasor)
         return [
-            verdict.PULSES_MOVE if moves else verdict.BOTH_CHANGES if alike else verdict.ONE_SIDED
-            for moves, alike in zip(
-                sizes_uv < 2 * most_uv, sizes_uv > _BOTH_WAYS * np.abs(apart.phasor), strict=True
-            )
+            verdicts.PULSES_MOVE if by_pulses else verdicts.BOTH_CHANGES if is_alike else verdicts.ONE_SIDED
+            for by_pulses, is_alike in zip(explained, alike, strict=True)
         ]

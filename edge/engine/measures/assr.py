@@ -1,104 +1,162 @@
 """eASSR: the steady state at the modulation frequency."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from edge.engine import mains
+from edge.engine.arrays import Floats
+from edge.engine.artifact.group import Removals
 from edge.engine.epochs.table import Readout
-from edge.engine.flags import verdict
-from edge.engine.flags.hotelling import Average
-from edge.engine.flags.verdict import Verdict
-from edge.engine.measures import referee
-from edge.engine.measures.measure import Measure, Reading
-from edge.engine.measures.sweep import Sweep
-from protocol.plan import Segment
-from protocol.results import SweepPoint
+from edge.engine.input import mains
+from edge.engine.measures import latencies, reference_check, verdicts
+from edge.engine.measures.context import MeasureContext, SegmentSize
+from edge.engine.measures.delay_test import DELAY_RANGE_MS, delay_verdicts
+from edge.engine.measures.measure import Measure
+from edge.engine.measures.reading import AcrossSegments, Reading
+from edge.engine.measures.sweep import BlankingSweep
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.steps import Steps
+from protocol.same_stimulus import stimulus
 
-# The boundary is about four standard deviations, for noise that is read often. A fixed doubt needs two, per axis.
-_PRIOR_SHARE = 1 / 8
-_SAME_WAY = 0.6  # the cosine between two phasors
+# The features are three phasors: the method's, `auto`'s, and `auto`'s with every caution against slow tails.
+_METHOD, _REFERENCE, _CAUTIOUS = slice(0, 2), slice(2, 4), slice(4, 6)
+# The boundary is about four standard deviations, for noise that is read often. A fixed error needs only two, and
+# each axis has half of its variance: (2 / 4)² / 2.
+_HIDDEN_VARIANCE_SHARE = 1 / 8
+_SAME_WAY_COSINE = 0.6  # two phasors point the same way within 53°. Tuned.
+
+
+@dataclass(frozen=True, eq=False)
+class _Applied:
+    """A fit, as it bears on this frequency."""
+
+    removals: Removals
+    fit_covariance_uv2: Floats
+    """(channels, 2, 2): the reference's errors that the scatter can't show."""
+    hidden_covariance_uv2: Floats
+    """(channels, 2, 2): the same for the cautious phasor."""
 
 
 class Assr(Measure):
-    """Its features are three phasors: the method's, `auto`'s, and `auto`'s guarded against slow tails."""
+    """Each segment is judged alone by whether its tail has ended, and then with the others by its delay."""
 
-    name = "assr"
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.frequency_hz = self.segment.played_modulation_hz or 0.0
-        self._sweep = Sweep(
-            self, [1], lambda removal: self.data.on_modulated(removal.steady(self.frequency_hz)[None])
+    def __init__(self, context: MeasureContext) -> None:
+        super().__init__(context)
+        self._frequency_hz = self.segment.played_modulation_hz or 0.0
+        self._applied: _Applied | None = None
+        self.generator: Hashable = self.grid, stimulus(self.segment, "modulation_frequency", "rate")
+        self.sweep = BlankingSweep(
+            context,
+            [1],
+            lambda removal: self.epochs.on_demodulated(removal.steady_weights(self._frequency_hz)[None]),
         )
-        self.scatter: Average | None = None
-        """The last reading, without the errors that all frequencies share."""
 
-    @staticmethod
-    def frequencies(segment: Segment) -> dict[int | None, float | None]:
-        """The modulation frequency."""
-        return {1: segment.played_modulation_hz}
+    @classmethod
+    def memory_bytes(cls, size: SegmentSize) -> int:
+        """One readout, and the sweep's."""
+        return size.readout_bytes(_CAUTIOUS.stop, weight_sets=size.channels) + BlankingSweep.memory_bytes(
+            size, 1
+        )
 
-    def prepare(self) -> None:
-        """Apply the family's newest fit to every epoch."""
-        fits = self.family.fits
-        if not (choice := fits.filtered):
+    def apply_fit(self) -> Steps[None]:
+        """Set the three phasors' readout."""
+        if not (removals := self.group.fit.filtered):
             return
-        self._choice, self._spatial = choice, fits.spatial.matrix if fits.spatial else None
-        own = np.array([removal.steady(self.frequency_hz) for removal in choice.removals])
-        fitted = own
-        if choice.referees and not choice.is_auto:
-            fitted = np.array([judge.steady(self.frequency_hz) for judge in choice.referees])
-        guarded = np.zeros_like(own)
-        self._doubt, self._guard_doubt = np.zeros((2, len(own), 2, 2))
-        profile = self.data.modulated if self._spatial is None else self._spatial @ self.data.modulated
-        for channel, judge in enumerate(choice.referees or []):
-            self._doubt[channel] = judge.steady_doubt(self.frequency_hz, fitted[channel], profile[channel])
-            if guard := judge.guarded(
-                self.frequency_hz, float(np.abs(profile[channel] - profile[channel, -1]).max())
-            ):
-                guarded[channel], self._guard_doubt[channel] = guard[0], guard[1] * _PRIOR_SHARE * np.eye(2)
-        parts = [self.data.on_modulated(weights) for weights in (own, fitted, guarded)]
-        self.data.table.set_readout(self.name, Readout(np.concatenate(parts, axis=2), spatial=self._spatial))
+        spatial, channels = self.group.fit.spatial_matrix, len(removals.method)
+        demodulated_uv = (
+            self.epochs.demodulated_uv if spatial is None else spatial @ self.epochs.demodulated_uv
+        )
+        own, reference, cautious = np.zeros((3, channels, self.epochs.bins), np.complex128)
+        fit_covariance_uv2, hidden_covariance_uv2 = np.zeros((2, channels, 2, 2))
+        for channel, removal in enumerate(removals.method):
+            own[channel] = reference[channel] = removal.steady_weights(self._frequency_hz)
+            if not removals.reference:
+                continue
+            steady = removals.reference[channel].steady_state(self._frequency_hz)
+            if removals.is_checked:
+                reference[channel] = steady.weights()
+            fit_covariance_uv2[channel] = steady.covariance_uv2(demodulated_uv[channel])
+            pulse_uv = float(np.abs(demodulated_uv[channel] - demodulated_uv[channel, -1]).max())
+            if readout := steady.cautious(pulse_uv):
+                cautious[channel] = readout.weights
+                hidden_covariance_uv2[channel] = (
+                    _HIDDEN_VARIANCE_SHARE * readout.hidden_variance_uv2 * np.eye(2)
+                )
+            yield
+        weights = np.concatenate(
+            [self.epochs.on_demodulated(each) for each in (own, reference, cautious)], axis=2
+        )
+        self.table.set_readout(self.name, Readout(weights, spatial_filter=spatial))
+        self._applied = _Applied(removals, fit_covariance_uv2, hidden_covariance_uv2)
 
     def read(self) -> list[Reading]:
-        """Verdicts here rest on this frequency alone. The group delay may settle the others."""
-        if not (average := self.data.table.average(self.name)):
+        """Verdicts here rest on this frequency alone. The delay across frequencies may settle the others."""
+        if not (applied := self._applied) or not (features := self.table.mean(self.name)):
             return []
-        choice, alpha = self._choice, self.setting.alpha
-        self.scatter, fitted = average.part(0, 2), average.part(2, 2)
-        fitted = replace(fitted, covariance=fitted.covariance + self._doubt)
-        methods = [removal.method for removal in choice.removals]
-        doubtful = [judge.doubtful for judge in choice.referees] if choice.referees else self.grid.pulsed
-        reading = self._steady_reading(
-            1,
-            fitted if choice.is_auto else self.scatter,
-            methods,
-            self._verdicts(fitted, average.part(4, 2)),
-            doubt_uv=np.where(doubtful, np.nan, 0.0),
+        removals, own = applied.removals, features.part(_METHOD)
+        reference = features.part(_REFERENCE).widened(applied.fit_covariance_uv2)
+        cautious = features.part(_CAUTIOUS).widened(applied.hidden_covariance_uv2)
+        uncertain = (
+            [each.uncertain for each in removals.reference] if removals.reference else self.grid.pulsed
         )
-        if choice.referees and not choice.is_auto:
-            pair = self.scatter.mean, fitted.mean, np.maximum(fitted.noise, self.scatter.noise)
-            referee.judge(reading, *pair, fitted.significant(alpha), self.setting.channels)
+        reading = self.steady_reading(
+            harmonic=1,
+            phasor=reference if removals.method is removals.reference else own,
+            methods=[removal.method for removal in removals.method],
+            origins=self._verdicts_alone(reference, cautious),
+            unseen_error_uv=np.where(uncertain, np.nan, 0.0),
+        )
+        if removals.is_checked:
+            reading = reference_check.checked(reading, reference, np.maximum(reference.noise, own.noise))
         return [reading]
 
-    def sweep(self) -> list[SweepPoint]:
-        """The estimates under each length of `artifact.sweep_us`."""
-        return self._sweep.points()
+    @classmethod
+    def across_segments(cls, readings: dict[Self, list[Reading]]) -> AcrossSegments:
+        """The group delays, and what they say of each segment's origin."""
+        found = AcrossSegments()
+        for measures in latencies.by_generator(readings):
+            read = {measure: reading for measure in measures for reading in readings[measure]}
+            found.revised |= cls._revised_by_delay(read)
+            found.group_delays += latencies.group_delays(list(read.values()), DELAY_RANGE_MS)
+            found.sweep += latencies.sweep_points(measures, DELAY_RANGE_MS)
+        return found
 
-    def _verdicts(self, fitted: Average, guarded: Average) -> list[Verdict]:
-        count = len(fitted.mean)
-        if mains.is_mains(self.frequency_hz):
-            return [verdict.MAINS] * count
-        if by_timing := self._verdict_by_timing():
-            return [by_timing] * count
-        if not self.family.covers(self.data):
-            return [verdict.TOO_EARLY] * count
+    @classmethod
+    def _revised_by_delay(cls, readings: dict[Self, Reading]) -> dict[Reading, Reading]:
+        measures = [each for each in readings if each.grid.tracked and not mains.is_mains(each._frequency_hz)]
+        frequencies_hz = [measure._frequency_hz for measure in measures]
+        if len(set(frequencies_hz)) < 2:
+            return {}
+        # The fit's own errors are nearly the same at every frequency, like a tail's, so only the scatter counts.
+        phasors = [readings[measure].tested.scatter for measure in measures]
+        envelopes = [measure.epochs.envelope for measure in measures]
+        by_delay = delay_verdicts(np.array(frequencies_hz), phasors, envelopes, measures[0].alpha)
+        revised = {}
+        for measure, by_channel in zip(measures, by_delay, strict=True):
+            reading = readings[measure]
+            origins = [
+                delayed
+                if delayed and (alone is verdicts.NEEDS_FREQUENCIES or delayed is verdicts.UNDELAYED)
+                else alone
+                for alone, delayed in zip(reading.verdicts, by_channel, strict=True)
+            ]
+            revised[reading] = reading.with_verdicts(origins)
+        return revised
+
+    def _verdicts_alone(self, reference: FeatureMean, cautious: FeatureMean) -> list[Verdict]:
+        channels = len(reference.mean)
+        if mains.is_mains(self._frequency_hz):
+            return [verdicts.MAINS] * channels
+        if without_tracking := self.verdict_without_tracking():
+            return [without_tracking] * channels
+        if not self.group.vouches_for(self.epochs):
+            return [verdicts.TOO_EARLY] * channels
         # Any slow remainder puts the truth between the two, so both must be clear of zero on the same side.
-        same_way = (fitted.phasor * guarded.phasor.conj()).real > _SAME_WAY * np.abs(
-            fitted.phasor * guarded.phasor
-        )
-        guarded = replace(guarded, covariance=guarded.covariance + self._guard_doubt)
-        dead = same_way & guarded.significant(self.setting.alpha) if same_way.any() else same_way
-        return [verdict.TAIL_DEAD if is_dead else verdict.NEEDS_FREQUENCIES for is_dead in dead]
+        product = reference.phasor * cautious.phasor.conj()
+        ended = product.real > _SAME_WAY_COSINE * np.abs(product)
+        if ended.any():
+            ended &= cautious.significant(self.alpha)
+        return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]

@@ -1,108 +1,130 @@
 """eFFR: the first two harmonics of the pulse rate."""
 
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from edge.engine import mains
-from edge.engine.arrays import Floats, to_real
-from edge.engine.artifact.removal import Removal
-from edge.engine.flags import verdict
-from edge.engine.measures import referee
-from edge.engine.measures.measure import Curve, Reading
-from edge.engine.measures.per_pulse import PerPulse
-from edge.engine.measures.sweep import Sweep
-from protocol.plan import Segment
-from protocol.results import Notice, SweepPoint
+from edge.engine.arrays import Floats
+from edge.engine.input import mains
+from edge.engine.measures import latencies, reference_check, verdicts
+from edge.engine.measures.context import MeasureContext, SegmentSize
+from edge.engine.measures.per_pulse import PerPulseMeasure, PulseFeatures, through
+from edge.engine.measures.reading import AcrossSegments, Curve, Reading
+from edge.engine.measures.sweep import BlankingSweep
+from edge.engine.steps import Steps
+from protocol.measures import NEEDS
+from protocol.results import Notice
+from protocol.same_stimulus import stimulus
 
-_CURVE_POINTS = 128
+_HARMONICS = NEEDS["ffr"].harmonics
+_FEWEST_SAMPLES_PER_CYCLE = 3  # a margin over Nyquist's two
+_DELAY_RANGE_MS = (-1.5, 11.0)  # from before a tail's to twice the papers' 5 to 6 ms (Gransier 2021 and 2024)
+_CURVE_POINTS = 128  # about as many as the bins at 128 pps
+# A bias is warned of once it could be over the noise, a third of a usual eFFR, and the validation's tolerance.
 _BIAS_UV, _BIAS_SHARE = 0.05, 0.2
-_FEWEST_SAMPLES_PER_CYCLE = 3
 
 
-class Ffr(PerPulse):
+class Ffr(PerPulseMeasure):
     """Fourier coefficients of the cleaned average pulse."""
 
-    name = "ffr"
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, context: MeasureContext) -> None:
+        super().__init__(context)
         grid = self.grid
-        samples = grid.period_ms / grid.sample_ms if grid.timing != "frames" else 0
-        self._harmonics = [harmonic for harmonic in (1, 2) if samples / harmonic >= _FEWEST_SAMPLES_PER_CYCLE]
-        if self._harmonics:
-            phasors = np.array(
-                [grid.sinusoid(1000 * harmonic / grid.period_ms) for harmonic in self._harmonics]
-            )
-            # A fit with a constant, since bins of unequal width aren't quite orthogonal to one.
-            design = np.column_stack(
-                [*to_real(phasors.conj()).transpose(0, 2, 1).reshape(-1, phasors.shape[1]), grid.lags_ms**0]
-            )
-            root = np.sqrt(grid.widths_ms)[:, None]
-            self._weights: Floats = (root * np.linalg.pinv(root * design).T)[:, :-1]
-            self._sweep = Sweep(self, self._harmonics, self._swept)
+        period_samples = grid.period_ms / grid.sample_ms if grid.intervals != "frames" else 0
+        self._harmonics = [each for each in _HARMONICS if period_samples / each >= _FEWEST_SAMPLES_PER_CYCLE]
+        # A fit with a constant, since bins of unequal width aren't quite orthogonal to one.
+        sinusoids = [grid.sinusoid(1000 * harmonic / grid.period_ms) for harmonic in self._harmonics]
+        design = np.column_stack(
+            [part for each in sinusoids for part in (each.real, -each.imag)] + [grid.lags_ms**0]
+        )
+        root_widths = np.sqrt(grid.widths_ms)[:, None]
+        self._weights: Floats = (root_widths * np.linalg.pinv(root_widths * design).T)[:, :-1]
+        """(bins, a real and an imaginary part for each harmonic)."""
+        self._bias_sds_uv: Floats = np.zeros((len(self._harmonics), len(self.run.channels)))
+        """(harmonics, channels): how far the waves themselves may have pulled `auto`'s estimate."""
+        # The papers balance each rate's loudness, so the level may differ between segments.
+        self.generator: Hashable = stimulus(self.segment, "rate", "level", "modulation_frequency")
+        self.sweep = BlankingSweep(
+            context,
+            self._harmonics,
+            lambda removal: self.epochs.on_profile(through([removal], self._weights)[0]),
+        )
 
-    @staticmethod
-    def frequencies(segment: Segment) -> dict[int | None, float | None]:
-        """The pulse rate and its double."""
-        return {harmonic: harmonic * (segment.played_rate_pps or 0) for harmonic in (1, 2)}
+    @classmethod
+    def memory_bytes(cls, size: SegmentSize) -> int:
+        """One readout, and the sweep's."""
+        return cls.pulse_readout_bytes(size, 2 * len(_HARMONICS)) + BlankingSweep.memory_bytes(
+            size, len(_HARMONICS)
+        )
 
-    def prepare(self) -> None:
-        """Apply the family's newest fit to every epoch."""
-        if self._harmonics:
-            self._set_readout(self._weights)
-        if self._harmonics and (choice := self.family.fits.direct):
-            judges, pairs = (
-                choice.referees or choice.removals,
-                np.split(self._weights, len(self._harmonics), axis=1),
+    def can_measure(self, harmonic: int | None) -> bool:
+        """Each harmonic takes a few samples a cycle."""
+        return harmonic in self._harmonics
+
+    def apply_fit(self) -> Steps[None]:
+        """Set the harmonics' readout."""
+        if not self._harmonics:
+            return
+        yield from self.read_cleaned_pulse(self._weights)
+        if (removals := self.group.fit.direct) and removals.reference:
+            pairs = np.split(self._weights, len(self._harmonics), axis=1)
+            self._bias_sds_uv = np.array(
+                [[each.bias_sd_uv(pair) for each in removals.reference] for pair in pairs]
             )
-            self._bias_uv = np.array([[judge.bias_uv(pair) for judge in judges] for pair in pairs])
 
     def read(self) -> list[Reading]:
         """Each harmonic that the sample rate can hold."""
-        if not (parts := self._parts()):
+        if not (features := self.pulse_features()):
             return []
-        own, fitted, verdicts = parts
-        methods, readings = [removal.method for removal in self._choice.removals], []
-        for index, harmonic in enumerate(self._harmonics):
-            hum = mains.is_mains(1000 * harmonic / self.grid.period_ms)
-            judged = [verdict.MAINS] * len(verdicts) if hum else list(verdicts)
-            reading = self._steady_reading(
-                harmonic, own.part(2 * index, 2), methods, judged, 2 * self._bias_uv[index]
-            )
-            if self._choice.referees and not self._choice.is_auto:
-                other = fitted.part(2 * index, 2)
-                noise_uv = np.hypot(other.noise, self._bias_uv[index] / 2)
-                significant = other.significant(self.setting.alpha)
-                referee.judge(
-                    reading, reading.tested.mean, other.mean, noise_uv, significant, self.setting.channels
-                )
-            doubted = self._bias_uv[index] > np.maximum(
-                np.maximum(_BIAS_UV, reading.noise_uv), _BIAS_SHARE * reading.amplitude_uv
-            )
-            if harmonic == 1 and doubted.any():
-                where = f"{self.setting.channels.named(doubted)} in segment {self.segment.name!r}"
-                message = (
-                    f"tail and waves are hard to part on {where}, so the eFFR may be biased; it helps to name"
-                )
-                reading.notices.append(
-                    Notice(code="tail_misfit", message=f"{message} ipsi and contra, or lower the rate")
-                )
-            readings.append(reading)
-        return readings
+        return [self._read_harmonic(features, index) for index in range(len(self._harmonics))]
 
     def curve(self) -> Curve | None:
         """One interval of the cleaned average, unfiltered."""
-        if not self._harmonics or not self.family.fits.direct:
+        if (cleaned_uv := self.cleaned_pulse_uv()) is None:
             return None
-        grid, cleaned = self.grid, self._cleaned(self._choice.removals)
-        cleaned -= np.average(cleaned, axis=1, weights=grid.widths_ms)[:, None]
+        grid = self.grid
+        cleaned_uv -= (cleaned_uv @ grid.widths_ms / grid.widths_ms.sum())[:, None]
         times_ms = np.arange(_CURVE_POINTS) * grid.period_ms / _CURVE_POINTS
-        return Curve(0.0, times_ms[1], np.array([np.interp(times_ms, grid.lags_ms, row) for row in cleaned]))
+        return Curve(
+            0.0, times_ms[1], np.array([np.interp(times_ms, grid.lags_ms, row) for row in cleaned_uv])
+        )
 
-    def sweep(self) -> list[SweepPoint]:
-        """The estimates under each length of `artifact.sweep_us`."""
-        return self._sweep.points() if self._harmonics else []
+    @classmethod
+    def across_segments(cls, readings: dict[Self, list[Reading]]) -> AcrossSegments:
+        """The group delays across pulse rates."""
+        found = AcrossSegments()
+        for measures in latencies.by_generator(readings):
+            points = [reading for measure in measures for reading in readings[measure]]
+            found.group_delays += latencies.group_delays(points, _DELAY_RANGE_MS)
+            found.sweep += latencies.sweep_points(measures, _DELAY_RANGE_MS)
+        return found
 
-    def _swept(self, removal: Removal) -> Floats:
-        return self.data.on_plain(self._through([removal], self._weights).own)
+    def _read_harmonic(self, features: PulseFeatures, index: int) -> Reading:
+        harmonic, parts, bias_sd_uv = (
+            self._harmonics[index],
+            slice(2 * index, 2 * index + 2),
+            self._bias_sds_uv[index],
+        )
+        hum = mains.is_mains(1000 * harmonic / self.grid.period_ms)
+        reading = self.steady_reading(
+            harmonic=harmonic,
+            phasor=features.own.part(parts),
+            methods=[removal.method for removal in features.removals.method],
+            origins=[verdicts.MAINS] * len(features.verdicts) if hum else features.verdicts,
+            unseen_error_uv=2 * bias_sd_uv,
+        )
+        if features.removals.is_checked:
+            reference = features.reference.part(parts)
+            reading = reference_check.checked(reading, reference, np.hypot(reference.noise, bias_sd_uv / 2))
+        if harmonic != 1:
+            return reading
+        tolerance_uv = np.maximum(np.maximum(_BIAS_UV, reading.noise_uv), _BIAS_SHARE * reading.amplitude_uv)
+        if not (biased := bias_sd_uv > tolerance_uv).any():
+            return reading
+        message = (
+            f"tail and waves are hard to part on {self.run.channels.named(biased)} in segment {self.segment.name!r}, "
+            "so the eFFR may be biased; it helps to name ipsi and contra, or lower the rate"
+        )
+        return replace(reading, notices=(*reading.notices, Notice(code="tail_misfit", message=message)))

@@ -1,109 +1,161 @@
 """What eFFR and eABR share: the cleaned average pulse, and the test for waves in it."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
-from edge.engine import mains
 from edge.engine.arrays import Floats
 from edge.engine.artifact import decays
-from edge.engine.artifact.auto import Auto
-from edge.engine.artifact.lag_model import wave_shapes
+from edge.engine.artifact.auto import AutoRemoval
+from edge.engine.artifact.group import Removals
 from edge.engine.artifact.removal import Removal
+from edge.engine.artifact.wave_prior import wave_shapes
+from edge.engine.epochs.grid import LagGrid, per_grid
 from edge.engine.epochs.table import Readout
-from edge.engine.flags import verdict
-from edge.engine.flags.hotelling import Average
-from edge.engine.flags.structure import Structure
-from edge.engine.flags.verdict import Verdict
+from edge.engine.input import mains
+from edge.engine.measures import verdicts
+from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.measure import Measure
-from edge.engine.pulses.grid import LagGrid, per_grid
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.statistics.nulling import NullingProjector
+from edge.engine.steps import Steps
 
-WAVE_FEATURES = 6
-_CANCELLING = 3.0  # decays of opposite sign can each be larger than their sum
-_DECAYS_MS = np.geomspace(0.03, 30.0, 60)
-# The test keeps further from the spike than the fit does: an amplifier's ringing is no decay either.
-_AFTER_SPIKE_MS, _AFTER_SPIKE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
+_WAVE_FEATURES = 6  # a height and a latency for each of three waves
+_CANCELLING = 3.0  # decays of opposite sign can each be this many times larger than their sum. Tuned.
+# The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
+_NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
+# The test keeps further from the pulse and its power-up frame than the fit does, by these times or this many samples:
+# an amplifier's ringing is no decay either. Tuned.
+_AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
 
 
 @per_grid
-def _structure(grid: LagGrid, first: int, stop: int) -> Structure:
-    lags_ms = grid.lags_ms[first:stop]
-    hum = [grid.sinusoid(line_hz)[first:stop] for line_hz in mains.lines_locked_to(1000 / grid.period_ms)]
-    nuisances = np.column_stack([np.ones(len(lags_ms)), *np.real(hum), *np.imag(hum)])
-    tails = decays.shapes(grid.edges_ms[first : stop + 1], _DECAYS_MS)[0]
-    whitener = np.diag(np.sqrt(grid.widths_ms[first:stop] / grid.widths_ms[first:stop].sum()))
-    return Structure(whitener, tails, nuisances, wave_shapes(grid)[first:stop], WAVE_FEATURES)
+def _projector(grid: LagGrid, first: int, stop: int) -> NullingProjector:
+    bins = slice(first, stop)
+    hum = [grid.sinusoid(line_hz)[bins] for line_hz in mains.lines_locked_to(1000 / grid.period_ms)]
+    return NullingProjector(
+        whitener=np.diag(np.sqrt(grid.widths_ms[bins] / grid.widths_ms[bins].sum())),
+        decays=decays.shapes(grid.edges_of(bins), _NULLED_TAUS_MS).means,
+        nuisances=np.column_stack([np.ones(stop - first), *np.real(hum), *np.imag(hum)]),
+        waves=wave_shapes(grid)[bins],
+        features=_WAVE_FEATURES,
+    )
 
 
-class PerPulse(Measure):
-    """Its features are the method's, then `auto`'s, then those that only waves can fill."""
+class PulseFeatures(NamedTuple):
+    """A measure's features of the cleaned average pulse, under the plan's method and under `auto`."""
 
-    def _set_readout(self, weights: Floats) -> None:
-        """`weights` (bins, features) read the cleaned profile."""
-        if not (choice := self.family.fits.direct):
+    removals: Removals
+    own: FeatureMean
+    reference: FeatureMean
+    verdicts: list[Verdict]
+    """By channel, whether the pulse is followed by waves that no decays explain."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Applied:
+    removals: Removals
+    features: int
+    obstacles: list[Verdict | None]
+    """By channel, why waves can't be sought."""
+
+
+class PerPulseMeasure(Measure):
+    """Its table's features are the method's, then any reference's, then those that only waves can fill."""
+
+    def __init__(self, context: MeasureContext) -> None:
+        super().__init__(context)
+        self._applied: _Applied | None = None
+
+    @staticmethod
+    def pulse_readout_bytes(size: SegmentSize, features: int) -> int:
+        """What `read_cleaned_pulse` keeps: weights for each channel, and for the mastoids' difference."""
+        copies = 1 if size.plan.artifact.method == "auto" else 2
+        return size.readout_bytes(copies * features + _WAVE_FEATURES, weight_sets=2 * size.channels)
+
+    def read_cleaned_pulse(self, weights: Floats) -> Steps[None]:
+        """Set the readout, so that `pulse_features` gives `weights` (bins, features) of the cleaned profile."""
+        if not (removals := self.group.fit.direct):
             return
-        self._choice, self._width = choice, weights.shape[1]
-        waves = np.zeros((len(choice.removals), len(weights), WAVE_FEATURES))
-        self._blind: list[Verdict | None] = [self._verdict_by_timing() or verdict.TOO_EARLY] * len(waves)
-        for channel, judge in enumerate(choice.referees or []):
-            self._blind[channel] = self._wave_readout(judge, channel, waves[channel])
-        sides = [choice.removals] if choice.is_auto else [choice.removals, choice.referees or choice.removals]
-        readouts = [self._through(removals, weights) for removals in sides]
-        own = np.concatenate([*(readout.own for readout in readouts), waves], axis=2)
-        across = np.concatenate([*(readout.across for readout in readouts), 0 * waves], axis=2)
-        mastoids = self.setting.channels.mastoids if across.any() else None
-        self.data.table.set_readout(
-            self.name, Readout(self.data.on_plain(own), self.data.on_plain(across), mastoids)
+        wave_weights = np.zeros((len(removals.method), len(weights), _WAVE_FEATURES))
+        obstacles: list[Verdict | None] = [self.verdict_without_tracking() or verdicts.TOO_EARLY] * len(
+            wave_weights
         )
+        for channel, reference in enumerate(removals.reference or []):
+            obstacles[channel] = self._fill_wave_weights(reference, channel, wave_weights[channel])
+            if channel % 2 == 0:
+                yield
+        sides = [removals.method] + [removals.reference or removals.method] * (
+            removals.method is not removals.reference
+        )
+        parts = [through(side, weights) for side in sides]
+        own = np.concatenate([part[0] for part in parts] + [wave_weights], axis=2)
+        difference = np.concatenate([part[1] for part in parts] + [np.zeros_like(wave_weights)], axis=2)
+        mastoids = self.run.channels.mastoids if difference.any() else None
+        yield
+        self.table.set_readout(
+            self.name, Readout(self.epochs.on_profile(own), self.epochs.on_profile(difference), mastoids)
+        )
+        self._applied = _Applied(removals, weights.shape[1], obstacles)
 
-    def _through(self, removals: list[Removal] | list[Auto], weights: Floats) -> Readout:
-        """The readout of a raw profile that equals `weights` on the cleaned one."""
-        own = [weights if removal.own is None else removal.own.T @ weights for removal in removals]
-        across = [
-            0 * weights if removal.across is None else removal.across.T @ weights for removal in removals
+    def pulse_features(self) -> PulseFeatures | None:
+        """None until the readout is set."""
+        if not (applied := self._applied) or not (features := self.table.mean(self.name)):
+            return None
+        waves_from = features.mean.shape[1] - _WAVE_FEATURES
+        own = features.part(slice(0, applied.features))
+        reference = features.part(slice(waves_from - applied.features, waves_from))
+        has_waves = features.part(slice(waves_from, None)).significant(self.alpha)
+        found = verdicts.WAVES if self.group.vouches_for(self.epochs) else verdicts.TOO_EARLY
+        origins = [
+            obstacle or (found if has else verdicts.NO_WAVES)
+            for obstacle, has in zip(applied.obstacles, has_waves, strict=True)
         ]
-        return Readout(np.array(own), np.array(across), self.setting.channels.mastoids)
+        return PulseFeatures(applied.removals, own, reference, origins)
 
-    def _cleaned(self, removals: list[Removal] | list[Auto]) -> Floats:
-        """The cleaned average pulse: (channels, bins)."""
-        plain, mastoids = self.data.plain, self.setting.channels.mastoids
-        cleaned = plain.copy()
-        for channel, removal in enumerate(removals):
-            if removal.own is not None:
-                cleaned[channel] = removal.own @ plain[channel]
-            if removal.across is not None and mastoids:
-                cleaned[channel] += removal.across @ (plain[mastoids[0]] - plain[mastoids[1]])
-        return cleaned
+    def cleaned_pulse_uv(self) -> Floats | None:
+        """(channels, bins): the cleaned average pulse. None until the readout is set."""
+        if not self._applied:
+            return None
+        profile_uv, mastoids = self.epochs.profile_uv, self.run.channels.mastoids
+        difference_uv = profile_uv[mastoids[0]] - profile_uv[mastoids[1]] if mastoids else None
+        cleaned_uv = profile_uv.copy()
+        for channel, removal in enumerate(self._applied.removals.method):
+            if removal.cleaning is not None:
+                cleaned_uv[channel] = removal.cleaning @ profile_uv[channel]
+            if removal.difference_cleaning is not None and difference_uv is not None:
+                cleaned_uv[channel] += removal.difference_cleaning @ difference_uv
+        return cleaned_uv
 
-    def _wave_readout(self, judge: Auto, channel: int, weights: Floats) -> Verdict | None:
-        """Fill in `weights`, or say why there can be none."""
-        grid, fit = self.grid, judge.fit
-        if fit.excess:
-            return verdict.SHARP_REMAINDER
-        after_ms = max(_AFTER_SPIKE_MS, _AFTER_SPIKE_SAMPLES * grid.sample_ms)
+    def _fill_wave_weights(self, reference: AutoRemoval, channel: int, weights: Floats) -> Verdict | None:
+        """Fill in `weights` (bins, wave features), or say why there can be none."""
+        grid, model = self.grid, reference.fit.model
+        if reference.fit.misfit:
+            return verdicts.SHARP_REMAINDER
+        after_ms = max(_AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES * grid.sample_ms)
         bins = grid.bins(grid.clean_ms[0] + after_ms, grid.clean_ms[1] - _BEFORE_POWER_UP_MS)
-        first, stop = max(bins.start, fit.model.bins.start), min(bins.stop, fit.model.bins.stop)
-        if stop - first < 2 * WAVE_FEATURES:
-            return verdict.NO_ROOM
-        noise_uv = np.sqrt(fit.model.least_noise_power[channel] / self.data.table.added)
-        found = _structure(grid, first, stop).readout(
-            _CANCELLING * float(np.ptp(self.data.plain[channel, first:stop])), noise_uv
-        )
-        if found is None:
-            return verdict.NO_ROOM
+        first, stop = max(bins.start, model.bins.start), min(bins.stop, model.bins.stop)
+        if stop - first < 2 * _WAVE_FEATURES:
+            return verdicts.NO_ROOM
+        tail_uv = _CANCELLING * float(np.ptp(self.epochs.profile_uv[channel, first:stop]))
+        noise_uv = np.sqrt(model.least_noise_uv2[channel] / self.table.added)
+        if (found := _projector(grid, first, stop).readout(tail_uv, noise_uv)) is None:
+            return verdicts.NO_ROOM
         weights[first:stop] = found
         return None
 
-    def _parts(self) -> tuple[Average, Average, list[Verdict]] | None:
-        """The method's features, `auto`'s, and each channel's verdict on waves."""
-        if not (average := self.data.table.average(self.name)):
-            return None
-        own = average.part(0, self._width)
-        fitted = own if self._choice.is_auto else average.part(self._width, self._width)
-        waves = average.part(average.mean.shape[1] - WAVE_FEATURES, WAVE_FEATURES).significant(
-            self.setting.alpha
-        )
-        found = verdict.WAVES if self.family.covers(self.data) else verdict.TOO_EARLY
-        verdicts = [
-            blind or (found if has else verdict.NO_WAVES)
-            for blind, has in zip(self._blind, waves, strict=True)
-        ]
-        return own, fitted, verdicts
+
+def through(removals: Sequence[Removal], weights: Floats) -> tuple[Floats, Floats]:
+    """The weights on a raw profile, and on ipsi minus contra, that equal `weights` (bins, features) on a cleaned one.
+
+    Both are (removals, bins, features).
+    """
+    own, difference = np.zeros((2, len(removals), *weights.shape))
+    for index, removal in enumerate(removals):
+        own[index] = weights if removal.cleaning is None else removal.cleaning.T @ weights
+        if removal.difference_cleaning is not None:
+            difference[index] = removal.difference_cleaning.T @ weights
+    return own, difference

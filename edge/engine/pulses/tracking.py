@@ -1,162 +1,158 @@
-"""Kernels that follow pulses to a fraction of a sample and sum the signal by lag after them.
+"""Kernels that time pulses to a fraction of a sample.
 
-A pulse is timed by the centroid of its spike's energy. That needs no model of the spike, so it serves
-every pulse shape, and rates at which the spike is only a few samples.
+A pulse is timed by the centroid of its energy. That needs no model of the pulse, so it serves every shape, and
+rates at which a pulse is only a few samples. `sums` is always the ring's, (rows, stream channels).
 """
 
+from typing import Annotated, Any
+
+import numba
 import numpy as np
 
-from edge.engine.arrays import Floats, Ints, kernel
+from edge.engine.arrays import TINY
+from protocol.kernels import Float64s1D, Int64s2D, Layout, kernel
 
-# A probe says where and how a spike is measured. Its fields:
-COLUMN, STRIDE, FIRST_LAG, STOP_LAG = range(4)
-# A track is the state of one segment's pulses. Its fields, in samples and pulses:
-TIME, PERIOD, TIME_VAR, CROSS_VAR, PERIOD_VAR, NEXT, PEAK_ENERGY, GATE_ENERGY, UNSEEN, MOST_UNSEEN = range(10)
-TRACK_FIELDS = 10
+# A pulse's energy is the sharpness on one stream channel, summed over some lags after its onset. All are in samples.
+PROBE = np.dtype([("column", "i8"), ("stride", "i8"), ("first_lag", "i8"), ("stop_lag", "i8")])
+Probe = Annotated[Any, Layout(PROBE, 0)]
 
-_CENTROID_VAR = 0.25
-_TIME_WANDER_VAR = 1e-6
+TRACK = np.dtype(
+    [
+        ("pulse", "i8"),  # the number of the next pulse
+        ("onset_sample", "f8"),  # the Kalman filter's state: that pulse's onset, and the mean interval
+        ("period_samples", "f8"),
+        ("onset_variance", "f8"),  # the state's covariance, in samples²
+        ("covariance", "f8"),
+        ("period_variance", "f8"),
+        ("centroid_lag_samples", "f8"),
+        ("peak_energy", "f8"),
+        ("least_energy", "f8"),  # a pulse with less isn't seen
+        ("unseen", "i8"),  # pulses in a row, now and at most
+        ("most_unseen", "i8"),
+    ]
+)
+Track = Annotated[Any, Layout(TRACK, 0)]
+
+# In samples²: a strong pulse's centroid is off by at most half a sample, from where it falls between samples.
+CENTROID_VARIANCE = 0.25
+# Added for each pulse, so that the filter remembers the last √(0.25 / 1e-6) = 500 pulses and follows a clock's drift.
+_WANDER_VARIANCE = 1e-6
+# Nearer places are tried first, and a further one must have this much more energy: a whole interval's shift has
+# nearly the same.
+_CLEARLY_BETTER = 1.2
+_REFINEMENTS = 4  # the coarse step is a quarter of the probe, and each pass at least halves what is left
 
 
-@kernel("i8[:, ::1]", "i8[::1]", "i8")
-def sharpness(sums: Ints, probe: Ints, sample: int) -> float:
-    """The squared step between the means just before and just after a sample's start."""
-    mask, column, stride = len(sums) - 1, probe[COLUMN], probe[STRIDE]
-    here = sums[sample & mask, column]
-    step = float(
-        (sums[(sample + stride) & mask, column] - here) - (here - sums[(sample - stride) & mask, column])
-    )
+def make_probe(column: int, stride: int, first_lag: int, stop_lag: int) -> Any:
+    """One `Probe`."""
+    return np.array([(column, stride, first_lag, stop_lag)], PROBE)[0]
+
+
+@kernel(numba)
+def sharpness(sums: Int64s2D, probe: Probe, sample: int) -> float:
+    """The squared step between the sums of a stride just after and just before a sample's start."""
+    mask = len(sums) - 1
+    here = sums[sample & mask, probe.column]
+    after = sums[(sample + probe.stride) & mask, probe.column] - here
+    before = here - sums[(sample - probe.stride) & mask, probe.column]
+    step = float(after - before)
     return step * step
 
 
-@kernel("i8[:, ::1]", "i8[::1]", "f8")
-def spike(sums: Ints, probe: Ints, onset: float) -> tuple[float, float]:
-    """The energy of the spike expected at `onset`, and its centroid's lag after `onset`."""
-    nearest = int(np.rint(onset))
+@kernel(numba)
+def energy_and_centroid(sums: Int64s2D, probe: Probe, onset_sample: float) -> tuple[float, float]:
+    """The energy of the pulse that is expected at an onset, and its centroid's lag after that, in samples."""
+    nearest_sample = int(np.rint(onset_sample))
     energy = moment = 0.0
-    for lag in range(probe[FIRST_LAG], probe[STOP_LAG]):
-        value = sharpness(sums, probe, nearest + lag)
+    for lag in range(probe.first_lag, probe.stop_lag):
+        value = sharpness(sums, probe, nearest_sample + lag)
         energy += value
         moment += value * lag
-    return energy, moment / max(energy, 1e-9) + nearest - onset
+    return energy, moment / max(energy, TINY) + nearest_sample - onset_sample
 
 
-@kernel("i8[:, ::1]", "i8[::1]", "f8", "i8", "i8")
-def first_above(sums: Ints, probe: Ints, level: float, start: int, stop: int) -> int:
-    """The first sample whose sharpness passes `level`, or `stop`."""
-    for sample in range(start, stop):
+@kernel(numba)
+def first_sharper(sums: Int64s2D, probe: Probe, level: float, start_sample: int, stop_sample: int) -> int:
+    """The first sample whose sharpness passes `level`, or else `stop_sample`."""
+    for sample in range(start_sample, stop_sample):
         if sharpness(sums, probe, sample) > level:
             return sample
-    return stop
+    return stop_sample
 
 
-@kernel("i8[:, ::1]", "i8[::1]", "f8", "f8", "f8", "i8", "i8")
-def align(
-    sums: Ints, probe: Ints, centroid_lag: float, onset: float, period: float, pulses: int, radius: int
-) -> tuple[float, float]:
-    """Find a train's first onset within `radius` of the expected one. Returns it and the largest energy.
+@kernel(numba)
+def align(sums: Int64s2D, probe: Probe, track: Track, places: Float64s1D, radius_samples: int) -> None:
+    """Move the track to a train's first onset, within a radius of where it is, and note the largest energy.
 
-    Many pulses vote, so the weak ones that start a modulated segment, or a power-up burst, can't mislead.
+    The first pulses, at `places` (pulses,) in mean intervals, all vote. So neither the weak ones that start a
+    modulated segment nor a power-up frame can mislead.
     """
-    best, best_energy = onset, -1.0
-    step = max(1, (probe[STOP_LAG] - probe[FIRST_LAG]) // 4)
-    for turn in range(2 * (radius // step) + 1):
-        shift = step * ((turn + 1) // 2) * (1 if turn % 2 else -1)
+    expected_sample, best_energy = track.onset_sample, -1.0
+    step_samples = max(1, (probe.stop_lag - probe.first_lag) // 4)
+    for attempt in range(2 * (radius_samples // step_samples) + 1):
+        tried_sample = expected_sample + step_samples * ((attempt + 1) // 2) * (1 if attempt % 2 else -1)
         total = 0.0
-        for pulse in range(pulses):
-            total += spike(sums, probe, onset + shift + pulse * period)[0]
-        if total > 1.2 * best_energy:  # a clearly better place, since nearer ones are tried first
-            best, best_energy = onset + shift, total
-    peak = 0.0
-    for _ in range(4):
-        total = moment = peak = 0.0
-        for pulse in range(pulses):
-            energy, lag = spike(sums, probe, best + pulse * period)
+        for place in places:
+            total += energy_and_centroid(sums, probe, tried_sample + place * track.period_samples)[0]
+        if total > _CLEARLY_BETTER * best_energy:
+            track.onset_sample, best_energy = tried_sample, total
+    for _ in range(_REFINEMENTS):
+        total = moment = track.peak_energy = 0.0
+        for place in places:
+            energy, lag = energy_and_centroid(sums, probe, track.onset_sample + place * track.period_samples)
             total += energy
-            moment += energy * (lag - centroid_lag)
-            peak = max(peak, energy)
-        best += moment / max(total, 1e-9)
-    return best, peak
+            moment += energy * (lag - track.centroid_lag_samples)
+            track.peak_energy = max(track.peak_energy, energy)
+        track.onset_sample += moment / max(total, TINY)
 
 
-@kernel("i8[::1]")
-def reach_of(probe: Ints) -> float:
-    """How many samples past an interval must have arrived, given that tracking may still move it."""
-    return float(probe[STOP_LAG] - probe[FIRST_LAG] + probe[STRIDE] + 2) if len(probe) else 0.25
-
-
-@kernel("i8[:, ::1]", "i8[::1]", "f8", "f8[::1]", "f8[::1]")
-def _correct(sums: Ints, probe: Ints, centroid_lag: float, track: Floats, gains: Floats) -> None:
-    """One Kalman update of onset and period. A pulse too weak to see is coasted through."""
-    energy, lag = spike(sums, probe, track[TIME])
-    gains[int(track[NEXT])] = np.sqrt(energy)
-    if energy < track[GATE_ENERGY]:
-        track[UNSEEN] += 1
-        track[MOST_UNSEEN] = max(track[MOST_UNSEEN], track[UNSEEN])
+@kernel(numba)
+def _correct(track: Track, energy: float, centroid_lag_samples: float) -> None:
+    """The Kalman update for one pulse. One that is too weak to see is coasted through."""
+    if energy < track.least_energy:
+        track.unseen += 1
+        track.most_unseen = max(track.most_unseen, track.unseen)
         return
-    track[UNSEEN] = 0
-    error_var = track[TIME_VAR] + _CENTROID_VAR * max(1.0, track[PEAK_ENERGY] / energy)
-    time_gain, period_gain = track[TIME_VAR] / error_var, track[CROSS_VAR] / error_var
-    track[TIME] += time_gain * (lag - centroid_lag)
-    track[PERIOD] += period_gain * (lag - centroid_lag)
-    track[PERIOD_VAR] -= period_gain * track[CROSS_VAR]
-    track[CROSS_VAR] *= 1 - time_gain
-    track[TIME_VAR] *= 1 - time_gain
+    track.unseen = 0
+    miss_samples = centroid_lag_samples - track.centroid_lag_samples
+    miss_variance = track.onset_variance + CENTROID_VARIANCE * max(1.0, track.peak_energy / energy)
+    onset_gain, period_gain = track.onset_variance / miss_variance, track.covariance / miss_variance
+    track.onset_sample += onset_gain * miss_samples
+    track.period_samples += period_gain * miss_samples
+    track.period_variance -= period_gain * track.covariance
+    track.covariance *= 1 - onset_gain
+    track.onset_variance *= 1 - onset_gain
 
 
-@kernel(
-    *("i8[:, ::1]", "i8", "i8[::1]", "f8", "f8[::1]", "f8[::1]", "i8", "i8"),
-    *("f8[:, ::1]", "f8[:, ::1]", "f8[:, ::1]", "f8[::1]"),
-)
-def fold(
-    sums: Ints,
-    position: int,
-    probe: Ints,
-    centroid_lag: float,
-    track: Floats,
-    edges: Floats,
-    level_from: int,
-    level_to: int,
-    weights: Floats,
-    folded: Floats,
-    levels: Floats,
-    gains: Floats,
+@kernel(numba)
+def _predict(track: Track, intervals: float) -> None:
+    """The Kalman step to the next pulse, which the schedule puts this many mean intervals later."""
+    track.pulse += 1
+    track.onset_sample += intervals * track.period_samples
+    spread = 2 * track.covariance + intervals * track.period_variance
+    track.onset_variance += intervals * spread + _WANDER_VARIANCE
+    track.covariance += intervals * track.period_variance
+
+
+@kernel(numba)
+def follow(
+    sums: Int64s2D,
+    probe: Probe,
+    track: Track,
+    places: Float64s1D,
+    before_sample: float,
+    onsets_samples: Float64s1D,
+    amplitudes: Float64s1D,
 ) -> None:
-    """Track and sum every pulse whose interval has arrived.
+    """Time each pulse that is expected before a sample. With a probe of no lags, the expected times stand.
 
-    `folded[m]` gains `weights[m, pulse]` times the integral from the interval's start to each edge, laid out
-    as (edges, channels); its last row is scratch. `levels[:, pulse]` gets the integral between two edges.
-    An empty probe leaves the times as they are.
+    `places` (pulses + 1 or more,) is the schedule in mean intervals. Each pulse's onset, and the root of its
+    energy, go into the last two arrays, (pulses,).
     """
-    mask, channels = len(sums) - 1, np.uint64(sums.shape[1])
-    flat, integrals = sums.reshape(-1), folded[-1]
-    while track[NEXT] < weights.shape[1] and track[TIME] + edges[-1] + reach_of(probe) < position:
-        pulse = int(track[NEXT])
-        if len(probe):
-            _correct(sums, probe, centroid_lag, track, gains)
-        # Sample n covers n - 0.5 to n + 0.5, and row n holds the sum before it.
-        origin = np.uint64(int(track[TIME] + edges[0] + 0.5) & mask) * channels
-        for edge in range(len(edges)):
-            at = track[TIME] + edges[edge] + 0.5
-            whole = int(at)
-            share = at - whole
-            low, high = np.uint64(whole & mask) * channels, np.uint64((whole + 1) & mask) * channels
-            out = np.uint64(edge) * channels
-            for column in range(channels):
-                below = flat[low + column]
-                integrals[out + column] = (below - flat[origin + column]) + share * (
-                    flat[high + column] - below
-                )
-        for row in range(len(weights)):
-            weight, total = weights[row, pulse], folded[row]
-            for index in range(len(total)):
-                total[index] += weight * integrals[index]
-        width = sums.shape[1]
-        for column in range(width):
-            levels[column, pulse] = (
-                integrals[level_to * width + column] - integrals[level_from * width + column]
-            )
-        track[NEXT] += 1
-        track[TIME] += track[PERIOD]
-        track[TIME_VAR] += 2 * track[CROSS_VAR] + track[PERIOD_VAR] + _TIME_WANDER_VAR
-        track[CROSS_VAR] += track[PERIOD_VAR]
+    while track.pulse < len(onsets_samples) and track.onset_sample < before_sample:
+        if probe.stop_lag > probe.first_lag:
+            energy, centroid_lag_samples = energy_and_centroid(sums, probe, track.onset_sample)
+            amplitudes[track.pulse] = np.sqrt(energy)
+            _correct(track, energy, centroid_lag_samples)
+        onsets_samples[track.pulse] = track.onset_sample
+        _predict(track, places[track.pulse + 1] - places[track.pulse])

@@ -20,7 +20,7 @@ _AT_THE_IMPLANT = 2.0  # times the artifact of any other channel
 _LEFT_MASTOIDS, _RIGHT_MASTOIDS = ("mal", "m1", "lm", "tp9", "p9"), ("mar", "m2", "rm", "tp10", "p10")
 
 
-class Channels:
+class MonitoredChannels:
     """A plan's montage on one stream, and what the sweeps have shown of each channel."""
 
     def __init__(self, montage: Montage, names: tuple[str, ...]) -> None:

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.stimulator.monitor.channels import Channels
+from hal.stimulator.monitor.channels import MonitoredChannels
 from hal.stimulator.monitor.finding import Finding
-from hal.stimulator.monitor.growth import Growth
+from hal.stimulator.monitor.growth import ArtifactGrowth
 from hal.stimulator.monitor.muscle import Muscle
 from hal.stimulator.monitor.recent import RecentEeg
 from hal.stimulator.monitor.sweeps import Floats, Geometry, SpikeFinder, has_pulses
 from hal.stimulator.profiles import Profile
 from protocol.adapter import Program, PulseTable, TrialTables
 from protocol.plan import Montage
+from protocol.same_stimulus import stimulus
 
 QUIET_S = 0.3
 """Signal without pulses that lies between two stimuli, so that no run takes in the end of the one before."""
@@ -29,17 +30,8 @@ _LOOK_FOR_QUIET_S = 0.05
 _TOO_BRIEF_S = 0.25  # to expect anything of, and to allow a step
 _LEAST_SEEN_SHARE = 0.5
 _MOST_RATES = 4  # looked for in a stretch that should be quiet
-_OTHER_KEYS = {
-    "name",
-    "duration_s",
-    "current_ua",
-    "threshold_ua",
-    "modulation_depth",
-    "modulation_hz",
-    "measures",
-}
 
-PulseKinds = dict[object, Growth]
+PulseKinds = dict[object, ArtifactGrowth]
 """What an arming has learnt of each kind of pulse on each electrode."""
 
 
@@ -57,12 +49,17 @@ class _Track:
     """One table of the program, and the tests that its sweeps go to. Times are in points."""
 
     def __init__(
-        self, table: PulseTable, profile: Profile, eeg: RecentEeg, channels: Channels, kinds: PulseKinds
+        self,
+        table: PulseTable,
+        profile: Profile,
+        eeg: RecentEeg,
+        channels: MonitoredChannels,
+        kinds: PulseKinds,
     ) -> None:
         self.table, geometry = table, Geometry.of(table.segment, eeg.points_per_s)
-        key = tuple(table.segment.model_dump(exclude=_OTHER_KEYS).values())
+        key = stimulus(table.segment, "level", "modulation_frequency")
         if key not in kinds:
-            kinds[key] = Growth(table.segment, geometry, eeg.step)
+            kinds[key] = ArtifactGrowth(table.segment, geometry, eeg.step)
         self.finder, self.growth = SpikeFinder(geometry), kinds[key]
         self.level, self.muscle = self.growth.begin(), Muscle(geometry, channels)
         leads = slice(None, None, table.burst_pulses)
@@ -103,7 +100,7 @@ class Echo:
         """The EEG has shown the stimulus's end, or has failed to in a way that `finding` gives."""
         self.seen: set[str] = set()
         """The segments whose pulses have shown."""
-        self.channels = Channels(montage, eeg.stream.channels)
+        self.channels = MonitoredChannels(montage, eeg.stream.channels)
         self._program, self._eeg = program, eeg
         self._points_per_tick = program.tick_us / 1e6 * eeg.points_per_s
         tables = [table for trial in program.trials for table in trial.tables]

@@ -19,8 +19,8 @@ import numpy as np
 from scipy import ndimage
 
 from hal.stimulator.monitor.sweeps import Floats, Geometry, best_shift
-from hal.stimulator.train import phases
 from protocol.plan import Segment
+from protocol.pulse_schedule import phases
 
 _RINGING_SAMPLES = 7  # from its sharpest, an anti-alias filter has forgotten the frame by then, to 0.5%
 _LONGEST_DECAY_MS = 2.0  # later, the brainstem's waves and the EEG outweigh it
@@ -56,7 +56,7 @@ def _recent() -> deque[_Artifact]:
 
 
 @dataclass(eq=False)
-class Level:
+class PlayedLevel:
     """The sweeps of one segment of one stimulus."""
 
     first: list[_Artifact] = field(default_factory=list)
@@ -87,7 +87,7 @@ class _Group:
         return len(self.values_uv)
 
 
-class Growth:
+class ArtifactGrowth:
     """One kind of pulse on one electrode, over the levels of an arming."""
 
     def __init__(self, segment: Segment, geometry: Geometry, samples_per_point: int) -> None:
@@ -98,17 +98,17 @@ class Growth:
         )
         self._lags = geometry.lead + min(int(stop), geometry.length)
         self._decay = np.arange(self._lags) >= geometry.lead + start
-        self._levels: deque[Level] = deque(maxlen=_REMEMBERED_LEVELS)
+        self._levels: deque[PlayedLevel] = deque(maxlen=_REMEMBERED_LEVELS)
         self.channel: int | None = None
         """The one in use: where the first level's artifact was clearest."""
 
-    def begin(self) -> Level:
+    def begin(self) -> PlayedLevel:
         """A new level."""
-        self._levels.append(Level())
+        self._levels.append(PlayedLevel())
         return self._levels[-1]
 
     def add(
-        self, level: Level, sweep_uv: Floats, current_ua: float, time_s: float, into_segment_s: float
+        self, level: PlayedLevel, sweep_uv: Floats, current_ua: float, time_s: float, into_segment_s: float
     ) -> None:
         """Take a sweep, (lags,) from `Geometry.lead` before the pulse, with the mean current of its pulses."""
         artifact = _Artifact(sweep_uv[: self._lags], current_ua, time_s)
@@ -119,7 +119,7 @@ class Growth:
         if into_segment_s < _SAG_WITHIN_S:
             (level.settled if into_segment_s else level.openings).append(artifact)
 
-    def fault(self, level: Level) -> str | None:
+    def fault(self, level: PlayedLevel) -> str | None:
         """How this level falls short, if it clearly does."""
         if level.sweeps < level.look_at_sweeps or self._lags < 2 * _FEWEST_LAGS:
             return None
@@ -151,7 +151,7 @@ class Growth:
                     return f"the recorded pulses sagged by {1 - ratio / commanded:.0%} within a segment"
         return None
 
-    def _ladder_below(self, level: Level) -> list[Level]:
+    def _ladder_below(self, level: PlayedLevel) -> list[PlayedLevel]:
         """Earlier levels, from the highest down, each a clear step below the one before."""
         ladder, measured = [level], (each for each in self._levels if len(each.first) >= _FEWEST_SWEEPS)
         for each in sorted(measured, key=lambda other: -other.first[0].current_ua):

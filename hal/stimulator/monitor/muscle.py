@@ -10,7 +10,7 @@ from collections import deque
 
 import numpy as np
 
-from hal.stimulator.monitor.channels import Channels
+from hal.stimulator.monitor.channels import MonitoredChannels
 from hal.stimulator.monitor.sweeps import Floats, Geometry
 
 _FROM_MS = 2.8  # after wave III, which is larger on the implant's side
@@ -32,7 +32,7 @@ _FEWEST_SWEEPS = 6
 class Muscle:
     """One segment of one stimulus."""
 
-    def __init__(self, geometry: Geometry, channels: Channels) -> None:
+    def __init__(self, geometry: Geometry, channels: MonitoredChannels) -> None:
         self._channels = channels
         lags_ms = np.arange(-geometry.lead, geometry.length) / geometry.points_per_ms
         burst_ms, period_ms = (each / geometry.points_per_ms for each in (geometry.burst, geometry.period))

@@ -12,7 +12,7 @@ import pytest
 
 from edge.cli.main import main
 from edge.plans import example, example_text, examples
-from edge.typed_files import parse_toml
+from edge.toml_input import parse_toml
 from hal.files import BdfWriter
 from hal.simulated import Schedule, SimulatedAmplifier, make_head
 from protocol import Plan

@@ -2,6 +2,7 @@ import pytest
 
 from edge.daemon.reanalysis import Reanalysis
 from edge.daemon.run import Run
+from edge.engine import Continuity
 from edge.storage.store import RunStore
 from edge.storage.writer import RunWriter, new_run_file
 from protocol import Plan
@@ -15,7 +16,8 @@ def test_a_broken_engine_is_named_once_and_the_recording_can_still_be_analysed(t
     run = Run("1", plan, 900, writer, signal=True, record=True)
     for method in ("push", "results"):
         monkeypatch.setattr(run.engine, method, lambda *_: 1 / 0)
-    events = [event for block in cut(tone(10), 512) for event in run.push(block)]
+    continuity = Continuity()
+    events = [event for block in cut(tone(10), 512) for event in run.push(block, continuity.check(block))]
     run.warn(Notice(code="disk_low", message=""))
     with pytest.raises(ZeroDivisionError):
         run.finish()

@@ -97,10 +97,10 @@ ENDLESS_ENGINE = """
 import os, sys
 from edge.cli.main import main
 from edge.engine import Engine
-def push(self, block, push=Engine.push):
+def push(self, block, continuation=None, push=Engine.push):
     while os.path.exists({flag!r}):
         open({flag!r} + ".seen", "w").close()
-    return push(self, block)
+    return push(self, block, continuation)
 Engine.push = push
 sys.exit(main(sys.argv[sys.argv.index("serve"):]))
 """

@@ -4,8 +4,8 @@ import pytest
 from scipy import signal
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 
-from edge.engine.cleaning.subtract import TAPS
-from edge.engine.measures.waves import zero_phase
+from edge.engine.live_signal.subtract import TAPS
+from edge.engine.measures.peaks import zero_phase
 from hal.simulated import make_head
 from protocol.block import Block, Stream
 from tests.edge.engine.recordings import plan_of, record, run

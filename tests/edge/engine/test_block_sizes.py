@@ -1,17 +1,17 @@
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edge.engine import Engine, analysis
-from hal.simulated import Schedule, SimulatedAmplifier, make_head
-from protocol import Plan
+from edge.engine import Engine
+from hal.simulated import make_head
 from protocol.block import Block
 from protocol.events import EstimateUpdate, Signal
-from tests.edge.engine.recordings import assr, cut, plan_of, record, run
+from tests.edge.engine.recordings import Run, assr, cut, plan_of, record, run
 
 CASES = {
     "two rates at the full sample rate": (
@@ -95,24 +95,22 @@ def test_flush_gives_the_rest_of_the_signal():
     assert len(done.signal_uv) == -(-len(whole(case)[0].samples) // done.signals[0].format.decimation)
 
 
-def test_a_fit_that_takes_several_steps_to_apply_is_never_read_half_applied(monkeypatch):
-    segments = [
-        {"name": str(hz), "duration_s": 0.5, "rate_pps": 500, "modulation_hz": hz, "measures": ["assr"]}
-        for hz in (34, 38, 42)
+def test_reading_the_results_after_every_block_changes_nothing_and_never_shows_half_a_fit():
+    plan = plan_of(*(assr(500, hz) for hz in (34, 38, 42)))
+    blocks = list(cut(record(make_head("long", 3), plan, 7, 32_768), [128]))
+    unread, engine, events, readings = run(plan, *blocks, signal=True), Engine(plan), [], []
+    for block in blocks:
+        events += engine.push(block)
+        readings.append(engine.results().estimates)
+    read = Run(engine, events)
+    assert (read.results, updates(read)) == (unread.results, updates(unread))
+    assert np.array_equal(read.signal_uv, unread.signal_uv)
+
+    # Where no epoch came between two readings, only a fit can have changed them, and then it changed all.
+    refitted = [
+        [old.amplitude_uv != new.amplitude_uv for old, new in zip(before, after, strict=True)]
+        for before, after in pairwise(readings)
+        if before != after and [each.epochs for each in before] == [each.epochs for each in after]
     ]
-    plan = Plan(montage={"reference": "Fz"}, trial=[{"trigger": 1, "segment": segments}])
-    blocks = list(
-        SimulatedAmplifier(make_head("long", 3), plan, Schedule(epochs=7), 32_768, block_samples=64).blocks()
-    )
-
-    def readings():
-        engine = Engine(plan, signal=False)
-        return [engine.push(block) is None or engine.results().estimates for block in blocks]
-
-    at_once = readings()
-    monkeypatch.setattr(analysis, "_READOUTS_PER_STEP", 1)
-    in_steps = readings()
-    assert in_steps != at_once
-    assert in_steps[-1] == at_once[-1]
-    known = {repr(estimates) for estimates in at_once}
-    assert all(repr(estimates) in known for estimates in in_steps)
+    assert len(refitted) > 1
+    assert all(map(all, refitted))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from edge.validation import protocols
-from edge.validation.runs import on_samples
+from edge.studies.validation import protocols
+from edge.studies.validation.runs import on_samples
 from hal.simulated import Schedule, Truth, make_head
 from tests.edge.engine.recordings import plan_of, record, run
 
@@ -71,3 +71,11 @@ def test_an_inverted_montage_gives_upright_peaks():
     plan = plan_of(burst(1), montage={"inverted": True})
     estimate = run(plan, record(make_head("short", 1, abr_uv=8), plan, 14, 100_000)).estimate()
     assert estimate.peaks["V"].latency_ms == pytest.approx(3.73, abs=0.1)
+
+
+@pytest.mark.parametrize("change", [{"phase_us": 40}, {"return_electrode": 3}, {"polarity": "anodic"}])
+def test_bursts_that_differ_in_more_than_their_length_are_not_subtracted(change):
+    plan = plan_of(burst(1), burst(4) | change, montage={})
+    results = run(plan, record(make_head("short", 1, abr_uv=10), plan, 4, 50_000)).results
+    assert all(estimate.epochs for estimate in results.estimates)
+    assert not results.burst_differences

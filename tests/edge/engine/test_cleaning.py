@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from edge.engine.artifact import decay_kernels
-from edge.engine.cleaning import subtract
-from edge.engine.pulses import ring, tracking
+from edge.engine.epochs import lag_sums
+from edge.engine.input import ring, ring_kernels
+from edge.engine.live_signal import subtract
 from hal.simulated import NO_NOISE, make_head, vary
 from tests.edge.engine.recordings import assr, plan_of, record, run
 
@@ -60,9 +61,9 @@ def test_the_signal_keeps_a_response_and_an_offset():
 
 def test_the_kernels_release_the_gil():
     for compiled in (
-        ring.accumulate,
-        ring.unpack_24_bit,
-        tracking.fold,
+        ring_kernels.accumulate,
+        ring_kernels.unpack_24_bit,
+        lag_sums.sum_by_lag,
         subtract.clean,
         decay_kernels.descend,
     ):
@@ -71,7 +72,8 @@ def test_the_kernels_release_the_gil():
 
 
 @pytest.mark.parametrize(
-    ("compiled", "vector"), [(ring.accumulate, r"add <8 x i64>"), (tracking.fold, r"<\d+ x double>")]
+    ("compiled", "vector"),
+    [(ring_kernels.accumulate, r"add.* <\d+ x i64>"), (lag_sums.sum_by_lag, r"<\d+ x double>")],
 )
 def test_the_inner_loops_are_vectorised(compiled, vector):
     # Cached code can't be inspected, so it is compiled again with the same options.
@@ -83,8 +85,10 @@ def test_the_inner_loops_are_vectorised(compiled, vector):
 ALLOCATIONS = """
 import numpy as np
 from numba.core.runtime import rtsys
-from edge.engine.cleaning import cleaner
-from edge.engine.pulses import ring, tracking
+from edge.engine.epochs import lag_sums
+from edge.engine.input import ring_kernels
+from edge.engine.live_signal import subtract
+from edge.engine.pulses import tracking
 from hal.simulated import make_head
 from tests.edge.engine.recordings import assr, cut, plan_of, record, run
 
@@ -98,7 +102,8 @@ def counted(kernel):
         return result
     return call
 
-ring.accumulate, tracking.fold, cleaner.clean = map(counted, (ring.accumulate, tracking.fold, cleaner.clean))
+for module, name in ((ring_kernels, "accumulate"), (tracking, "follow"), (lag_sums, "sum_by_lag"), (subtract, "clean")):
+    setattr(module, name, counted(getattr(module, name)))
 run(plan_of(assr()), *cut(record(make_head(), plan_of(assr()), 5), [1024]), signal=True)
 """
 
@@ -107,7 +112,7 @@ def test_the_kernels_allocate_nothing(pytestconfig):
     environment = os.environ | {"NUMBA_NRT_STATS": "1"}
     command = [sys.executable, "-c", ALLOCATIONS]
     printed = subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath, text=True)
-    assert set(printed.splitlines()) == {"accumulate 0", "fold 0", "clean 0"}
+    assert set(printed.splitlines()) == {"accumulate 0", "follow 0", "sum_by_lag 0", "clean 0"}
 
 
 @pytest.mark.parametrize("channels", [1, 3, 8, 33, 72])
@@ -117,7 +122,10 @@ def test_the_ring_holds_exact_sums_through_its_wrap(channels):
     block.samples[:] = rng.integers(1 - 2**23, 2**23 - 1, block.samples.shape)
     held, start = ring.Ring(block, 100, 64), 0
     while start < 1000:
-        start += held.add(replace(block, status=None), start, start + int(rng.integers(1, 60)), 0)
+        stop = start + int(rng.integers(1, 60))
+        held.add(block, start, stop)
+        start = stop
     expected = np.cumsum(block.samples[start - 99 : start], axis=0, dtype=np.int64)
-    assert np.array_equal(held.window(start - 99, start + 1)[1:], expected)
-    assert not held.faults
+    for column in range(channels):
+        assert np.array_equal(held.window(column, start - 99, start + 1)[1:], expected[:, column])
+    assert not held.bad_samples

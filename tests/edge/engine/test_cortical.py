@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from edge.validation import protocols
-from edge.validation.runs import error_uv, key, on_samples
+from edge.studies.validation import protocols
+from edge.studies.validation.runs import error_uv, key, on_samples
 from hal.simulated import Schedule, Truth, make_head
 from protocol.block import Block, Stream
 from protocol.errors import InputError

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from edge.engine import Continuity
-from edge.validation.runs import error_uv
+from edge.studies.validation.runs import error_uv
 from hal.simulated import Truth, make_head
 from protocol.block import Block
 from protocol.results import Notice

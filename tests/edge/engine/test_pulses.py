@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from edge.engine.flags.group_delay import TAIL_DELAY_MS
-from edge.validation.runs import error_uv
+from edge.engine.measures.delay_test import TAIL_DELAY_MS
+from edge.studies.validation.runs import error_uv
 from hal.simulated import NO_NOISE, Truth, make_head, vary
 from protocol.block import Block
 from protocol.errors import InputError

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from edge.validation import protocols
-from edge.validation.features import draw_epochs
-from edge.validation.protocols import with_method
-from edge.validation.runs import error_uv, is_close, on_epochs
+from edge.studies.validation import protocols
+from edge.studies.validation.protocols import with_method
+from edge.studies.validation.runs import error_uv, is_close, on_epochs
+from edge.studies.validation.synthetic_epochs import draw_epochs
 from hal.simulated import Decay, Tail, Truth, make_head, vary, with_ffr
 from protocol.plan import Montage
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from edge.engine.epochs.table import EpochTable, Readout
-from edge.engine.flags.hotelling import boundary
+from edge.engine.statistics.boundary import boundary
 from protocol.plan import Epochs
 
 
@@ -18,7 +18,7 @@ def filled(rows, scores, powers=None, budget_bytes=10**8, **rules):
 def test_the_worst_epochs_of_each_channel_are_left_out(count):
     rng = np.random.default_rng(count)
     rows, scores = rng.normal(size=(count, 3, 2)), rng.random((count, 3))
-    average = filled(rows, scores).average("all")
+    average = filled(rows, scores).mean("all")
     for channel in range(3):
         kept = rows[np.argsort(scores[:, channel])[: count - count // 20], channel]
         assert average.epochs[channel] == len(kept)
@@ -32,18 +32,18 @@ def test_pooling_keeps_the_mean_and_an_honest_noise():
     rows, scores = 3 + rng.normal(size=(1500, 200, 2)), rng.random((1500, 200))
     table = filled(rows, scores, budget_bytes=0, reject_fraction=0)
     table.set_readout("late", Readout(np.eye(2)[None]))
-    for average in (table.average("all"), table.average("late")):
+    for average in (table.mean("all"), table.mean("late")):
         assert average.mean == pytest.approx(rows.mean(axis=0), abs=1e-5)
         assert max(average.degrees) < 80
         assert np.mean(average.noise**2) == pytest.approx(2 / 1500, rel=0.04)
-    assert set(filled(rows, scores, budget_bytes=0).average("all").epochs) == {1425}
+    assert set(filled(rows, scores, budget_bytes=0).mean("all").epochs) == {1425}
 
 
 def test_weighting_beats_the_plain_mean_and_reports_its_true_noise():
     rng = np.random.default_rng(1)
     sizes = rng.choice([1.0, 6.0], (200, 400), p=[0.7, 0.3])
     rows = sizes[:, :, None] * rng.normal(size=(200, 400, 2))
-    weighted = filled(rows, sizes, sizes**2, average="weighted", reject_fraction=0).average("all")
+    weighted = filled(rows, sizes, sizes**2, average="weighted", reject_fraction=0).mean("all")
     error = np.sqrt(np.mean(np.abs(weighted.phasor) ** 2))
     assert error < 0.5 * np.sqrt(2 * np.mean(rows.mean(axis=0) ** 2))
     assert np.sqrt(np.mean(weighted.noise**2)) == pytest.approx(error, rel=0.08)
@@ -53,14 +53,14 @@ def test_log_rms_rejection_keeps_what_lies_within_k_standard_deviations():
     rng = np.random.default_rng(2)
     rows, powers = rng.normal(size=(400, 1, 2)), rng.lognormal(size=(400, 1))
     kept = np.abs(np.log(powers) - np.log(powers).mean())[:, 0] <= 1.5 * np.log(powers).std()
-    average = filled(rows, powers, reject="log_rms", reject_sd=1.5).average("all")
+    average = filled(rows, powers, reject="log_rms", reject_sd=1.5).mean("all")
     assert average.mean[0] == pytest.approx(rows[kept, 0].mean(axis=0), abs=1e-6)
 
 
 def test_epochs_that_resemble_their_neighbours_raise_the_boundary():
     rng = np.random.default_rng(3)
     white = rng.normal(size=(401, 600, 2))
-    average = filled(white[1:] + 0.3 * white[:-1], rng.random((400, 600))).average("all")
+    average = filled(white[1:] + 0.3 * white[:-1], rng.random((400, 600))).mean("all")
     assert np.mean(average.t_squared > 13.8) > 0.006  # one look at 0.001 would be fooled
     assert np.median(average.boundaries(0.01)) > 1.4 * boundary(380, 379, 2, 0.01)
 

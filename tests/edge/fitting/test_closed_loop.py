@@ -10,10 +10,10 @@ import pytest
 import zmq
 
 from edge.cli.main import main
-from edge.fitting.demo import simulated_lab
+from edge.daemon.simulated_lab import simulated_lab
 from edge.fitting.listeners import DEAD_ELECTRODE, MASTOIDS, limits_for, listener
-from edge.fitting.offline import fit_offline
-from edge.typed_files import parse_toml
+from edge.studies.fitting.offline import fit_offline
+from edge.toml_input import parse_toml
 from hal.simulated import Twitch, vary
 from hal.simulated.rig import SimulatedRig
 from protocol import Refused, codec

@@ -10,6 +10,7 @@ import pytest
 
 from edge.cli.main import main
 from edge.daemon.run import Run
+from edge.engine import Continuity
 from edge.storage.writer import RunWriter, new_run_file
 from protocol import Block, Plan
 from tests.edge.daemon.rig import PLAN, cut, tone
@@ -21,8 +22,9 @@ def record(state_dir, blocks, stop_recording_after=None):
     plan = Plan.model_validate(PLAN)
     writer = RunWriter(state_dir, new_run_file("1", plan, "", {}), pytest.fail)
     run = Run("1", plan, math.inf, writer, signal=False, record=True)
+    continuity = Continuity()
     for count, block in enumerate(blocks):
-        run.push(block)
+        run.push(block, continuity.check(block))
         if count == stop_recording_after:
             run.recorder.close()
     run.finish()

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from edge.plans import example, examples
 from hal.simulated import Schedule, SimulatedAmplifier, draw_head, make_head, montage
-from hal.simulated.recorder import Recorder
-from hal.stimulator.timeline import Timeline
+from hal.simulated.recorder import HeadRecorder
+from hal.stimulator.timeline import PulseQueue
 from hal.stimulator.train import Train
 from protocol.errors import InputError
 from protocol.plan import Plan
@@ -38,7 +38,10 @@ def test_pulses_delivered_in_small_steps_give_the_same_signal(rate_hz):
     train = Train.of(plan_of(MODULATED | {"power_up_us": 2000}).segments[0])
 
     def record(step_s):
-        recorder, timeline = Recorder(make_head("three"), rate_hz, 0, step_s), Timeline([(0.01, 1, [train])])
+        recorder, timeline = (
+            HeadRecorder(make_head("three"), rate_hz, 0, step_s),
+            PulseQueue([(0.01, 1, [train])]),
+        )
         steps = [recorder.record(*timeline.take(recorder.needed_until_s)) for _ in range(round(0.5 / step_s))]
         return np.concatenate([np.c_[block.samples, block.status] for block in steps])
 

@@ -1,0 +1,163 @@
+"""The artifact of all segments that share a grid, refitted as evidence grows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from edge.engine.arrays import Floats
+from edge.engine.artifact import METHODS, auto
+from edge.engine.artifact.auto import AutoRemoval
+from edge.engine.artifact.dss import SpatialFilter, artifact_filter
+from edge.engine.artifact.removal import Evidence, FittedMethod, FixedMethod, LagProfile, Removal
+from edge.engine.artifact.tail_search import FEWEST_BINS
+from edge.engine.epochs.grid import LagGrid, length
+from edge.engine.epochs.health import ChannelHealth
+from edge.engine.epochs.segment_epochs import SegmentEpochs
+from edge.engine.input.channels import Channels
+from edge.engine.steps import Steps
+from protocol.measures import Follows
+from protocol.plan import Artifact, Method, measures_following
+from protocol.results import Notice
+
+# The first fit waits for two differences of epochs to learn the noise from; or for more, where each is one burst.
+_FIRST_FIT_EPOCHS, _FIRST_FIT_BURSTS = 3, 12
+# Refits come each time the epochs have grown by this factor, so that their cost grows only with the logarithm of a
+# run's length. An eASSR takes up any error of the time constants, so from this many epochs on it gets fresher ones.
+_REFIT_GROWTH, _STEADY_REFIT_GROWTH, _STEADY_FROM_EPOCHS = 1.7, 1.25, 60
+# One segment brings on a refit by growing this many times. The fit vouches for it until it has grown twice that.
+_SEGMENT_GROWTH = 3
+FEWEST_EPOCHS_TO_WARN = 10  # of a misfit or a bias: before that, the noise itself is known too roughly
+
+
+@dataclass(frozen=True, eq=False)
+class Removals:
+    """The plan's method on each channel, and `auto` beside it to check it by."""
+
+    method: Sequence[Removal]
+    reference: Sequence[AutoRemoval] | None = None
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether there is a reference, and it isn't the method itself."""
+        return self.reference is not None and self.method is not self.reference
+
+
+@dataclass(frozen=True, eq=False)
+class GroupFit:
+    """The outcome of one refit."""
+
+    direct: Removals | None
+    """None until a fitted method has had its first fit."""
+    filtered: Removals | None
+    """After the spatial filter, where there is one."""
+    spatial_filter: SpatialFilter | None = None
+    average_pulse_uv: Floats | None = None
+    """(channels, bins): what was fitted."""
+    epochs: dict[str, int] = field(default_factory=dict)
+    """How many epochs of each segment it saw."""
+
+    @property
+    def spatial_matrix(self) -> Floats | None:
+        """(channels, channels)."""
+        return self.spatial_filter.matrix if self.spatial_filter else None
+
+
+class ArtifactGroup:
+    """Segments with the same pulses, and so the same time constants."""
+
+    def __init__(self, grid: LagGrid, channels: Channels, rules: Artifact) -> None:
+        self.grid, self._channels, self._rules = grid, channels, rules
+        self.members: list[SegmentEpochs] = []
+        self._fittable = grid.tracked and length(grid.clean_bins) >= FEWEST_BINS
+        self.method: Method = rules.method if grid.tracked else "none"
+        """The plan's, or what stands in for it on this grid."""
+        self._notices: list[Notice] = []
+        if isinstance(METHODS[self.method], FittedMethod) and not self._fittable:
+            self.method = "anchor" if length(grid.clean_bins) else "none"
+            message = f"too few samples lie between pulses {grid.period_ms:.2f} ms apart for {rules.method}"
+            self._notices.append(
+                Notice(code="rate_too_low", message=f"{message}, so {self.method} is used; record faster")
+            )
+        method = METHODS[self.method]
+        self._fixed = [method.removal(grid, rules)] * len(channels) if isinstance(method, FixedMethod) else []
+        removals = Removals(self._fixed) if self._fixed else None
+        self.fit = GroupFit(removals, removals)
+
+    def refit_due(self) -> bool:
+        """Whether the evidence has grown enough, in all or for any one segment."""
+        seen, now = self.fit.epochs, {member.segment.name: member.table.added for member in self.members}
+        first_fit = _FIRST_FIT_BURSTS if self.members[0].single_pulses else _FIRST_FIT_EPOCHS
+        if max(now.values()) < first_fit or seen == {name: count for name, count in now.items() if count > 1}:
+            return False
+        steady = sum(seen.values()) > _STEADY_FROM_EPOCHS and self._measures("modulation")
+        if sum(now.values()) >= (_STEADY_REFIT_GROWTH if steady else _REFIT_GROWTH) * sum(seen.values()):
+            return True
+        return any(
+            count >= max(_FIRST_FIT_EPOCHS, _SEGMENT_GROWTH * seen.get(name, 0))
+            for name, count in now.items()
+        )
+
+    def refit(self, health: ChannelHealth) -> Steps[GroupFit]:
+        """Fit the means as they are now. A segment with a single epoch has no noise to be weighed by yet."""
+        members = [member for member in self.members if member.table.added > 1]
+        epochs = {member.segment.name: member.table.added for member in members}
+        if not self._fittable or not members:
+            return replace(self.fit, epochs=epochs)
+        longest = max(members, key=lambda member: member.table.added)
+        evidence = Evidence(
+            self.grid,
+            self._channels,
+            profiles=[profile for member in members for profile in _profiles(member)],
+            noise_uv=longest.table.noise_rows(slice(0, longest.bins)),
+            per_pulse=bool(measures_following("pulse", (member.segment for member in members))),
+        )
+        steady = measures_following("modulation", (member.segment for member in members))
+        yield
+        direct = filtered = yield from self._removals(evidence)
+        spatial_filter = None
+        if self._rules.dss:
+            yield
+            spatial_filter = artifact_filter(evidence, health.good & ~health.ever_failed, health.eeg_scatter)
+        if spatial_filter and steady:
+            yield
+            filtered = yield from self._removals(spatial_filter.applied(evidence))
+        return GroupFit(direct, filtered, spatial_filter, evidence.average_pulse_uv, epochs)
+
+    def vouches_for(self, member: SegmentEpochs) -> bool:
+        """Whether the fit has seen enough of a segment for a verdict to rest on it."""
+        seen = self.fit.epochs.get(member.segment.name, 0)
+        return seen >= max(_FIRST_FIT_EPOCHS, member.table.added / (2 * _SEGMENT_GROWTH))
+
+    def notices(self) -> list[Notice]:
+        """What the method says of itself, and where the tail model doesn't fit."""
+        notices, fit = list(self._notices), self.fit
+        if fit.direct:
+            notices += dict.fromkeys(notice for removal in fit.direct.method for notice in removal.notices)
+        reference = fit.filtered.reference if fit.filtered else None
+        if reference and sum(fit.epochs.values()) >= FEWEST_EPOCHS_TO_WARN:
+            uncertain = [removal.uncertain for removal in reference]
+            if any(uncertain) and (self._measures("modulation") or self._measures("pulse")):
+                where = f"{self._channels.named(np.array(uncertain))} at {1000 / self.grid.period_ms:.0f} pps"
+                message = (
+                    f"the tail model doesn't fit or isn't pinned down on {where}; amplitudes may be biased"
+                )
+                notices.append(Notice(code="tail_misfit", message=message))
+        return notices
+
+    def _measures(self, follows: Follows) -> bool:
+        return bool(measures_following(follows, (member.segment for member in self.members)))
+
+    def _removals(self, evidence: Evidence) -> Steps[Removals]:
+        reference, method = (yield from auto.fit(evidence)), METHODS[self.method]
+        if method is auto.METHOD:
+            return Removals(reference, reference)
+        if isinstance(method, FittedMethod):
+            return Removals((yield from method.fit(evidence)), reference)
+        return Removals(self._fixed, reference)
+
+
+def _profiles(member: SegmentEpochs) -> list[LagProfile]:
+    epochs, modulation_hz = member.table.kept_epochs(), member.segment.played_modulation_hz
+    plain = LagProfile(member.profile_uv, epochs)
+    return [plain, LagProfile(member.demodulated_uv, epochs, modulation_hz)] if modulation_hz else [plain]

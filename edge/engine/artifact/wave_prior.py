@@ -1,0 +1,68 @@
+"""What brainstem waves may look like: smooth, and mostly 1 to 6 ms after a pulse. No more is assumed of them."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.special import erf
+
+from edge.engine.arrays import Floats
+from edge.engine.epochs.grid import LagGrid
+from edge.engine.steps import Steps, all_at_once
+
+# Waves are sums of Gaussian bumps at every latency. These are the bumps' standard deviations, from wave II's to a
+# slow trough's, and their shares of the waves' power. Tuned.
+_BUMP_SDS_MS, _BUMP_SHARES = (0.12, 0.25, 0.6), (0.25, 0.45, 0.3)
+_LATENCY_STEP_MS, _LAST_LATENCY_MS = 0.1, 14.0  # finer than the narrowest bump, and past any window's end
+# Their amplitude rises over the first pair of latencies, before wave II, and falls over the second, after V's trough.
+_RISE_MS, _FALL_MS = (0.5, 0.9), (6.5, 8.0)
+# Elsewhere they have this share of it. From the second number on, a bump's share grows with its width in units of
+# the third, since only broad waves come late. Tuned.
+_ELSEWHERE_SHARE, _LATE_FROM_MS, _USUAL_SD_MS = 0.15, 2, 0.3
+# Broad waves pile up in the first harmonics of a train, which a slow decay would otherwise take. Those get this
+# amplitude, which falls with the cube of the interval once the brainstem can't follow it. Tuned.
+_HARMONIC_UV, _SHORTEST_FOLLOWED_MS = 1.5, 3.0
+MOST_WAVE_SHAPES = 48  # a 12 ms window holds about this many independent bumps of the middle width
+
+_shapes: WeakKeyDictionary[LagGrid, Floats] = WeakKeyDictionary()
+
+
+def wave_shapes(grid: LagGrid) -> Floats:
+    """(bins, shapes): with independent unit weights, these make plausible waves of about 1 µV RMS."""
+    if grid not in _shapes:
+        all_at_once(work_out_wave_shapes(grid))
+    return _shapes[grid]
+
+
+def work_out_wave_shapes(grid: LagGrid) -> Steps[None]:
+    """Do the work of a first call of `wave_shapes`, in steps."""
+    if grid in _shapes:
+        return
+    latencies_ms = np.arange(0.0, _LAST_LATENCY_MS + grid.burst_ms, _LATENCY_STEP_MS)
+    rise, fall = (
+        np.interp(latencies_ms, _RISE_MS, (0, 1)),
+        np.interp(latencies_ms - grid.burst_ms, _FALL_MS, (1, 0)),
+    )
+    # At high rates, waves wrap into later intervals.
+    earlier_pulses = np.arange(-1, latencies_ms[-1] / grid.period_ms + 2) if grid.periodic else np.zeros(1)
+    columns = []
+    for sd_ms, share in zip(_BUMP_SDS_MS, _BUMP_SHARES, strict=True):
+        elsewhere = _ELSEWHERE_SHARE * np.where(latencies_ms < _LATE_FROM_MS, 1, sd_ms / _USUAL_SD_MS)
+        integrals_ms = np.zeros((len(grid.edges_ms), len(latencies_ms)))
+        for pulse in earlier_pulses:
+            since_ms = grid.edges_ms[:, None] + pulse * grid.period_ms - latencies_ms
+            integrals_ms += erf(since_ms / (sd_ms * np.sqrt(2))) * sd_ms * np.sqrt(np.pi / 2)
+            yield
+        to_unit_power = np.sqrt(share * _LATENCY_STEP_MS / (sd_ms * np.sqrt(np.pi)))
+        means = np.diff(integrals_ms, axis=0) / grid.widths_ms[:, None]
+        columns.append(means * np.maximum(rise * fall, elsewhere) * to_unit_power)
+    bumps = np.hstack(columns)  # (bins, widths × latencies)
+    if grid.periodic:
+        bumps -= grid.widths_ms @ bumps / grid.widths_ms.sum()  # an interval's mean is the slow response's
+        harmonic_uv = _HARMONIC_UV * min(1.0, grid.period_ms / _SHORTEST_FOLLOWED_MS) ** 3
+        harmonics = np.array([grid.sinusoid(1000 * order / grid.period_ms) / order for order in (1, 2)]).T
+        bumps = np.hstack([bumps, harmonic_uv * harmonics.real, harmonic_uv * harmonics.imag])
+    covariance = bumps @ bumps.T
+    yield
+    powers, vectors = np.linalg.eigh(covariance)
+    _shapes[grid] = (vectors * np.sqrt(np.maximum(powers, 0)))[:, -MOST_WAVE_SHAPES:]
+    yield

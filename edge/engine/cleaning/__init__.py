@@ -1,1 +1,0 @@
-"""The cleaned signal: subtract, interpolate and decimate at a fixed delay."""

@@ -1,0 +1,187 @@
+"""Sums one epoch, pulse by pulse, and notes the faults that touch it."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from edge.engine.arrays import ROUNDING, TINY, Flags, Floats, Ints
+from edge.engine.epochs import lag_sums
+from edge.engine.epochs.epoch import FEWEST_FOR_NOISE, EpochSums, PulseAmplitudes
+from edge.engine.epochs.grid import LagGrid
+from edge.engine.epochs.regression import COSINE, SINE, PulseRegression
+from edge.engine.input.channels import Channels
+from edge.engine.input.ring import Ring
+from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
+from edge.engine.pulses.tracker import PulseTracker
+from protocol.plan import Segment
+
+_CLEAR_STANDARD_ERRORS = 8  # a modulation of the pulses this clear has a phase that is good to 7°
+# An epoch is taken to have begun some pulses late if its modulation's phase is known to the first share of one
+# pulse's turn, and lies within the second of a whole number of them: 2.5 standard errors.
+_SLIP_PRECISION, _SLIP_TOLERANCE = 0.1, 0.25
+_PULSE_MARGIN_SAMPLES = 2  # a pulse's ends are known to a sample, and it falls anywhere between two
+_FLAT_POINTS = 16  # so many levels are never all equal on a channel that has any noise
+
+
+@dataclass(frozen=True, eq=False)
+class EpochLayout:
+    """What all epochs of a segment share."""
+
+    grid: LagGrid
+    regression: PulseRegression
+
+    @cached_property
+    def edges_samples(self) -> Floats:
+        """(edges,)."""
+        return self.grid.edges_ms / self.grid.sample_ms
+
+    @cached_property
+    def level_edges(self) -> tuple[int, int]:
+        """The edges nearest the two ends of the grid's `level_ms`."""
+        start, stop = (int(np.abs(self.grid.edges_ms - lag_ms).argmin()) for lag_ms in self.grid.level_ms)
+        return start, stop
+
+
+class EpochAccumulator:
+    """One presentation of one segment, from its expected start to its last pulse."""
+
+    def __init__(self, segment: Segment, tracker: PulseTracker, layout: EpochLayout, ring: Ring) -> None:
+        self.segment, self.tracker, self.layout, self._ring = segment, tracker, layout, ring
+        self._span_samples = float(layout.edges_samples[-1])
+        values = len(layout.edges_samples) * ring.columns
+        self._weighted_sums = np.zeros((len(layout.regression.lag_weights), values))
+        self._integrals = np.empty(values)
+        self._levels = np.empty((ring.columns, tracker.timing.count))
+        self.faults: dict[str, Flags] = {}
+        """By warning code, (stream channels,): those that it touched."""
+
+    @property
+    def finished(self) -> bool:
+        """Whether every interval has been summed, or the pulses were lost."""
+        return self.tracker.lost or self.tracker.followed >= self.tracker.timing.count
+
+    @property
+    def due_sample(self) -> int:
+        """When the last interval will have arrived."""
+        return self.tracker.due_sample(self._span_samples)
+
+    def advance(self) -> None:
+        """Sum whatever has arrived."""
+        tracker, layout, first_pulse = self.tracker, self.layout, self.tracker.followed
+        tracker.advance(self._span_samples)
+        if (stop_pulse := tracker.followed) == first_pulse:
+            return
+        lag_sums.sum_by_lag(
+            self._ring.sums,
+            tracker.onsets_samples,
+            first_pulse,
+            stop_pulse,
+            layout.edges_samples,
+            layout.level_edges,
+            layout.regression.lag_weights,
+            self._weighted_sums,
+            self._levels,
+            self._integrals,
+        )
+        if self._ring.bad_samples:
+            last_sample = tracker.onsets_samples[stop_pulse - 1] + self._span_samples
+            self._note_bad_samples(tracker.onsets_samples[first_pulse], last_sample)
+
+    def close(self, channels: Channels) -> EpochSums:
+        """Call once, when finished and not lost. Mends the timing, if the epoch began on the wrong pulse."""
+        layout, edges_samples = self.layout, self.layout.edges_samples
+        integrals = self._weighted_sums.reshape(-1, len(edges_samples), self._ring.columns).transpose(2, 0, 1)
+        pulses = self.tracker.timing.count
+        if pulses - layout.regression.settled >= FEWEST_FOR_NOISE:
+            self._note_flat(self._levels[:, :: 1 + pulses // _FLAT_POINTS])
+        else:
+            self._note_flat(np.diff(integrals[:, 0]) / np.diff(edges_samples))
+        amplitudes, rotation = self._amplitudes_and_rotation()
+        return EpochSums(
+            segment=self.segment.name,
+            grid=layout.grid,
+            regression=layout.regression,
+            integrals=integrals,
+            level_integrals=self._levels,
+            level_samples=edges_samples[layout.level_edges[1]] - edges_samples[layout.level_edges[0]],
+            uv_per_unit=self._ring.uv_per_unit,
+            amplitudes=amplitudes,
+            rotation=rotation,
+            valid=self._valid(channels),
+        )
+
+    def _amplitudes_and_rotation(self) -> tuple[PulseAmplitudes, complex]:
+        tracker, regression = self.tracker, self.layout.regression
+        mean = float(tracker.amplitudes.sum()) / len(tracker.amplitudes)
+        relative = tracker.amplitudes / max(mean, TINY)
+        terms = regression.solver @ relative
+        series = relative - terms[regression.sinusoids] @ regression.design[regression.sinusoids]
+        radians_per_sample = (
+            2 * math.pi * (self.segment.played_modulation_hz or 0) / self._ring.sample_rate_hz
+        )
+        if not radians_per_sample or not tracker.timing.shape:
+            # Frames start on a whole sample, which the segment needn't.
+            late_samples = tracker.onsets_samples[0] - tracker.first_onset_sample
+            return PulseAmplitudes(mean, series, 0j), cmath.exp(-1j * radians_per_sample * late_samples)
+        standard_error = float(series[regression.settled :].std()) * math.sqrt(2 / len(series))
+        phasor = complex(terms[COSINE], terms[SINE])
+        phasor *= abs(phasor) > _CLEAR_STANDARD_ERRORS * standard_error
+        radians_per_pulse = radians_per_sample * tracker.timing.period_samples
+        rotation = cmath.exp(
+            -1j * radians_per_pulse * self._mend_slip(phasor, standard_error, radians_per_pulse)
+        )
+        return PulseAmplitudes(mean, series, phasor * rotation), rotation
+
+    def _mend_slip(self, phasor: complex, standard_error: float, radians_per_pulse: float) -> int:
+        """By how many pulses the epoch began late, as the low point of their modulation shows."""
+        tracker, timing = self.tracker, self.tracker.timing
+        late_pulses = cmath.phase(-phasor) / radians_per_pulse
+        slip = round(late_pulses)
+        precise = standard_error < _SLIP_PRECISION * radians_per_pulse * abs(phasor)
+        offset_samples = tracker.first_onset_sample - slip * timing.period_samples - tracker.start_sample
+        possible = abs(offset_samples) <= TRIGGER_OFFSET_S * self._ring.sample_rate_hz + 1
+        if not (slip and precise and possible and abs(late_pulses - slip) < _SLIP_TOLERANCE):
+            return 0
+        timing.offset_samples -= slip * timing.period_samples
+        timing.first_is_certain = True
+        return slip
+
+    def _note_bad_samples(self, first_sample: float, last_sample: float) -> None:
+        shape = self.tracker.timing.shape
+        for code, start_samples, stop_samples, columns in self._ring.bad_samples:
+            touching = (stop_samples > first_sample) & (start_samples < last_sample)
+            if code == "clipping" and shape and touching.any():
+                lead_samples = shape.power_up_samples + _PULSE_MARGIN_SAMPLES
+                since_samples = start_samples - first_sample + lead_samples
+                end_lags = (
+                    since_samples % self.tracker.period_samples - lead_samples + stop_samples - start_samples
+                )
+                within_pulse = end_lags <= shape.end_lag_samples + _PULSE_MARGIN_SAMPLES
+                self._note("spike_clipping", columns[touching & within_pulse])
+                touching &= ~within_pulse
+            self._note(code, columns[touching])
+
+    def _note_flat(self, values: Floats) -> None:
+        """`values` is (stream channels, points)."""
+        if values.shape[1] > 1:
+            flat = values.max(axis=1) - values.min(axis=1) <= ROUNDING * np.abs(values[:, 0])
+            self._note("flat_channel", flat.nonzero()[0])
+
+    def _note(self, code: str, columns: Ints) -> None:
+        """`columns` (any,) are the stream channels that a fault touched."""
+        if len(columns):
+            self.faults.setdefault(code, np.zeros(self._ring.columns, np.bool_))[columns] = True
+
+    def _valid(self, channels: Channels) -> Flags:
+        """(channels,)."""
+        valid = np.ones(len(channels), np.bool_)
+        for code, touched in self.faults.items():
+            if code != "spike_clipping":
+                valid &= ~touched[channels.columns]
+                # A reference that was subtracted before recording is flat, and that is no fault.
+                if channels.reference_column is not None and code != "flat_channel":
+                    valid &= not touched[channels.reference_column]
+        return valid

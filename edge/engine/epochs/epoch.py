@@ -1,0 +1,118 @@
+"""One epoch as the analysis sees it, and how it is made of an accumulator's sums."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.engine.arrays import Complexes, Flags, Floats
+from edge.engine.epochs.grid import LagGrid, length
+from edge.engine.epochs.regression import CONSTANT, COSINE, TREND, PulseRegression
+from edge.engine.input.channels import Channels
+from edge.engine.steps import Steps
+
+FEWEST_FOR_NOISE = 8  # pulses: with fewer, their steps give the noise only within a factor of two
+_FEWEST_TO_SMOOTH = 12  # bins: over twice the five curves that are taken out
+
+
+@dataclass(frozen=True, eq=False)
+class PulseAmplitudes:
+    """How large an epoch's pulses were. The brain can't move this, and the artifact follows it."""
+
+    mean: float
+    """In the ring's units."""
+    series: Floats
+    """(pulses,): relative to the mean, less the modulation and the mains."""
+    phasor: complex
+    """The modulation of the relative amplitude, where that is clear of its noise; otherwise 0."""
+
+
+@dataclass(eq=False, slots=True)
+class Epoch:
+    """One presentation of one segment, referenced."""
+
+    segment: str
+    grid: LagGrid
+    profile_uv: Floats
+    """(channels, bins): the mean by lag after the pulse, less its level."""
+    demodulated_uv: Complexes | None
+    """(channels, bins): by lag, the phasor at the modulation frequency."""
+    series_uv: Floats
+    """(channels, pulses): each pulse's level, less the modulation and the mains."""
+    amplitudes: PulseAmplitudes
+    peak_to_peak_uv: Floats
+    """(channels,): of what the regression leaves."""
+    noise_power_uv2: Floats
+    """(channels,)."""
+    valid: Flags
+    """(channels,): false where a fault spoiled it."""
+    trial_number: int = 0
+    """Shared by the epochs of one trial."""
+    index_in_trial: int = 0
+
+
+@dataclass(eq=False, slots=True)
+class EpochSums:
+    """All that was summed of one epoch, before it is referenced and scaled."""
+
+    segment: str
+    grid: LagGrid
+    regression: PulseRegression
+    integrals: Floats
+    """(stream channels, 1 or 3, edges): by `regression.lag_weights`, from the interval's start to each edge."""
+    level_integrals: Floats
+    """(stream channels, pulses)."""
+    level_samples: float
+    uv_per_unit: float
+    amplitudes: PulseAmplitudes
+    rotation: complex
+    """Refers the phasors to the segment's true start."""
+    valid: Flags
+    """(channels,)."""
+    trial_number: int = 0
+    index_in_trial: int = 0
+
+
+def make_epoch(sums: EpochSums, channels: Channels) -> Steps[Epoch]:
+    """Reference, scale and regress."""
+    grid, regression = sums.grid, sums.regression
+    # (channels, pulses), and then (channels, terms)
+    levels_uv = channels.referenced(sums.level_integrals) * (sums.uv_per_unit / sums.level_samples)
+    terms_uv = levels_uv @ regression.solver.T
+    series_uv = levels_uv - terms_uv[:, regression.sinusoids] @ regression.design[regression.sinusoids]
+    yield
+    # (channels, 1 or 3, bins)
+    bins_uv = np.diff(channels.referenced(sums.integrals)) * (
+        sums.uv_per_unit * grid.sample_ms / grid.widths_ms
+    )
+    drift_uv = terms_uv[:, TREND, None] * (grid.lags_ms / 1000)
+    profile_uv = bins_uv[:, 0] - terms_uv[:, CONSTANT, None] - drift_uv
+    demodulated_uv = (bins_uv[:, 1] + 1j * bins_uv[:, 2]) * sums.rotation if bins_uv.shape[1] > 1 else None
+    residuals_uv: Floats
+    noise_uv: Floats
+    if levels_uv.shape[1] - regression.settled >= FEWEST_FOR_NOISE:
+        line_uv = terms_uv[:, :COSINE] @ regression.design[:COSINE]
+        residuals_uv = (series_uv - line_uv)[:, regression.settled :]
+        noise_uv = residuals_uv[:, 1:] - residuals_uv[:, :-1]  # steps leave out the slow EEG
+    else:
+        residuals_uv = noise_uv = _noise_within(profile_uv, grid)
+    return Epoch(
+        segment=sums.segment,
+        grid=grid,
+        profile_uv=profile_uv,
+        demodulated_uv=demodulated_uv,
+        series_uv=series_uv,
+        amplitudes=sums.amplitudes,
+        peak_to_peak_uv=residuals_uv.max(axis=1) - residuals_uv.min(axis=1),
+        noise_power_uv2=np.vecdot(noise_uv, noise_uv) / noise_uv.shape[1],
+        valid=sums.valid,
+        trial_number=sums.trial_number,
+        index_in_trial=sums.index_in_trial,
+    )
+
+
+def _noise_within(profile_uv: Floats, grid: LagGrid) -> Floats:
+    """With no pulses to compare, noise is what a smooth curve leaves of the profile: (channels, clean bins)."""
+    if length(grid.clean_bins) < _FEWEST_TO_SMOOTH:
+        return profile_uv
+    clean_uv = profile_uv[:, grid.clean_bins]
+    return np.asarray(clean_uv - clean_uv @ grid.smoother)

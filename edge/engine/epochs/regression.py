@@ -1,0 +1,103 @@
+"""The fit across an epoch's pulses: a constant, a slow curve, the modulation and the mains.
+
+It stands in for the papers' high-pass filter and FFT. It has no start-up and no gain to compensate, and neither
+offsets, drift nor hum leak into it where a segment doesn't hold whole cycles.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Floats
+from edge.engine.input import mains
+from edge.engine.steps import Steps
+from protocol.measures import NEEDS
+from protocol.plan import Segment
+
+CONSTANT, TREND, COSINE, SINE = range(4)
+"""The first terms. The last two are the modulation's, where there is one."""
+
+# Tails and eASSRs of the segment before take this long to pass. A short segment gives up only a tenth of itself.
+_ONSET_S, _ONSET_SHARE = 0.05, 0.1
+_FEWEST_FOR_TREND = 6  # pulses: three for each term, as for the sinusoids below
+_PULSES_PER_TERM = 3
+# The slow curve's degree, with the modulation cycles and the pulses that it takes. A polynomial has under half its
+# degree in cycles, so these keep it three times slower than the modulation. Tuned.
+_CURVES = ((5, 8, 64), (3, 5, 30))
+_MODULATION_HARMONICS = (2, 3)  # current maps to artifact and to response through a curve, which adds these
+_CORTICAL_BAND_HZ = 25.0  # just over the eACC's low-pass: hum that aliases into this band is left in
+_BRIEF_S = 0.5  # a segment shorter than this may be part of an alternation, whose response is in that band
+_RESOLVED = 0.9  # two frequencies can be told apart from about one cycle per epoch
+_SINGULAR = 1e-14  # rounding, in a product of the design with itself
+MOST_TERMS = 1 + _CURVES[0][0] + 2 * (1 + len(_MODULATION_HARMONICS) + len(mains.STRONGEST_LINES_HZ))
+
+
+@dataclass(frozen=True, eq=False)
+class PulseRegression:
+    """Least squares of any one value per pulse on the terms."""
+
+    design: Floats
+    """(terms, pulses). The trend is per second."""
+    solver: Floats
+    """(terms, pulses): its pseudo-inverse, zero over the segment's onset."""
+    lag_weights: Floats
+    """(1 or 3, pulses): the rows of `solver` that are summed by lag: the constant, and any cosine and sine."""
+    settled: int
+    """The first pulse after the onset."""
+    sinusoids: slice
+    """The terms of the modulation, its harmonics and the mains."""
+
+
+def pulse_regression(
+    segment: Segment, places: Floats, period_stim_s: float, pulsed: bool
+) -> Steps[PulseRegression]:
+    """`places` (pulses,) are the pulses' times in mean intervals."""
+    pulses, modulation_hz = len(places), segment.played_modulation_hz
+    settled = int(min(_ONSET_S / period_stim_s, round(_ONSET_SHARE * pulses, 6))) if pulsed else 0
+    used = pulses - settled
+    times_stim_s = places * period_stim_s
+    trend = times_stim_s - times_stim_s[settled:].mean()
+    terms = [np.ones(pulses), trend if used >= _FEWEST_FOR_TREND else np.zeros(pulses)]
+    # Blinks have one sign, so rejecting the largest epochs leaves a slow curve locked to the trigger. Through
+    # the epoch's edges, that would leak into any frequency.
+    cycles = (modulation_hz or 0) * used * period_stim_s
+    degrees = (
+        degree for degree, fewest_cycles, fewest in _CURVES if cycles >= fewest_cycles and used >= fewest
+    )
+    degree = next(degrees, 1)
+    for frequency_hz in _frequencies_hz(segment, used, period_stim_s, degree):
+        angles = 2 * np.pi * frequency_hz * times_stim_s
+        terms += [np.cos(angles), -np.sin(angles)]
+    sinusoids = slice(COSINE, len(terms))
+    curves = np.polynomial.legendre.legvander(trend / max(trend[-1], TINY), degree).T[2:]
+    design = np.vstack([terms, curves])
+    yield
+    solver, fitted = np.zeros_like(design), design[:, settled:]
+    solver[:, settled:] = np.linalg.pinv(fitted @ fitted.T, _SINGULAR, hermitian=True) @ fitted
+    lag_weights = solver[[CONSTANT, COSINE, SINE] if modulation_hz else [CONSTANT]]
+    return PulseRegression(design, solver, lag_weights, settled, sinusoids)
+
+
+def _frequencies_hz(segment: Segment, pulses: int, period_stim_s: float, degree: int) -> list[float]:
+    """The modulation, then each nuisance that the pulses can tell from what is measured.
+
+    One that aliases to fewer cycles than the slow curve's `degree` is a slow curve itself. Fitted twice, it would
+    swamp the constant.
+    """
+    rate_pps, resolution_hz = 1 / period_stim_s, _RESOLVED / (pulses * period_stim_s)
+    modulation_hz = segment.played_modulation_hz
+
+    def alias_hz(frequency_hz: float) -> float:
+        return abs(frequency_hz - rate_pps * round(frequency_hz / rate_pps))
+
+    cortical = segment.duration_s < _BRIEF_S or any(NEEDS[name].is_slow for name in segment.measures)
+    hum_hz = [line for line in mains.STRONGEST_LINES_HZ if not cortical or alias_hz(line) > _CORTICAL_BAND_HZ]
+    harmonics_hz = [harmonic * modulation_hz for harmonic in _MODULATION_HARMONICS] if modulation_hz else []
+    chosen_hz = [modulation_hz] if modulation_hz else []
+    for frequency_hz in harmonics_hz + hum_hz:
+        taken_hz = [0.0, rate_pps / 2, *map(alias_hz, chosen_hz)]
+        apart = min(abs(alias_hz(frequency_hz) - other_hz) for other_hz in taken_hz) > resolution_hz
+        terms = COSINE + 2 * (len(chosen_hz) + 1)
+        if apart and alias_hz(frequency_hz) > degree * resolution_hz and terms <= pulses / _PULSES_PER_TERM:
+            chosen_hz.append(frequency_hz)
+    return chosen_hz

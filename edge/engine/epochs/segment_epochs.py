@@ -1,0 +1,101 @@
+"""What is kept of one segment's epochs: their profiles, and how their pulses' amplitude behaves."""
+
+import numpy as np
+
+from edge.engine.arrays import Complexes, Floats
+from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.table import EpochTable
+from protocol.plan import Epochs, Segment
+from protocol.results import Notice
+
+_RECENT_EPOCHS = 16  # an electrode's impedance drifts over minutes, and this many epochs quarter the noise
+# Sag is the fall in amplitude from a segment's first eighth to its last. It is warned of from about two of a
+# device's current levels, once it is this many standard errors from zero over this many epochs.
+_SAG_PARTS, _SAG_SHARE, _SAG_STANDARD_ERRORS, _SAG_EPOCHS = 8, 0.03, 5, 4
+
+
+def row_width(bins: int, modulated: bool) -> int:
+    """A row is the profile, then, with modulation, the real and the imaginary part of the demodulated one."""
+    return bins * (3 if modulated else 1)
+
+
+class SegmentEpochs:
+    """The table of one segment, with a row for each epoch."""
+
+    def __init__(self, segment: Segment, first: Epoch, rules: Epochs, budget_bytes: int) -> None:
+        self.segment, self.grid = segment, first.grid
+        channels, self.bins = first.profile_uv.shape
+        self._width = row_width(self.bins, modulated=first.demodulated_uv is not None)
+        self.table = EpochTable(channels, self._width, rules, budget_bytes)
+        self.single_pulses = len(first.amplitudes.series) == 1
+        """Whether each epoch is one pulse or burst."""
+        self.recent_profile_uv: Floats = first.profile_uv.copy()
+        """(channels, bins): the mean of the last few epochs."""
+        self.recent_amplitude = first.amplitudes.mean
+        self._amplitude_phasors = 0j
+        self._sag_sum = self._sag_squares = 0.0
+        self._mean_row_uv: Floats | None = None
+
+    def add(self, epoch: Epoch) -> None:
+        """Take one epoch."""
+        row_uv = epoch.profile_uv
+        if epoch.demodulated_uv is not None:
+            row_uv = np.concatenate([row_uv, epoch.demodulated_uv.real, epoch.demodulated_uv.imag], axis=1)
+        self.table.add(row_uv, epoch.valid, epoch.peak_to_peak_uv, epoch.noise_power_uv2)
+        self._mean_row_uv = None
+        self._amplitude_phasors += epoch.amplitudes.phasor
+        share = 1 / min(self.table.added, _RECENT_EPOCHS)
+        self.recent_profile_uv += share * epoch.valid[:, None] * (epoch.profile_uv - self.recent_profile_uv)
+        self.recent_amplitude += share * (epoch.amplitudes.mean - self.recent_amplitude)
+        series = epoch.amplitudes.series
+        if (part := len(series) // _SAG_PARTS) > 1:
+            sag = float(series[:part].sum() - series[-part:].sum()) / part
+            self._sag_sum, self._sag_squares = self._sag_sum + sag, self._sag_squares + sag**2
+
+    @property
+    def profile_uv(self) -> Floats:
+        """(channels, bins): the mean by lag, over the kept epochs."""
+        return self._mean_row()[:, : self.bins]
+
+    @property
+    def demodulated_uv(self) -> Complexes:
+        """(channels, bins): the mean phasor by lag."""
+        row_uv = self._mean_row()
+        return row_uv[:, self.bins : 2 * self.bins] + 1j * row_uv[:, 2 * self.bins :]
+
+    @property
+    def envelope(self) -> complex:
+        """The phase that the pulses' own modulation has, against the plan's, as a unit phasor. 1 if unseen."""
+        return -self._amplitude_phasors / abs(self._amplitude_phasors) if self._amplitude_phasors else 1
+
+    def on_profile(self, weights: Floats) -> Floats:
+        """Weights on the profile, (channels, bins, features), as weights on a row: (channels, row, features)."""
+        on_row = np.zeros((len(weights), self._width, weights.shape[2]))
+        on_row[:, : self.bins] = weights
+        return on_row
+
+    def on_demodulated(self, weights: Complexes) -> Floats:
+        """Complex weights (channels, bins), as weights on a row that give a phasor's two parts: (channels, row, 2)."""
+        real = np.concatenate([np.zeros(weights.shape), weights.real, -weights.imag], axis=1)
+        imaginary = np.concatenate([np.zeros(weights.shape), weights.imag, weights.real], axis=1)
+        return np.stack([real, imaginary], axis=2)
+
+    def notices(self) -> list[Notice]:
+        """Warns of pulses that shrink or grow within the segment, as when an implant runs short of power."""
+        count = self.table.added
+        if count < _SAG_EPOCHS:
+            return []
+        sag = self._sag_sum / count
+        variance_of_mean = (self._sag_squares / count - sag**2) / (count - 1)
+        if abs(sag) < _SAG_SHARE or sag**2 < _SAG_STANDARD_ERRORS**2 * variance_of_mean:
+            return []
+        change = f"{'shrink' if sag > 0 else 'grow'} by over {_SAG_SHARE:.0%} within it"
+        cause = "the implant may lack power, which can evoke an eACC"
+        return [
+            Notice(code="pulse_sag", message=f"the pulses of segment {self.segment.name!r} {change}; {cause}")
+        ]
+
+    def _mean_row(self) -> Floats:
+        if self._mean_row_uv is None:
+            self._mean_row_uv = self.table.mean_row()
+        return self._mean_row_uv

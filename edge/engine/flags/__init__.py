@@ -1,1 +1,0 @@
-"""Evidence for the flags: the sequential test, and what leftover artifact cannot imitate."""

@@ -1,0 +1,73 @@
+"""The kernels that touch every sample."""
+
+from typing import Annotated
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.kernels import Int32s1D, Int64s2D, Layout, ReadOnlyInt32s2D, kernel
+
+_Bytes = Annotated[NDArray[np.uint8], Layout(np.uint8, 1, read_only=True)]
+_Float32s = Annotated[NDArray[np.float32], Layout(np.float32, 1, read_only=True)]
+_StatusWords = Annotated[NDArray[np.uint32], Layout(np.uint32, 1, read_only=True)]
+
+# Floats are kept to 1 nV, which is 32 times finer than a BioSemi's count, and ±2 V still fit in 32 bits.
+FLOAT_UNITS_PER_UV = 1024
+# A BioSemi's range is ±262,144 µV. A float within three of its counts of that came from a clipped sample.
+FLOAT_RAIL_UNITS, _NEAR_RAIL_UNITS = 262_144 * FLOAT_UNITS_PER_UV, 100
+# The lowest 32-bit number marks NaN, infinity, and whatever lies beyond the second number.
+NOT_A_NUMBER, _LARGEST_UNITS = -(2**31), 2e9
+
+
+@kernel(numba)
+def same_word_until(status: _StatusWords, word: int, start: int, stop: int) -> int:
+    """The first index from `start` at which `status` (samples,) isn't `word`, or else `stop`."""
+    changed = np.uint32(0)
+    for index in range(np.uint64(start), np.uint64(stop)):  # with no early exit, this loop is vectorised
+        changed |= status[index] ^ np.uint32(word)
+    if not changed:
+        return stop
+    while status[start] == word:
+        start += 1
+    return start
+
+
+@kernel(numba)
+def accumulate(
+    sums: Int64s2D, position: int, counts: ReadOnlyInt32s2D, start: int, stop: int, rail_counts: int
+) -> bool:
+    """Add rows `start:stop` of `counts` (samples, channels) to the ring, `sums` (rows, channels), at `position`.
+
+    Returns whether any reached the rail.
+    """
+    mask, channels = len(sums) - 1, np.uint64(counts.shape[1])
+    for offset in range(stop - start):
+        before, after = np.uint64((position + offset) & mask), np.uint64((position + offset + 1) & mask)
+        sample = np.uint64(start + offset)
+        for channel in range(channels):
+            sums[after, channel] = sums[before, channel] + counts[sample, channel]
+    added = counts[start:stop].reshape(-1)
+    lowest = highest = np.int32(0)
+    for index in range(np.uint64(len(added))):
+        lowest, highest = min(lowest, added[index]), max(highest, added[index])
+    return bool(highest >= rail_counts or lowest <= -rail_counts)
+
+
+@kernel(numba)
+def unpack_24_bit(packed: _Bytes, counts: Int32s1D) -> None:
+    """Decode little-endian 24-bit samples, `packed` (3 × values,), into the start of `counts` (values or more,)."""
+    for index in range(np.uint64(len(packed) // 3)):
+        at = np.uint64(3) * index
+        top = np.int32(np.int8(packed[at + np.uint64(2)]))
+        counts[index] = packed[at] | (packed[at + np.uint64(1)] << 8) | (top << 16)
+
+
+@kernel(numba)
+def quantise(values: _Float32s, units_per_value: float, counts: Int32s1D) -> None:
+    """Turn `values` (values,) into the ring's integers at the start of `counts`, marking NaN and the rail."""
+    for index in range(len(values)):
+        units = np.rint(values[index] * units_per_value)
+        if abs(abs(units) - FLOAT_RAIL_UNITS) < _NEAR_RAIL_UNITS:
+            units = np.sign(units) * FLOAT_RAIL_UNITS
+        counts[index] = np.int32(units) if abs(units) < _LARGEST_UNITS else NOT_A_NUMBER

@@ -1,0 +1,43 @@
+"""Triggers and amplifier faults, from the Status word."""
+
+import math
+
+from edge.engine.notices import Notices
+from protocol import status_word
+from protocol.events import Trigger
+
+
+class StatusReader:
+    """Is told of each change of the word."""
+
+    def __init__(self, sample_rate_hz: float, notices: Notices) -> None:
+        self._decoder, self._notices = status_word.TriggerDecoder(sample_rate_hz), notices
+        self._reports_faults = False
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the word, after a break in the stream."""
+        self.word = -1
+        """Negative until one has been read."""
+        self.faults: dict[str, str] = {}
+        """What the word says is wrong, by warning code."""
+
+    def change(self, word: int, at_sample: int, stream_sample: int) -> None:
+        """Take a new word. `stream_sample` is the same moment as the source numbers it."""
+        (self._decoder.resume if self.word < 0 else self._decoder.change)(at_sample, word)
+        self.word = word
+        # Sources that send only trigger lines leave these bits clear, which would read as CMS out of range.
+        self._reports_faults |= bool(word & status_word.AMPLIFIER_BITS)
+        faults = dict(status_word.faults(word)) if self._reports_faults else {}
+        for code in sorted(faults.keys() - self.faults.keys()):
+            effect = "epochs are discarded while that lasts"
+            self._notices.add(code, f"{faults[code]} at sample {stream_sample}; {effect}")
+        self.faults = faults
+
+    def due_sample(self) -> float:
+        """When the trigger lines will have settled, if they are changing."""
+        return math.inf if self.word < 0 else self._decoder.due_sample or math.inf
+
+    def trigger(self, at_sample: int) -> Trigger | None:
+        """The trigger whose lines have settled by now, once."""
+        return None if self.word < 0 else self._decoder.settled(at_sample)

@@ -1,0 +1,7 @@
+"""The cleaned EEG, a fixed number of samples behind the input. It is for watching and export: no estimate uses it.
+
+The `cleaner` is told of each pulse before the signal reaches it. Its kernel, in `subtract`, draws a line across the
+pulse, subtracts the decays of the segment's `template`, and decimates. Each decay is one number per channel, which
+shrinks with time and is topped up by every pulse in proportion to that pulse's amplitude. So tails overlap, follow
+the current, and carry on across a change of segment.
+"""

@@ -1,0 +1,145 @@
+"""Feeds the cleaning kernel with pulses and templates, and numbers what comes out."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from edge.engine.artifact.decays import MOST_DECAYS
+from edge.engine.epochs.accumulator import EpochAccumulator
+from edge.engine.input.channels import Channels
+from edge.engine.input.ring import Ring
+from edge.engine.live_signal import subtract
+from edge.engine.live_signal.template import LiveTemplate, before_any_fit
+from edge.engine.pulses.tracking import PROBE
+from protocol.events import Signal, SignalFormat
+from protocol.plan import Plan
+
+_BOX_RATE_HZ = 8192  # halved, that is the lowest rate that shows an eABR
+# Long enough to hear of a pulse that precedes its trigger, and to see the far end of a line at 126 pps; and with the
+# filter's reach, still under 10 ms. At the lowest rates it is a probe's reach.
+_LAG_S, _LEAST_LAG_SAMPLES = 8.5e-3, 4
+_QUEUE_PULSES = 4096  # a whole search's pulses at 5,000 pps, three times over
+
+
+class Cleaner:
+    """The cleaned, decimated EEG."""
+
+    def __init__(self, plan: Plan, channels: Channels, ring: Ring, tick_samples: int) -> None:
+        """It is told of pulses, and run, at least every `tick_samples`."""
+        self._plan, self._channels, self._ring, self._tick_samples = plan, channels, ring, tick_samples
+        self._box_samples = max(1, int(ring.sample_rate_hz / _BOX_RATE_HZ))
+        self._halving = ring.sample_rate_hz >= _BOX_RATE_HZ
+        self._decimation = self._box_samples * (2 if self._halving else 1)
+        self._lag_samples = max(_LEAST_LAG_SAMPLES, int(_LAG_S * ring.sample_rate_hz))
+        filter_boxes = subtract.TAP_REACH + 1 if self._halving else 1
+        self._delay_samples = self._lag_samples + filter_boxes * self._box_samples - 1
+        self._indices = {segment.name: index for index, segment in enumerate(plan.segments)}
+        self._blanked: dict[str, bool] = {}
+        self._announced: WeakKeyDictionary[EpochAccumulator, int] = WeakKeyDictionary()
+
+        # `subtract` describes these.
+        segments, count = len(self._indices), len(channels)
+        self._queue = np.zeros(_QUEUE_PULSES, subtract.PULSE)
+        self._templates, self._probes = np.zeros(segments, subtract.TEMPLATE), np.zeros(segments, PROBE)
+        self._decays = np.zeros((segments, MOST_DECAYS, count), subtract.DECAY)
+        self._powers, self._power_sums = np.zeros((2, segments, self._box_samples + 1, MOST_DECAYS, count))
+        self._channel_states = np.zeros(count, subtract.CHANNEL)
+        self._channel_states["column"] = channels.columns
+        self._tails_uv, self._history_uv = np.zeros((MOST_DECAYS, count)), np.zeros((subtract.HISTORY, count))
+        rows = max(tick_samples, self._delay_samples + 1) // self._decimation + 2
+        self._output_uv = np.zeros((rows, count), np.float32)
+
+    def restart(self, stream_id: str, first_stream_sample: int) -> None:
+        """Start again where the ring does, which the source numbers as `first_stream_sample`."""
+        self._format = SignalFormat(
+            stream=stream_id,
+            channels=self._channels.names,
+            sample_rate_hz=self._ring.sample_rate_hz / self._decimation,
+            decimation=self._decimation,
+            centre_samples=(self._box_samples - 1) / 2,
+            delay_samples=self._delay_samples,
+        )
+        self._next_output = -(-first_stream_sample // self._decimation)
+        self._tails_uv[:] = 0
+        state: Any = np.zeros(1, subtract.STATE)[0]
+        state["box_samples"], state["lag_samples"] = self._box_samples, self._lag_samples
+        state["halving"], state["uv_per_unit"] = self._halving, self._ring.uv_per_unit
+        reference = self._channels.reference_column
+        state["reference_column"] = -1 if reference is None else reference
+        state["cursor_sample"] = self._next_output * self._decimation - first_stream_sample
+        state["box_end_sample"] = state["cursor_sample"] + self._box_samples
+        self._state = state
+
+    def set_template(self, segment: str, template: LiveTemplate) -> None:
+        """Use a template from the present sample on."""
+        self._blanked[segment] = template.blank_ms is not None
+        if template.blank_ms is None:
+            return
+        index, per_ms = self._indices[segment], self._ring.sample_rate_hz / 1000
+        before_samples, after_samples = (
+            round(-template.blank_ms[0] * per_ms),
+            round(template.blank_ms[1] * per_ms),
+        )
+        count = 0 if template.taus_ms is None else template.taus_ms.shape[1]
+        self._templates[index] = max(1, before_samples), after_samples, count
+        self._decays[index] = 0
+        if template.taus_ms is None or template.amplitudes_uv is None:
+            return
+        decays, rates = self._decays[index, :count], 1 / (template.taus_ms.T * per_ms)
+        decays["top_up_uv"], decays["rate"] = template.amplitudes_uv.T, rates
+        decays["across_blank"] = np.exp(-rates * (before_samples + after_samples))
+        powers = np.exp(-rates * np.arange(self._box_samples + 1)[:, None, None])
+        self._powers[index, :, :count] = powers
+        self._power_sums[index, 1:, :count] = np.cumsum(powers[:-1], axis=0)
+
+    def expect_pulses(self, accumulator: EpochAccumulator) -> None:
+        """Queue an epoch's pulses up to the next tick; or all that are left, once it has finished."""
+        segment, tracker = accumulator.segment, accumulator.tracker
+        if not (shape := tracker.timing.shape) or tracker.lost:
+            return
+        if segment.name not in self._blanked:
+            self.set_template(segment.name, before_any_fit(accumulator.layout.grid, self._plan.artifact))
+        first = self._announced.get(accumulator, 0)
+        stop = segment.pulse_count if self._plan.trial[0].trigger else 1
+        if not accumulator.finished:
+            stop = min(stop, tracker.expected_by(self._ring.position + self._tick_samples))
+        if stop <= first:
+            return
+        self._announced[accumulator] = stop
+        if self._blanked[segment.name]:
+            index = self._indices[segment.name]
+            self._probes[index] = shape.probe
+            subtract.enqueue(self._state, self._queue, tracker.expected_samples(slice(first, stop)), index)
+
+    def run(self, position: int) -> Signal | None:
+        """Clean up to the delay behind `position`."""
+        rows = subtract.clean(
+            self._ring.sums,
+            position,
+            self._state,
+            self._queue,
+            self._templates,
+            self._probes,
+            self._decays,
+            self._powers,
+            self._power_sums,
+            self._channel_states,
+            self._tails_uv,
+            self._history_uv,
+            self._output_uv,
+        )
+        if not rows:
+            return None
+        self._next_output += rows
+        return Signal(self._format, self._next_output - rows, self._output_uv[:rows].copy())
+
+    def flush(self) -> Signal | None:
+        """Give out what the delay still holds back, as if the last sample lasted. Restart afterwards."""
+        ring = self._ring
+        if not ring.position:
+            return None
+        end, before_end = ring.sums[ring.position & ring.mask], ring.sums[(ring.position - 1) & ring.mask]
+        later = np.arange(1, self._delay_samples + 2)
+        ring.sums[(ring.position + later) & ring.mask] = end + later[:, None] * (end - before_end)
+        return self.run(ring.position + self._delay_samples)

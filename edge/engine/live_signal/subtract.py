@@ -1,0 +1,203 @@
+"""The kernel that draws a line across each pulse, subtracts the tails, and decimates.
+
+It walks the ring's running sums in boxes of about 120 µs. Its arrays, where the decays are always `MOST_DECAYS`:
+
+    sums        (rows, stream channels), the ring's
+    queue       (a power of two,), the pulses to come
+    templates   (segments,), and `probes` the same
+    decays      (segments, decays, channels)
+    powers      (segments, box + 1, decays, channels): what is left of a decay after 0 to `box` samples
+    power_sums  the same shape: its sum over that many samples
+    channels    (channels,)
+    tails_uv    (decays, channels): each decay's value at the cursor
+    history_uv  (HISTORY, channels): the sums of the last boxes
+"""
+
+from typing import Annotated, Any
+
+import numba
+import numpy as np
+
+from edge.engine.arrays import TINY
+from edge.engine.artifact.decays import MOST_DECAYS
+from edge.engine.pulses.tracking import PROBE, Probe, energy_and_centroid
+from protocol.kernels import Float32s2D, Float64s1D, Float64s2D, Float64s4D, Int64s2D, Layout, kernel
+
+# A half-band filter, flat to 0.1 dB up to two thirds of the output's Nyquist rate: the centre tap, then those
+# 1, 3, 5 and 7 boxes away.
+TAPS = (0.5, 0.31054, -0.08123, 0.02874, -0.00805)
+TAP_REACH, HISTORY = 7, 16
+
+STATE = np.dtype(
+    [
+        ("box_samples", "i8"),
+        ("lag_samples", "i8"),  # how far the boxes keep behind the input
+        ("halving", "?"),  # whether boxes are filtered and every second one kept
+        ("reference_column", "i8"),  # or -1
+        ("uv_per_unit", "f8"),
+        ("cursor_sample", "i8"),
+        ("box_end_sample", "i8"),
+        ("boxes", "i8"),
+        ("blank_start_sample", "i8"),
+        ("blank_stop_sample", "i8"),
+        ("queue_head", "i8"),
+        ("queue_tail", "i8"),
+        ("template", "i8"),  # of the last pulse
+    ],
+    align=True,
+)
+PULSE = np.dtype([("onset_sample", "f8"), ("template", "i8")])
+TEMPLATE = np.dtype([("before_samples", "i8"), ("after_samples", "i8"), ("decays", "i8")])
+# What a pulse of unit amplitude adds to a decay, its rate per sample, and what is left of it across a blank.
+DECAY = np.dtype([("top_up_uv", "f8"), ("rate", "f8"), ("across_blank", "f8")])
+# Its place in the stream, and the two ends of the present blank's line.
+CHANNEL = np.dtype([("column", "i8"), ("left_uv", "f8"), ("right_uv", "f8")])
+
+_State = Annotated[Any, Layout(STATE, 0)]
+_Template = Annotated[Any, Layout(TEMPLATE, 0)]
+_Pulses = Annotated[Any, Layout(PULSE, 1)]
+_Templates = Annotated[Any, Layout(TEMPLATE, 1)]
+_Probes = Annotated[Any, Layout(PROBE, 1)]
+_Decays = Annotated[Any, Layout(DECAY, 3)]
+_Channels = Annotated[Any, Layout(CHANNEL, 1)]
+
+
+@kernel(numba)
+def enqueue(state: _State, queue: _Pulses, onsets_samples: Float64s1D, template: int) -> None:
+    """Add pulses, (pulses,), that share a template."""
+    for onset_sample in onsets_samples:
+        pulse = queue[state.queue_tail & (len(queue) - 1)]
+        pulse.onset_sample, pulse.template = onset_sample, template
+        state.queue_tail += 1
+
+
+@kernel(numba)
+def _referenced_uv(sums: Int64s2D, state: _State, column: int, start_sample: int, stop_sample: int) -> float:
+    """The sum of some samples of one channel, less the reference's."""
+    start, stop = np.uint64(start_sample & (len(sums) - 1)), np.uint64(stop_sample & (len(sums) - 1))
+    total = sums[stop, np.uint64(column)] - sums[start, np.uint64(column)]
+    if state.reference_column >= 0:
+        total -= (
+            sums[stop, np.uint64(state.reference_column)] - sums[start, np.uint64(state.reference_column)]
+        )
+    return float(total * state.uv_per_unit)
+
+
+@kernel(numba)
+def _begin_blank(
+    sums: Int64s2D,
+    state: _State,
+    onset_sample: float,
+    template: _Template,
+    probe: Probe,
+    decays: _Decays,
+    channels: _Channels,
+    tails_uv: Float64s2D,
+) -> None:
+    """Carry the tails across the blank, add this pulse's, and find the two ends of the line without them."""
+    nearest_sample, start_sample = int(np.rint(onset_sample)), state.cursor_sample
+    state.blank_start_sample, state.blank_stop_sample = start_sample, nearest_sample + template.after_samples
+    # Judged by the fixed lag, not by what happens to have arrived, so that block sizes can't matter.
+    needed_sample = nearest_sample + max(template.after_samples, 2 * probe.stop_lag) + 1
+    in_sight = needed_sample < state.box_end_sample + state.lag_samples
+    stop_sample = state.blank_stop_sample if in_sight else start_sample
+    amplitude = (
+        np.sqrt(energy_and_centroid(sums, probe, onset_sample)[0]) if in_sight and template.decays else 0.0
+    )
+    for index in range(len(channels)):
+        channel = channels[index]
+        left_uv = _referenced_uv(sums, state, channel.column, start_sample, start_sample + 1)
+        right_uv = _referenced_uv(sums, state, channel.column, stop_sample, stop_sample + 1)
+        for order in range(MOST_DECAYS):
+            decay, before_uv = decays[state.template, order, index], tails_uv[order, index]
+            fresh_uv = amplitude * decay.top_up_uv * (1 + (onset_sample - nearest_sample) * decay.rate)
+            tails_uv[order, index] = after_uv = before_uv * decay.across_blank + fresh_uv
+            if order < template.decays:
+                left_uv, right_uv = left_uv - before_uv, right_uv - after_uv
+        channel.left_uv, channel.right_uv = left_uv, right_uv
+
+
+@kernel(numba)
+def _decimate(state: _State, history_uv: Float64s2D, output_uv: Float32s2D, row: int) -> bool:
+    """Write a row of `output_uv` (rows, channels), if the box that has just ended completes one."""
+    newest, channels, scale = state.boxes, np.uint64(history_uv.shape[1]), 1.0 / state.box_samples
+    if newest == 0:  # the first box fills the history, so the filter has no start-up
+        for past in range(1, HISTORY):
+            for channel in range(channels):
+                history_uv[past, channel] = history_uv[0, channel]
+    centre = newest - TAP_REACH if state.halving else newest
+    if state.halving and (centre < 0 or centre % 2):
+        return False
+    for channel in range(channels):
+        value_uv = history_uv[np.uint64(centre % HISTORY), channel]
+        if state.halving:
+            value_uv *= TAPS[0]
+            for tap in range(1, len(TAPS)):
+                early, late = (
+                    np.uint64((centre - 2 * tap + 1) % HISTORY),
+                    np.uint64((centre + 2 * tap - 1) % HISTORY),
+                )
+                value_uv += TAPS[tap] * (history_uv[early, channel] + history_uv[late, channel])
+        output_uv[np.uint64(row), channel] = value_uv * scale
+    return True
+
+
+@kernel(numba)
+def clean(
+    sums: Int64s2D,
+    position: int,
+    state: _State,
+    queue: _Pulses,
+    templates: _Templates,
+    probes: _Probes,
+    decays: _Decays,
+    powers: Float64s4D,
+    power_sums: Float64s4D,
+    channels: _Channels,
+    tails_uv: Float64s2D,
+    history_uv: Float64s2D,
+    output_uv: Float32s2D,
+) -> int:
+    """Clean every box that lies the lag behind `position`. Returns how many rows of `output_uv` it filled."""
+    count, rows = np.uint64(len(channels)), 0
+    while state.box_end_sample + state.lag_samples <= position:
+        box = np.uint64(state.boxes % HISTORY)
+        for index in range(count):
+            history_uv[box, index] = 0.0
+        # A box is summed in stretches, each wholly inside a blank or wholly outside one.
+        while state.cursor_sample < state.box_end_sample:
+            start, stop = state.cursor_sample, state.box_end_sample
+            if start < state.blank_stop_sample:
+                state.cursor_sample = stop = min(stop, state.blank_stop_sample)
+                blank_samples = state.blank_stop_sample - state.blank_start_sample
+                along = ((start + stop - 1) / 2 - state.blank_start_sample) / blank_samples
+                for index in range(count):
+                    left_uv, right_uv = channels[index].left_uv, channels[index].right_uv
+                    history_uv[box, index] += (stop - start) * (left_uv + along * (right_uv - left_uv))
+                continue
+            if state.queue_head < state.queue_tail:
+                pulse = queue[state.queue_head & (len(queue) - 1)]
+                template = templates[pulse.template]
+                blank_start_sample = int(np.rint(pulse.onset_sample)) - template.before_samples
+                if blank_start_sample <= start:
+                    state.queue_head += 1
+                    if pulse.onset_sample > start:  # or else it was told of too late
+                        state.template, probe = pulse.template, probes[pulse.template]
+                        _begin_blank(
+                            sums, state, pulse.onset_sample, template, probe, decays, channels, tails_uv
+                        )
+                    continue
+                stop = min(stop, blank_start_sample)
+            state.cursor_sample, current, samples = stop, np.uint64(state.template), np.uint64(stop - start)
+            for index in range(count):
+                history_uv[box, index] += _referenced_uv(sums, state, channels[index].column, start, stop)
+            for order in range(np.uint64(templates[current].decays)):
+                for index in range(count):
+                    tail_uv = tails_uv[order, index]
+                    history_uv[box, index] -= tail_uv * power_sums[current, samples, order, index]
+                    # TINY keeps a decay that has ended from turning subnormal, which is slow.
+                    tails_uv[order, index] = tail_uv * powers[current, samples, order, index] + TINY
+        rows += _decimate(state, history_uv, output_uv, rows)
+        state.boxes += 1
+        state.box_end_sample += state.box_samples
+    return rows

@@ -1,0 +1,57 @@
+"""What is taken out of the live signal around each pulse of one segment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Floats
+from edge.engine.artifact import METHODS
+from edge.engine.artifact.group import GroupFit
+from edge.engine.artifact.removal import FixedMethod, blank_ms
+from edge.engine.epochs.grid import LagGrid, length
+from edge.engine.epochs.segment_epochs import SegmentEpochs
+from protocol.plan import Artifact
+
+
+@dataclass(frozen=True)
+class LiveTemplate:
+    """A blank, and the decays that follow it."""
+
+    blank_ms: tuple[float, float] | None
+    """The lags of the two ends of the line. The first is negative."""
+    taus_ms: Floats | None = None
+    """(channels, decays)."""
+    amplitudes_uv: Floats | None = None
+    """(channels, decays): at the line's end, after a pulse of unit amplitude."""
+
+
+def before_any_fit(grid: LagGrid, rules: Artifact) -> LiveTemplate:
+    """The blank alone."""
+    if isinstance(method := METHODS[rules.method], FixedMethod):
+        return LiveTemplate(method.removal(grid, rules).blank_ms)
+    clean = grid.clean_bins
+    return LiveTemplate(blank_ms(grid, clean.start, clean.stop - 1) if length(clean) else None)
+
+
+def from_fit(fit: GroupFit, epochs: SegmentEpochs) -> LiveTemplate | None:
+    """The fit's decays, rescaled to the last few epochs so that they follow slow change. None before a fit."""
+    if fit.direct is None or fit.average_pulse_uv is None:
+        return None
+    grid, removals = epochs.grid, fit.direct.method
+    if not (blanks_ms := [removal.blank_ms for removal in removals if removal.blank_ms]):
+        return LiveTemplate(None)
+    before_ms, after_ms = min(blank[0] for blank in blanks_ms), max(blank[1] for blank in blanks_ms)
+    shape = len(removals), max(len(removal.tail.taus_ms) if removal.tail else 0 for removal in removals)
+    taus_ms, amplitudes_uv, fitted_from_ms = np.ones(shape), np.zeros(shape), np.zeros((len(removals), 1))
+    changes_uv = epochs.recent_profile_uv - fit.average_pulse_uv
+    for channel, removal in enumerate(removals):
+        if tail := removal.tail:
+            fitted_from_ms[channel] = grid.edges_ms[tail.bins.start]
+            taus_ms[channel, : len(tail.taus_ms)] = tail.taus_ms
+            amplitudes_uv[channel, : len(tail.taus_ms)] = (
+                tail.amplitudes_uv + tail.solver @ changes_uv[channel]
+            )
+    amplitudes_uv *= np.exp((fitted_from_ms - after_ms) / taus_ms)
+    # The profile holds every earlier pulse's tail too, and the kernel wants one pulse's.
+    amplitudes_uv *= -np.expm1(-grid.period_ms / taus_ms) / max(epochs.recent_amplitude, TINY)
+    return LiveTemplate((before_ms, after_ms), taus_ms, amplitudes_uv)

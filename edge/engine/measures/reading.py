@@ -1,0 +1,115 @@
+"""What a measure gives back."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from edge.engine.arrays import Complexes, Flags, Floats
+from edge.engine.measures.context import MeasureContext
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.hotelling import FeatureMean
+from protocol.plan import frequencies_hz
+from protocol.results import BurstDifference, Estimate, GroupDelay, Notice, Peak, SweepPoint
+
+_NOT_SIGNIFICANT = "not above the noise"
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A running average against time."""
+
+    start_ms: float
+    step_ms: float
+    values_uv: Floats
+    """(channels, points)."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reading:
+    """One measure of one segment. Each array and list is (channels,), and NaN stands for what isn't known."""
+
+    context: MeasureContext
+    harmonic: int | None = None
+    methods: list[str]
+    """The artifact method that was really used."""
+    tested: FeatureMean
+    """The features that the p-value is of. A steady state's are its phasor's two parts."""
+    significant: Flags
+    amplitude_uv: Floats
+    noise_uv: Floats
+    ruled_out_uv: Floats
+    verdicts: list[Verdict]
+    scalp_values_uv: Complexes | Floats | None = None
+    """What global field power is taken of."""
+    peaks: list[dict[str, Peak]] | None = None
+    latency_ms: Floats | None = None
+    notices: tuple[Notice, ...] = ()
+    _revisions: dict[tuple[Verdict, ...], "Reading"] = field(default_factory=dict, init=False)
+
+    def with_verdicts(self, verdicts: list[Verdict]) -> "Reading":
+        """The same reading with other verdicts. It is remembered, since its estimates are costly to make."""
+        key = tuple(verdicts)
+        if key not in self._revisions:
+            self._revisions[key] = replace(self, verdicts=verdicts)
+        return self._revisions[key]
+
+    @cached_property
+    def frequency_hz(self) -> float | None:
+        """None for a transient response."""
+        return frequencies_hz(self.context.segment, self.context.name)[self.harmonic]
+
+    @cached_property
+    def estimates(self) -> list[Estimate]:
+        """The reading as it is reported."""
+        context, tested = self.context, self.tested
+        unknown = np.full(len(self.methods), np.nan)
+        # Where pulses were planned and not seen, there may have been no stimulus at all.
+        unseen = context.grid.pulsed and not context.grid.tracked
+        columns = {
+            "amplitude_uv": self.amplitude_uv,
+            "phase_deg": np.angle(tested.phasor, deg=True) if self.frequency_hz else unknown,
+            "latency_ms": unknown if self.latency_ms is None else self.latency_ms,
+            "noise_uv": np.where(tested.degrees, self.noise_uv, np.nan),
+            "ruled_out_uv": unknown if unseen else self.ruled_out_uv,
+            "p_value": tested.p_values(),
+        }
+        estimates = []
+        for channel, row in enumerate(np.array(list(columns.values())).T.tolist()):
+            epochs, significant = tested.epochs[channel], bool(self.significant[channel])
+            origin, reason = self.verdicts[channel]
+            known = {
+                name: value
+                for name, value in zip(columns, row, strict=True)
+                if epochs and math.isfinite(value)
+            }
+            estimates.append(
+                Estimate(
+                    segment=context.segment.name,
+                    measure=context.name,
+                    channel=context.run.channels.names[channel],
+                    harmonic=self.harmonic,
+                    method=self.methods[channel],
+                    epochs=epochs,
+                    frequency_hz=self.frequency_hz,
+                    peaks=self.peaks[channel] if self.peaks and epochs else None,
+                    significant=significant,
+                    origin=origin,
+                    detected=significant and origin == "neural",
+                    reason=reason if significant else _NOT_SIGNIFICANT,
+                    **known,
+                )
+            )
+        return estimates
+
+
+@dataclass
+class AcrossSegments:
+    """What one measure makes of several segments together."""
+
+    revised: dict[Reading, Reading] = field(default_factory=dict)
+    """Readings that the other segments have changed."""
+    group_delays: list[GroupDelay] = field(default_factory=list)
+    sweep: list[SweepPoint] = field(default_factory=list)
+    burst_differences: list[BurstDifference] = field(default_factory=list)

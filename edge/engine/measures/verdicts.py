@@ -1,0 +1,45 @@
+"""Every verdict on origin, with its reason. An `unverified` one says what would settle it."""
+
+from typing import NamedTuple
+
+from protocol.results import Origin
+
+
+class Verdict(NamedTuple):
+    """Where a significant result comes from, and why we think so."""
+
+    origin: Origin
+    reason: str
+
+
+NO_PULSES = Verdict("neural", "the segment has no pulses, so there is no artifact")
+WAVES = Verdict("neural", "the average pulse holds waves that no sum of decays explains")
+LATE_WAVE = Verdict("neural", "a late wave follows the change, which no step, decay or eASSR explains")
+DELAYED = Verdict("neural", "its phase lags across modulation frequencies by more than any tail can cause")
+TAIL_ENDED = Verdict(
+    "neural", "the tail dies within the interval, and no slow remainder accounts for the result"
+)
+BOTH_CHANGES = Verdict("neural", "it follows both directions of change alike, and the pulses don't")
+
+UNDELAYED = Verdict("artifact", "its phase barely lags across modulation frequencies, as an artifact's does")
+LEFT_BY_METHOD = Verdict("artifact", "most of it goes when the tail is fitted; use method auto")
+
+TOO_EARLY = Verdict("unverified", "too few epochs have been analysed; keep recording")
+PULSES_UNSEEN = Verdict(
+    "unverified", "its pulses can't be followed; check rate_pps, the coil and the sample rate"
+)
+NO_ROOM = Verdict("unverified", "too few samples lie between pulses; raise the sample rate or lower rate_pps")
+NO_WAVES = Verdict("unverified", "decays alone explain the average pulse so far; more epochs may show waves")
+NO_LATE_WAVE = Verdict("unverified", "a step and decays explain it so far; more epochs may show a late wave")
+SHARP_REMAINDER = Verdict(
+    "unverified", "something too sharp to be neural lies between pulses; see the template"
+)
+NEEDS_FREQUENCIES = Verdict(
+    "unverified", "a slow tail could account for it; add modulation frequencies, such as 34, 37, 40 and 43 Hz"
+)
+DELAY_UNCLEAR = Verdict("unverified", "its group delay doesn't yet stand clear of a tail's; keep recording")
+OFF_THE_LINE = Verdict("unverified", "it doesn't follow the other modulation frequencies; keep recording")
+MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by a hertz or more")
+METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the tail fitted; use method auto")
+PULSES_MOVE = Verdict("unverified", "the pulses' own size changes in step with it; mend the sag or the level")
+ONE_SIDED = Verdict("unverified", "it follows one direction of change and not the other, as a slow tail does")

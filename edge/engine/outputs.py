@@ -1,0 +1,109 @@
+"""Decides when estimates, waveforms and live templates are renewed, and does it in steps."""
+
+import math
+
+from edge.engine.analysis import Analysis
+from edge.engine.live_signal import template as live_template
+from edge.engine.live_signal.cleaner import Cleaner
+from edge.engine.notices import Notices
+from edge.engine.results import waveforms
+from edge.engine.steps import Jobs, Steps
+from protocol.events import EstimateUpdate, Event
+
+# Just under half of the papers' epoch of 1.024 s, and just under the whole, so that each such epoch is published.
+_ESTIMATES_EVERY_S, _WAVEFORMS_EVERY_S = 0.45, 0.99
+_LIVE_TEMPLATES_EVERY_S = (
+    0.1  # they follow the last 16 epochs, which at any burst rate is about this or longer
+)
+_TEMPLATE_EVERY_EPOCHS = 4  # the published one changes little, except at a refit
+
+
+class Outputs:
+    """Without a cleaner there are no waveforms or templates, but their steps pass all the same.
+
+    So results don't depend on whether the live signal is on.
+    """
+
+    def __init__(self, analysis: Analysis, cleaner: Cleaner | None, notices: Notices) -> None:
+        self._analysis, self._cleaner, self._notices = analysis, cleaner, notices
+        self._jobs = Jobs()
+        self._due_s = dict.fromkeys(("estimates", "templates", "waveforms"), 0.0)
+        self._to_clean: dict[str, None] = {}
+        self._to_draw: dict[str, None] = {}
+        self._templates_sent: dict[str, tuple[object, int]] = {}
+        """By segment: the fit that its last template had, and how many epochs."""
+        self._detected: set[tuple[str, str, str, int | None]] = set()
+        self.events: list[Event] = []
+        """Whoever passes them on clears them."""
+
+    def step(self, now_s: float) -> bool:
+        """Do a step, if anything is due. Call it only when the analysis has no updates left."""
+        if self._jobs.step():
+            return True
+        analysis, due_s = self._analysis, self._due_s
+        self._to_clean |= analysis.changed_segments
+        self._to_draw |= analysis.changed_segments
+        analysis.changed_segments.clear()
+        if analysis.changed_measures and now_s >= due_s["estimates"]:
+            due_s["estimates"] = now_s + _ESTIMATES_EVERY_S
+            self._jobs.add(self._publish_estimates())
+        if self._to_clean and now_s >= due_s["templates"]:
+            due_s["templates"] = now_s + _LIVE_TEMPLATES_EVERY_S
+            self._jobs.add(self._renew_live_templates())
+        if self._to_draw and now_s >= due_s["waveforms"]:
+            due_s["waveforms"] = now_s + _WAVEFORMS_EVERY_S
+            self._jobs.add(self._publish_waveforms())
+        return self._jobs.step()
+
+    def due_s(self) -> float:
+        """When something that has changed may next be renewed."""
+        waiting = {
+            "estimates": self._analysis.changed_measures,
+            "templates": self._to_clean,
+            "waveforms": self._to_draw,
+        }
+        return min((self._due_s[name] for name, changes in waiting.items() if changes), default=math.inf)
+
+    def _publish_estimates(self) -> Steps[None]:
+        """Every estimate, then each one whose `detected` has changed."""
+        analysis = self._analysis
+        yield from analysis.summary.prepare(list(analysis.changed_measures))
+        yield
+        analysis.changed_measures.clear()
+        results = analysis.summary.results()
+        self.events.append(
+            EstimateUpdate.model_construct(estimates=results.estimates, group_delays=results.group_delays)
+        )
+        for estimate in results.estimates:
+            key = estimate.segment, estimate.measure, estimate.channel, estimate.harmonic
+            if estimate.detected != (key in self._detected):
+                self._detected ^= {key}
+                self.events.append(estimate)
+        self._notices.tell(results.warnings)
+        yield
+
+    def _renew_live_templates(self) -> Steps[None]:
+        names, self._to_clean = self._to_clean, {}
+        for name in names:
+            epochs = self._analysis.run.epochs[name]
+            if self._cleaner and (
+                template := live_template.from_fit(self._analysis.groups[epochs.grid].fit, epochs)
+            ):
+                self._cleaner.set_template(name, template)
+            yield
+
+    def _publish_waveforms(self) -> Steps[None]:
+        analysis, names, self._to_draw = self._analysis, self._to_draw, {}
+        for name in names:
+            for measure in analysis.measures[name]:
+                if self._cleaner and (waveform := waveforms.waveform(measure)):
+                    self.events.append(waveform)
+                yield
+            epochs = analysis.run.epochs[name]
+            group = analysis.groups[epochs.grid]
+            sent_fit, sent_epochs = self._templates_sent.get(name, (None, 0))
+            if group.fit is not sent_fit or epochs.table.added >= sent_epochs + _TEMPLATE_EVERY_EPOCHS:
+                self._templates_sent[name] = group.fit, epochs.table.added
+                if self._cleaner and (template := waveforms.template(epochs, group, analysis.run.channels)):
+                    self.events.append(template)
+                yield

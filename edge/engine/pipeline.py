@@ -1,0 +1,166 @@
+"""Drives the steps for one kind of stream.
+
+Samples go to the kernels block by block. All else happens at alarms, which are sample indices fixed by the samples
+before, so nothing depends on how the stream is cut. Work that is longer than a few tenths of a millisecond is done
+in steps, one at each of 256 alarms a second, so the work in a block is bounded by the block's length.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from edge.engine.analysis import Analysis
+from edge.engine.artifact import METHODS
+from edge.engine.artifact.removal import grid_needs
+from edge.engine.epochs.epoch import EpochSums
+from edge.engine.epochs.epocher import Epocher, kept_samples, tick_samples
+from edge.engine.input.channels import resolve
+from edge.engine.input.ring import Ring, uv_per_unit
+from edge.engine.input.ring_kernels import same_word_until
+from edge.engine.input.status import StatusReader
+from edge.engine.live_signal.cleaner import Cleaner
+from edge.engine.notices import Notices
+from edge.engine.outputs import Outputs
+from protocol.block import Block
+from protocol.events import Event, Signal, Trigger
+from protocol.plan import Plan
+
+_STEPS_PER_S = 256  # one for each of a BioSemi's blocks
+# A plan with more estimates than this, segments times measures times channels, takes that many more steps at a time,
+# so that a cap's results lag no further than a pair of mastoids'.
+_ESTIMATES_PER_STEP = 16
+_PATIENCE_FOR_TRIGGERS_S = 30.0  # longer than anyone takes to start a stimulator after the run
+
+
+class Pipeline:
+    """The ring, the epocher, the analysis and the live signal, for streams with one rate and one set of channels."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        block: Block,
+        notices: Notices,
+        signal: bool,
+        on_epoch: Callable[[EpochSums], None] | None = None,
+    ) -> None:
+        """Epochs go to `on_epoch`, if there is one, and not to the analysis."""
+        stream = block.stream
+        channels, tick = resolve(plan.montage, stream.channels), tick_samples(plan, stream.sample_rate_hz)
+        self._notices, self._sample_rate_hz = notices, stream.sample_rate_hz
+        self._ring = Ring(block, kept_samples(plan, stream.sample_rate_hz), tick)
+        self._status = StatusReader(stream.sample_rate_hz, notices)
+        needs = grid_needs(METHODS[plan.artifact.method], plan.artifact)
+        self.epocher = Epocher(plan, stream.channels, channels, self._ring, needs, notices)
+        self.analysis = Analysis(plan, channels)
+        self._on_epoch = on_epoch or self.analysis.add_sums
+        self._cleaner = Cleaner(plan, channels, self._ring, tick) if signal else None
+        self._outputs = Outputs(self.analysis, self._cleaner, notices)
+
+        estimates = len(channels) * sum(len(segment.measures) for segment in plan.segments)
+        self._step_samples = math.ceil(stream.sample_rate_hz / _STEPS_PER_S)
+        self._steps_at_a_time = math.ceil(max(1, estimates) / _ESTIMATES_PER_STEP)
+        self._stream_id, self._first_stream_sample = stream.id, block.first_sample
+        """Where the ring starts, as the source numbers it."""
+        self._earlier_samples = 0
+        """Of the run, before the ring's first."""
+        self._broken, self._patient = True, True
+        self._epocher_due_sample, self._alarm_sample = 0, 0
+        self._step_due_sample = math.inf
+
+    def push(self, block: Block, continuous: bool, events: list[Event]) -> None:
+        """Process a block, in pieces that end at each alarm and each change of Status."""
+        ring, cleaner, status, words = self._ring, self._cleaner, self._status, block.status
+        if self._broken or not continuous or uv_per_unit(block) != ring.uv_per_unit:
+            events += self.flush()
+            self._restart(block)
+        done, count = 0, len(block.samples)
+        signal: Signal | None = None
+        while done < count:
+            wanted = min(count, done + self._alarm_sample - ring.position)
+            stop = wanted if words is None else same_word_until(words, status.word, done, wanted)
+            if stop > done:
+                ring.add(block, done, stop)
+                for code in status.faults:
+                    ring.mark_last(code, stop - done)
+                done = stop
+                if cleaner and (more := cleaner.run(ring.position)):
+                    if signal is None:
+                        events.append(signal := more)
+                    else:
+                        signal.values_uv = np.concatenate([signal.values_uv, more.values_uv])
+            if stop < wanted and words is not None:
+                status.change(int(words[stop]), ring.position, self._first_stream_sample + ring.position)
+                self._set_alarm()
+            elif ring.position == self._alarm_sample:
+                self._wake(events)
+
+    def flush(self) -> list[Event]:
+        """End the present stretch of samples."""
+        self.epocher.finish_searches()
+        signal = self._cleaner.flush() if self._cleaner and not self._broken else None
+        self._broken = True
+        return [signal] if signal else []
+
+    def _restart(self, block: Block) -> None:
+        moved_samples = block.first_sample - self._first_stream_sample
+        only_a_gap = block.stream.id == self._stream_id and moved_samples >= self._ring.position
+        self._earlier_samples += self._ring.position
+        self._step_due_sample = max(1, self._step_due_sample - self._ring.position)
+        self._stream_id, self._first_stream_sample, self._broken = block.stream.id, block.first_sample, False
+        self._ring.restart(block)
+        self._status.restart()
+        self.epocher.restart(moved_samples if only_a_gap else None)
+        if self._cleaner:
+            self._cleaner.restart(block.stream.id, block.first_sample)
+        self._epocher_due_sample = self.epocher.due_sample()
+        self._set_alarm()
+
+    def _set_alarm(self) -> None:
+        self._alarm_sample = int(
+            min(self._epocher_due_sample, self._step_due_sample, self._status.due_sample())
+        )
+
+    def _wake(self, events: list[Event]) -> None:
+        position, epocher = self._ring.position, self.epocher
+        now_s = (self._earlier_samples + position) / self._sample_rate_hz
+        advance = position >= self._epocher_due_sample
+        if trigger := self._status.trigger(position):
+            events.append(Trigger(self._first_stream_sample + trigger.sample, trigger.code))
+            epocher.timeline.trigger(trigger.sample, trigger.code)
+            advance = True
+        if position >= self._step_due_sample:
+            self._step_due_sample = position + self._step_samples
+            if epocher.searching:
+                advance |= epocher.search_step()
+            elif not self._step_analysis(now_s):
+                idle_samples = (self._outputs.due_s() - now_s) * self._sample_rate_hz
+                self._step_due_sample = position + max(self._step_samples, np.ceil(idle_samples))
+            events += self._outputs.events
+            self._outputs.events.clear()
+        if advance:
+            self._advance_epocher()
+        if self._patient and now_s >= _PATIENCE_FOR_TRIGGERS_S:
+            self._patient = False
+            if not epocher.counts.epochs:
+                self._notices.tell(epocher.timeline.unseen())
+        self._set_alarm()
+
+    def _step_analysis(self, now_s: float) -> bool:
+        """False if there was nothing left to do."""
+        updates, outputs, refits = self.analysis.updates, self._outputs, self.analysis.refits
+        return all(
+            updates.step() or outputs.step(now_s) or refits.step() for _ in range(self._steps_at_a_time)
+        )
+
+    def _advance_epocher(self) -> None:
+        epocher = self.epocher
+        finished = epocher.advance()
+        for sums in finished:
+            self._on_epoch(sums)
+        if self._cleaner:
+            for accumulator in epocher.advanced:
+                self._cleaner.expect_pulses(accumulator)
+        self._epocher_due_sample = epocher.due_sample()
+        if finished or epocher.searching:
+            self._step_due_sample = min(self._step_due_sample, self._ring.position + self._step_samples)

@@ -1,0 +1,96 @@
+"""Which pulse near a trigger began the segment. At 900 pps, the wrong one turns the phase at 40 Hz by 16°."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import Floats
+from edge.engine.input.ring import Ring
+from edge.engine.pulses import tracking
+from edge.engine.pulses.shape import PulseShape
+from protocol.plan import Segment
+
+# How far a segment's first pulse may lie from where its trigger puts it: the 2 ms that plans allow, and a margin.
+TRIGGER_OFFSET_S = 2.4e-3
+# A modulation is fitted to this many pulses or more, two over its three terms, across this share of a cycle.
+_FEWEST_PULSES, _LEAST_CYCLES = 5, 0.75
+_CLEAR_STANDARD_ERRORS = 6  # noise passes this about once in 10⁸ fits
+# Its low point names a pulse that lies within this share of an interval of it, or this share of a cycle.
+_NEAR_INTERVALS, _NEAR_CYCLES = 0.6, 0.05
+_SILENT_SHARE = 0.3  # of the train's amplitude: less than this is no pulse, though it may be a power-up frame
+
+
+class FirstPulse(NamedTuple):
+    """Where a segment's first pulse lies."""
+
+    offset_samples: float
+    """After where the trigger puts the segment's start."""
+    certain: bool
+    """False where it can't be told from its neighbours, as in an unbroken steady train."""
+    warning: tuple[str, str] | None = None
+    """A code, and what to say of the segment's pulses."""
+
+
+def find_first_pulse(
+    ring: Ring,
+    segment: Segment,
+    shape: PulseShape,
+    start_sample: float,
+    guess_samples: float,
+    period_samples: float,
+    until_sample: int,
+) -> FirstPulse:
+    """`guess_samples` is the offset of one of the train's pulses, which stands if nothing tells them apart."""
+    reach_samples = TRIGGER_OFFSET_S * ring.sample_rate_hz + 1
+    numbers = np.arange(-int(2 * reach_samples / period_samples) - 1, segment.pulse_count)
+    offsets_samples = guess_samples + period_samples * numbers
+    onsets_samples = start_sample + offsets_samples
+    last_sample = until_sample - shape.reach_samples - shape.end_lag_samples
+    arrived = (onsets_samples > shape.reach_samples) & (onsets_samples < last_sample)
+    offsets_samples = offsets_samples[arrived]
+    candidates = np.flatnonzero(np.abs(offsets_samples) <= reach_samples)
+    if not len(candidates):
+        late = "start more than 2 ms from where its trigger puts them, so latencies may be off"
+        return FirstPulse(guess_samples, certain=False, warning=("trigger_offset", late))
+    amplitudes = np.sqrt(
+        [tracking.energy_and_centroid(ring.sums, shape.probe, onset)[0] for onset in onsets_samples[arrived]]
+    )
+
+    if segment.played_modulation_hz:  # the first pulse is at the modulation's low point
+        cycle_samples = ring.sample_rate_hz / segment.played_modulation_hz
+        end_samples = segment.duration_s * ring.sample_rate_hz
+        inside = (offsets_samples > reach_samples) & (offsets_samples < end_samples - reach_samples)
+        low_cycles = _low_point(offsets_samples[inside] / cycle_samples, amplitudes[inside])
+        if low_cycles is not None:
+            misses_cycles = np.abs((offsets_samples[candidates] / cycle_samples - low_cycles + 0.5) % 1 - 0.5)
+            if misses_cycles.min() < max(_NEAR_INTERVALS * period_samples / cycle_samples, _NEAR_CYCLES):
+                return FirstPulse(float(offsets_samples[candidates[misses_cycles.argmin()]]), certain=True)
+        if (
+            low_cycles is None and np.ptp(offsets_samples) <= 2 * cycle_samples
+        ):  # too little was seen to object
+            return FirstPulse(guess_samples, certain=False)
+        wrong = "don't follow modulation_hz from a low at its start; check the plan"
+        return FirstPulse(guess_samples, certain=False, warning=("modulation_mismatch", wrong))
+
+    if len(candidates) == 1:
+        return FirstPulse(float(offsets_samples[candidates[0]]), certain=True)
+    # Otherwise the first pulse is the one that follows a silence.
+    usual_amplitude = np.median(amplitudes[candidates[-1] :])
+    silent = np.flatnonzero(amplitudes[: candidates[-1]] < _SILENT_SHARE * usual_amplitude)
+    if len(silent) and silent[-1] + 1 in candidates:
+        return FirstPulse(float(offsets_samples[silent[-1] + 1]), certain=True)
+    return FirstPulse(guess_samples, certain=False)
+
+
+def _low_point(times_cycles: Floats, amplitudes: Floats) -> float | None:
+    """The time nearest zero at which the pulses are weakest, if they are modulated. Both arrays are (pulses,)."""
+    if len(times_cycles) < _FEWEST_PULSES or np.ptp(times_cycles) < _LEAST_CYCLES:
+        return None
+    angles = 2 * np.pi * times_cycles
+    design = np.column_stack([np.ones(len(angles)), -np.cos(angles), -np.sin(angles)])
+    terms = np.linalg.lstsq(design, amplitudes)[0]
+    standard_error = np.std(amplitudes - design @ terms) * np.sqrt(2 / (len(angles) - len(terms)))
+    _, cosine, sine = terms
+    if np.hypot(cosine, sine) <= _CLEAR_STANDARD_ERRORS * standard_error:
+        return None
+    return float(np.arctan2(sine, cosine) / (2 * np.pi))

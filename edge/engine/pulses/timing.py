@@ -1,0 +1,86 @@
+"""How one segment is cut into intervals, and which segments have pulses alike."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from edge.engine.arrays import Floats
+from edge.engine.pulses.shape import PulseShape
+from protocol.measures import NEEDS
+from protocol.plan import Plan, Segment, window_ms
+from protocol.pulse_schedule import pulse_schedule
+from protocol.same_stimulus import same_rate, stimulus
+
+Intervals = Literal["tracked", "nominal", "frames"]
+"""Intervals start at pulses that are followed; or at the plan's, unseen; or evenly, without regard to any."""
+
+# Following a pulse takes a few samples of it and a few of the quiet between. Cutting at pulses takes a few in all.
+SAMPLES_TO_TRACK, SAMPLES_TO_CUT = 8, 4
+# The search covers this long, 24 pulses at 126 pps and 6 cycles at 34 Hz, or this many intervals at low rates.
+_SEARCH_S, _SEARCH_INTERVALS = 0.19, 4.5
+# An epoch has about this many frames, at a rate that stays well over the cortex's band, and needn't pass the second.
+_FRAMES, _FRAME_RATES_HZ = 4096, (256.0, 2048.0)
+_FRAMES_PER_CYCLE = 8  # so that the third harmonic of a modulation doesn't alias
+_PLACE_DECIMALS = 6  # drops the rounding of time × rate, so that an even train's places are whole numbers
+
+
+@dataclass(eq=False)
+class PulseTiming:
+    """What is known of one segment's pulses. Finished epochs refine the period and the offset."""
+
+    intervals: Intervals
+    pulsed: bool
+    """Whether there are pulses, seen or not."""
+    shape: PulseShape | None
+    """Known where they are tracked."""
+    group: Hashable
+    """Equal for segments whose intervals are alike, and so share bins and an artifact's time constants."""
+    period_samples: float
+    """The mean interval."""
+    period_stim_s: float
+    places: Floats
+    """(count + 1 or more,): the schedule, as each interval's start in mean intervals after the first."""
+    count: int
+    """How many intervals an epoch uses."""
+    offset_samples: float
+    """From where the trigger puts the segment's start to its first pulse."""
+    first_is_certain: bool = True
+    epochs: int = 0
+    losses: int = 0
+    """Epochs in a row whose pulses weren't where they should be."""
+
+
+def search_s(segment: Segment) -> float:
+    """How much signal is searched for a segment's pulses, where the segment lasts that long."""
+    return max(_SEARCH_S, _SEARCH_INTERVALS / (segment.played_rate_pps or math.inf))
+
+
+def frame_samples(segment: Segment, sample_rate_hz: float) -> int:
+    """The length of the frames that stand in for intervals where there are no pulses to cut at."""
+    frame_rate_hz = min(max(_FRAMES / segment.duration_s, _FRAME_RATES_HZ[0]), _FRAME_RATES_HZ[1])
+    frame_rate_hz = max(frame_rate_hz, _FRAMES_PER_CYCLE * (segment.played_modulation_hz or 0))
+    return max(1, int(sample_rate_hz / frame_rate_hz))
+
+
+def scheduled_places(segment: Segment, at_least: int) -> Floats:
+    """(pulses + 1 or more,): each pulse's time in mean intervals. A train that runs fast goes on evenly."""
+    places = np.round(pulse_schedule(segment).time_s * (segment.played_rate_pps or 0.0), _PLACE_DECIMALS)
+    return np.append(places, np.arange(len(places), max(len(places), at_least) + 1))
+
+
+def pulse_group(segment: Segment, plan: Plan) -> Hashable:
+    """Equal for segments with the same pulses at the same rate, whatever their level and modulation."""
+    rate_from = segment
+    if not _needs_exact_rate(segment):
+        others = (other for other in plan.segments if not _needs_exact_rate(other))
+        rate_from = next(other for other in others if same_rate(segment, other))
+    pulses = stimulus(segment, "level", "modulation_frequency", "rate")
+    return round(rate_from.played_rate_pps or 0, _PLACE_DECIMALS), window_ms(segment), pulses
+
+
+def _needs_exact_rate(segment: Segment) -> bool:
+    """The harmonics of a pulse rate are read off the shared bins, which must then span its own interval."""
+    return any(NEEDS[name].follows == "pulse" and NEEDS[name].harmonics for name in segment.measures)

@@ -1,0 +1,133 @@
+"""Follows the pulses of one epoch."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from edge.engine.arrays import Floats
+from edge.engine.input.ring import Ring
+from edge.engine.pulses import tracking
+from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
+from edge.engine.pulses.shape import PulseShape
+from edge.engine.pulses.timing import PulseTiming
+from protocol.plan import Segment
+
+_NO_PROBE = tracking.make_probe(0, 0, 0, 0)
+# An epoch's first onset is found from the pulses of one modulation cycle, so that strong ones are among them,
+# within these bounds. The longest is well inside what the ring keeps.
+_ALIGN_S, _LONGEST_ALIGN_S = 0.02, 0.12
+_ALIGN_REACHES = 5  # aligning moves the onset four times, and then reads around it
+_PERIOD_SD = (
+    3e-5  # as a share of the period: what a crystal's rate may be off by, before any epoch has shown it
+)
+_REMEMBERED_EPOCHS = (
+    100  # that doubt shrinks with the epochs, but only to 3 ppm, since crystals drift with heat
+)
+# A pulse is seen if it has this share of the strongest one's energy, or 17% of its amplitude, which is over a
+# power-up frame's; and this many times the noise's. The strongest must have twice that. Tuned.
+_SEEN_SHARE, _SEEN_NOISES = 0.03, 4
+_LONGEST_UNSEEN_S = (
+    0.01  # pulses that are unseen for longer than this, and than a modulation cycle, have stopped
+)
+_EDGE_SAMPLES = 0.25  # unseen pulses don't move, so only rounding can carry an interval's end further
+
+
+class PulseTracker:
+    """Onsets and amplitudes, for as many pulses as have arrived."""
+
+    def __init__(self, segment: Segment, timing: PulseTiming, start_sample: float, ring: Ring) -> None:
+        """`start_sample` is where the trigger puts the segment's start."""
+        self.timing, self.start_sample, self._ring = timing, start_sample, ring
+        self.first_onset_sample = start_sample + timing.offset_samples
+        self.onsets_samples: Floats = np.empty(timing.count)
+        """(pulses,), filled up to `followed`."""
+        self.amplitudes: Floats = np.ones(timing.count)
+        """(pulses,): the root of each one's energy, in the ring's units. 1 where they aren't tracked."""
+        self._cycle_s = 1 / (segment.played_modulation_hz or math.inf)
+        self._probe = timing.shape.probe if timing.shape else _NO_PROBE
+        self._reach_samples = timing.shape.reach_samples if timing.shape else _EDGE_SAMPLES
+        self._track: Any = np.zeros(1, tracking.TRACK)[0]
+        in_frames = timing.intervals == "frames"
+        self._track["onset_sample"] = round(self.first_onset_sample) if in_frames else self.first_onset_sample
+        self._track["period_samples"] = timing.period_samples
+        self.lost = bool(self._track["onset_sample"] < 0)
+        self._align_due_sample = self._plan_alignment(timing.shape) if timing.shape else None
+        """None once the first onset has been found, or if it needn't be."""
+
+    @property
+    def followed(self) -> int:
+        """How many pulses have been timed."""
+        return int(self._track["pulse"])
+
+    @property
+    def period_samples(self) -> float:
+        """The mean interval, as tracked so far."""
+        return float(self._track["period_samples"])
+
+    def expected_samples(self, pulses: int | slice) -> Any:
+        """The onset of a pulse, or (pulses,) of some, as the schedule and the tracking so far put it."""
+        places, track = self.timing.places, self._track
+        return track["onset_sample"] + (places[pulses] - places[track["pulse"]]) * track["period_samples"]
+
+    def expected_by(self, sample: int) -> int:
+        """How many of the schedule's pulses are expected at or before a sample."""
+        places, track = self.timing.places, self._track
+        place = places[track["pulse"]] + (sample - track["onset_sample"]) / track["period_samples"]
+        return int(places.searchsorted(place, "right"))
+
+    def due_sample(self, span_samples: float) -> int:
+        """When the last pulse will have arrived, with this much signal after it."""
+        last_sample = self.expected_samples(self.timing.count - 1) + span_samples + self._reach_samples
+        return max(math.floor(last_sample) + 1, self._align_due_sample or 0)
+
+    def advance(self, span_samples: float) -> None:
+        """Time each pulse that has arrived with this much signal after it."""
+        ring, timing = self._ring, self.timing
+        if timing.shape and self._align_due_sample is not None and not self.lost:
+            if ring.position < self._align_due_sample:
+                return
+            self._align(timing.shape)
+        if self.lost:
+            return
+        before_sample = ring.position - span_samples - self._reach_samples
+        tracking.follow(
+            ring.sums,
+            self._probe,
+            self._track,
+            timing.places,
+            before_sample,
+            self.onsets_samples,
+            self.amplitudes,
+        )
+        unseen_s = self._track["most_unseen"] * timing.period_samples / ring.sample_rate_hz
+        self.lost = bool(unseen_s > max(self._cycle_s, _LONGEST_UNSEEN_S))
+
+    def _plan_alignment(self, shape: PulseShape) -> int:
+        """Triggers jitter, so each epoch finds its own first pulse. Returns when enough will have arrived."""
+        timing, sample_rate_hz = self.timing, self._ring.sample_rate_hz
+        span_samples = min(max(_ALIGN_S, self._cycle_s), _LONGEST_ALIGN_S) * sample_rate_hz
+        self._voters = min(timing.count, math.ceil(span_samples / timing.period_samples))
+        self._radius_samples = int(min(timing.period_samples / 2, TRIGGER_OFFSET_S * sample_rate_hz))
+        last_sample = self.expected_samples(self._voters - 1) + self._radius_samples + shape.end_lag_samples
+        return math.ceil(float(last_sample) + _ALIGN_REACHES * self._reach_samples)
+
+    def _align(self, shape: PulseShape) -> None:
+        timing, track = self.timing, self._track
+        room_samples = int(
+            self.first_onset_sample - 2 * self._reach_samples
+        )  # back to the ring's first sample
+        radius_samples = max(0, min(self._radius_samples, room_samples))
+        track["centroid_lag_samples"] = shape.centroid_lag_samples
+        # The run's newest period is the better one to align by, but the filter starts from this epoch's own.
+        own_period_samples, track["period_samples"] = track["period_samples"], timing.period_samples
+        tracking.align(self._ring.sums, shape.probe, track, timing.places[: self._voters], radius_samples)
+        track["period_samples"] = own_period_samples
+        track["onset_variance"] = tracking.CENTROID_VARIANCE / self._voters
+        period_sd_samples = _PERIOD_SD * timing.period_samples
+        track["period_variance"] = period_sd_samples**2 / (1 + min(timing.epochs, _REMEMBERED_EPOCHS))
+        noise_floor = _SEEN_NOISES * shape.noise_energy
+        track["least_energy"] = max(_SEEN_SHARE * track["peak_energy"], noise_floor)
+        self.first_onset_sample = float(track["onset_sample"])
+        self.lost = bool(track["peak_energy"] < 2 * noise_floor) or self.first_onset_sample < 1
+        self._align_due_sample = None

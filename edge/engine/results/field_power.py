@@ -1,0 +1,39 @@
+"""The spread of a measure across the scalp."""
+
+import math
+from collections.abc import Iterable
+
+from edge.engine.arrays import Flags
+from edge.engine.measures.reading import Reading
+from protocol.measures import NEEDS
+from protocol.results import FieldPower
+
+_FEWEST_CHANNELS = 3  # two have only a difference
+
+
+def field_powers(readings: Iterable[Reading], good: Flags) -> list[FieldPower]:
+    """Over the `good` channels, (channels,), with Undurraga's adaptation index (Eq. 3) where it can be had.
+
+    That is how far the response to a fast alternation lies below the response to an onset.
+    """
+    if good.sum() < _FEWEST_CHANNELS:
+        return []
+    powers_uv = [
+        (reading.context, float(reading.scalp_values_uv[good].std()))
+        for reading in readings
+        if reading.scalp_values_uv is not None and reading.harmonic in (None, 1)
+    ]
+    onsets_uv = [power_uv for context, power_uv in powers_uv if NEEDS[context.name].follows == "onset"]
+    found = []
+    for context, power_uv in powers_uv:
+        adapted = NEEDS[context.name].follows == "alternation" and sum(onsets_uv) * power_uv > 0
+        index_db = 20 * math.log10(sum(onsets_uv) / len(onsets_uv) / power_uv) if adapted else None
+        found.append(
+            FieldPower(
+                segment=context.segment.name,
+                measure=context.name,
+                field_power_uv=power_uv,
+                adaptation_index_db=index_db,
+            )
+        )
+    return found

@@ -1,0 +1,141 @@
+"""Gathers the measures' readings into one document, recomputing only what has changed."""
+
+from collections import defaultdict
+
+from edge.engine.artifact import METHODS
+from edge.engine.artifact.group import ArtifactGroup
+from edge.engine.artifact.removal import grid_needs
+from edge.engine.epochs.grid import UNREMOVED, LagGrid
+from edge.engine.measures.context import RunContext
+from edge.engine.measures.measure import Measure
+from edge.engine.measures.reading import AcrossSegments, Reading
+from edge.engine.results import waveforms
+from edge.engine.results.field_power import field_powers
+from edge.engine.steps import Steps
+from protocol import measures
+from protocol.plan import Segment, frequencies_hz
+from protocol.results import Estimate, Notice, Results
+from protocol.warning_text import origin_warnings
+
+_DSS_BIAS = Notice(
+    code="dss_bias",
+    message="DSS also removes any part of a response that shares the artifact's scalp patterns, which "
+    "biases amplitude and phase near the implant",
+)
+
+
+class ResultsSummary:
+    """A view of the measures and groups that an analysis holds."""
+
+    def __init__(
+        self, run: RunContext, by_segment: dict[str, list[Measure]], groups: dict[LagGrid, ArtifactGroup]
+    ) -> None:
+        self._run, self._by_segment, self._groups = run, by_segment, groups
+        self._readings: dict[Measure, list[Reading]] = {}
+        self._across: list[AcrossSegments] | None = None
+        self._results: Results | None = None
+
+    def forget(self, *changed: Measure) -> None:
+        """Note that there is something new, and which measures it has changed."""
+        for measure in changed:
+            self._readings.pop(measure, None)
+        self._across = self._results = None
+
+    def results(self) -> Results:
+        """The present state."""
+        if self._results is None:
+            self._results = self._gather()
+        return self._results
+
+    def prepare(self, changed: list[Measure]) -> Steps[None]:
+        """Do the work of the next `results` for these measures ahead of it.
+
+        The steps are the same whether or not someone has asked for the results meanwhile.
+        """
+        for measure in changed:
+            self._read(measure)
+            yield
+        self._across_segments()
+        yield
+        for measure in changed:
+            revised = {old: new for found in self._across_segments() for old, new in found.revised.items()}
+            for reading in self._read(measure):
+                _ = revised.get(reading, reading).estimates
+            yield
+        self.results()
+
+    def _measures(self) -> list[Measure]:
+        return [
+            each for segment in self._run.plan.segments for each in self._by_segment.get(segment.name, [])
+        ]
+
+    def _read(self, measure: Measure) -> list[Reading]:
+        if measure not in self._readings:
+            self._readings[measure] = measure.read()
+        return self._readings[measure]
+
+    def _across_segments(self) -> list[AcrossSegments]:
+        if self._across is None:
+            by_kind: dict[type[Measure], dict[Measure, list[Reading]]] = defaultdict(dict)
+            for measure in self._measures():
+                by_kind[type(measure)][measure] = self._read(measure)
+            self._across = [kind.across_segments(readings) for kind, readings in by_kind.items()]
+        return self._across
+
+    def _gather(self) -> Results:
+        run, across = self._run, self._across_segments()
+        revised = {old: new for found in across for old, new in found.revised.items()}
+        readings = [
+            revised.get(reading, reading) for measure in self._measures() for reading in self._read(measure)
+        ]
+        by_key = {(each.context.segment.name, each.context.name, each.harmonic): each for each in readings}
+        estimates = []
+        for segment in run.plan.segments:
+            for name in segment.measures:
+                for harmonic in measures.NEEDS[name].harmonics or (None,):
+                    reading = by_key.get((segment.name, name, harmonic))
+                    estimates += reading.estimates if reading else self._unread(segment, name, harmonic)
+        groups = [group for group in self._groups.values() if group.members]
+        components = [each for group in groups for each in waveforms.components(group, run.channels)]
+        warnings = run.health.notices()
+        warnings += [notice for group in groups for notice in group.notices()]
+        warnings += [notice for epochs in run.epochs.values() for notice in epochs.notices()]
+        warnings += [notice for reading in readings for notice in reading.notices]
+        warnings += origin_warnings(estimates) + [_DSS_BIAS] * bool(components)
+        return Results.model_construct(
+            estimates=estimates,
+            group_delays=[delay for found in across for delay in found.group_delays],
+            warnings=list(dict.fromkeys(warnings)),
+            sweep=[point for found in across for point in found.sweep],
+            field_powers=field_powers(readings, run.health.good),
+            components=components,
+            burst_differences=[difference for found in across for difference in found.burst_differences],
+        )
+
+    def _unread(self, segment: Segment, name: measures.Measure, harmonic: int | None) -> list[Estimate]:
+        """Estimates that have no numbers yet."""
+        channels, rules = self._run.channels.names, self._run.plan.artifact
+        measure = next((each for each in self._by_segment.get(segment.name, []) if each.name == name), None)
+        method: str = rules.method
+        if measure:
+            method = measure.method()
+        elif measures.NEEDS[name].is_slow:
+            method = grid_needs(METHODS[rules.method], rules).level_method
+        possible = not measure or measure.can_measure(harmonic)
+        return [
+            Estimate(
+                segment=segment.name,
+                measure=name,
+                channel=channel,
+                harmonic=harmonic,
+                epochs=epochs,
+                method=method if segment.rate_pps else UNREMOVED,
+                frequency_hz=frequencies_hz(segment, name)[harmonic],
+                reason="too few epochs so far" if possible else "the sample rate is too low for this measure",
+            )
+            for channel, epochs in zip(
+                channels,
+                measure.table.kept_epochs().tolist() if measure else [0] * len(channels),
+                strict=True,
+            )
+        ]

@@ -1,0 +1,6 @@
+"""The statistics that the steps share. They know arrays, and nothing of pulses or plans.
+
+`hotelling` holds a mean over epochs with its covariance, and tests it: once, by a p-value, or after every epoch,
+against the `boundary` that noise crosses with a chance of at most alpha however long the run. `phase_line` fits a
+group delay. `nulling` finds the features of a waveform that no sum of decays can fill.
+"""

@@ -1,0 +1,168 @@
+"""A mean over epochs, and Hotelling's T² of it: read once, or read at will."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numba
+import numpy as np
+from scipy.special import fdtrc
+
+from edge.engine.arrays import TINY, Complexes, Flags, Floats
+from edge.engine.statistics.boundary import boundary
+from protocol.kernels import Float64s2D, Float64s3D, Int64s2D, kernel
+
+# Half of the correlation's standard error is put down to chance, and the rest raises the boundary as for a
+# first-order process, by at most 1.86 times. Tuned.
+_CHANCE_STANDARD_ERRORS, _MOST_CORRELATION = 0.5, 0.3
+# A scatter under the first is rounding, in µV. The second keeps a covariance with a dead feature invertible.
+_LEAST_NOISE_UV, _RIDGE_SHARE = 1e-9, 1e-10
+
+
+@dataclass(eq=False)
+class FeatureMean:
+    """The mean of some features over epochs, on each channel."""
+
+    mean: Floats
+    """(channels, features)."""
+    covariance: Floats
+    """(channels, features, features): of the mean."""
+    lag_one: Floats
+    """(channels, features): like the covariance's diagonal, but between each epoch and the next."""
+    epochs: list[int]
+    degrees: list[int]
+    """Of freedom in the covariance."""
+    unwidened: "FeatureMean | None" = None
+
+    def part(self, chosen: slice) -> "FeatureMean":
+        """Some of the features."""
+        covariance = self.covariance[:, chosen, chosen]
+        return FeatureMean(
+            self.mean[:, chosen], covariance, self.lag_one[:, chosen], self.epochs, self.degrees
+        )
+
+    def widened(self, covariance: Floats) -> "FeatureMean":
+        """With errors that the scatter doesn't show, (channels, features, features), added."""
+        return replace(self, covariance=self.covariance + covariance, unwidened=self.scatter)
+
+    @property
+    def scatter(self) -> "FeatureMean":
+        """Without such errors."""
+        return self.unwidened or self
+
+    @cached_property
+    def phasor(self) -> Complexes:
+        """(channels,): the first two features as a complex number."""
+        return self.mean[:, 0] + 1j * self.mean[:, 1]
+
+    @cached_property
+    def noise(self) -> Floats:
+        """(channels,): the length that noise gives the mean, which is the papers' standard deviation over root n."""
+        return np.asarray(np.sqrt(self.covariance.trace(axis1=1, axis2=2)))
+
+    @cached_property
+    def t_squared(self) -> Floats:
+        """(channels,). Zero where there is no scatter to judge by."""
+        ridge = _RIDGE_SHARE * self.noise**2 + _LEAST_NOISE_UV**2
+        covariance = self.covariance + ridge[:, None, None] * np.eye(self.mean.shape[1])
+        scaled = np.linalg.solve(covariance, self.mean[:, :, None])[:, :, 0]
+        return np.where(self.noise > _LEAST_NOISE_UV, np.vecdot(scaled, self.mean), 0.0)
+
+    def p_values(self) -> Floats:
+        """(channels,): for one look. NaN where there are too few epochs."""
+        dimensions, degrees = self.mean.shape[1], np.maximum(self.degrees, TINY)
+        spare = degrees - dimensions + 1
+        p_values = fdtrc(dimensions, np.maximum(spare, 1), self.t_squared * spare / (dimensions * degrees))
+        return np.where(spare >= 1, p_values, np.nan)
+
+    def boundaries(self, alpha: float, dimensions: int | None = None) -> Floats:
+        """(channels,): the sequential boundary, raised where neighbouring epochs are alike beyond chance."""
+        dimensions = dimensions or self.mean.shape[1]
+        return np.array(
+            [
+                boundary(epochs, degrees, dimensions, alpha) * inflation
+                for epochs, degrees, inflation in zip(
+                    self.epochs, self.degrees, self._inflations, strict=True
+                )
+            ]
+        )
+
+    def significant(self, alpha: float) -> Flags:
+        """(channels,): the sequential test."""
+        return self.t_squared > self.boundaries(alpha)
+
+    def radius(self, alpha: float) -> Floats:
+        """(channels,): how far from a phasor its truth can lie, at any epoch. It is the test turned inside out."""
+        (xx, xy), (_, yy) = self.covariance.transpose(1, 2, 0)
+        largest_eigenvalue = (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
+        return np.asarray(np.sqrt(self.boundaries(alpha) * (largest_eigenvalue + TINY)))
+
+    @cached_property
+    def _inflations(self) -> list[float]:
+        """By channel, how much the correlation between neighbouring epochs widens the mean's variance."""
+        inflations, correlations = [], self.lag_one.sum(axis=1) / (self.noise**2 + TINY)
+        for degrees, correlation in zip(self.degrees, correlations.tolist(), strict=True):
+            chance = _CHANCE_STANDARD_ERRORS / (self.mean.shape[1] * degrees + 1) ** 0.5
+            beyond_chance = min(max(0.0, correlation - chance), _MOST_CORRELATION)
+            inflations.append((1 + beyond_chance) / (1 - beyond_chance))
+        return inflations
+
+
+def feature_mean(features: Floats, weights: Floats, counts: Floats, rows: int) -> FeatureMean:
+    """Over the first `rows` of `features` (channels, rows, features).
+
+    `weights` and `counts` are (channels, rows). A row is one epoch, or the mean of `counts` of them.
+    """
+    channels, _, width = features.shape
+    mean, lag_one = np.zeros((2, channels, width))
+    covariance, epochs_and_degrees = np.zeros((channels, width, width)), np.zeros((2, channels), np.int64)
+    _moments(features, weights, counts, rows, mean, covariance, lag_one, epochs_and_degrees)
+    epochs, degrees = epochs_and_degrees.tolist()
+    return FeatureMean(mean, covariance, lag_one, epochs, degrees)
+
+
+@kernel(numba)
+def _moments(
+    features: Float64s3D,
+    weights: Float64s2D,
+    counts: Float64s2D,
+    rows: int,
+    means: Float64s2D,
+    covariances: Float64s3D,
+    lag_ones: Float64s2D,
+    epochs_and_degrees: Int64s2D,
+) -> None:
+    """Fills the last four arrays, which `feature_mean` lays out.
+
+    The covariance is taken from the scatter, and doesn't trust the weights to be right.
+    """
+    width = np.uint64(features.shape[2])
+    deviation = np.empty(width)
+    for channel in range(len(features)):
+        values, mean, covariance = features[channel], means[channel], covariances[channel]
+        total_weight = epochs = kept_rows = 0.0
+        for row in range(np.uint64(rows)):
+            weight = weights[channel, row]
+            if weight > 0:
+                total_weight, epochs, kept_rows = (
+                    total_weight + weight,
+                    epochs + counts[channel, row],
+                    kept_rows + 1,
+                )
+                for feature in range(width):
+                    mean[feature] += weight * values[row, feature]
+        for feature in range(width):
+            mean[feature], deviation[feature] = mean[feature] / max(total_weight, TINY), 0.0
+        for row in range(np.uint64(rows)):
+            if weights[channel, row] > 0 and kept_rows > 1:
+                # For single epochs of equal weight, this is 1 / √(n (n - 1)).
+                share = weights[channel, row] / total_weight
+                scale = share * np.sqrt(epochs / counts[channel, row] / (kept_rows - 1))
+                for feature in range(width):
+                    scaled = scale * (values[row, feature] - mean[feature])
+                    lag_ones[channel, feature] += scaled * deviation[feature]
+                    deviation[feature] = scaled
+                for feature in range(width):
+                    scaled = deviation[feature]
+                    for other in range(width):
+                        covariance[feature, other] += scaled * deviation[other]
+        epochs_and_degrees[0, channel], epochs_and_degrees[1, channel] = epochs, max(0.0, kept_rows - 1)

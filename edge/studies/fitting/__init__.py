@@ -1,0 +1,1 @@
+"""`evokd fit --study`: threshold searches on simulated listeners, without sockets."""

@@ -1,0 +1,105 @@
+"""Runs the product on a simulated head, and notes every flag that is ever raised."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edge.engine import Engine
+from edge.engine.halves import Analysis, Channels, Epoch
+from hal.simulated import Head, Schedule, SimulatedAmplifier, Truth
+from protocol.block import Block
+from protocol.events import EstimateUpdate, WithArrays
+from protocol.plan import Plan
+from protocol.results import Estimate, Results
+
+Key = tuple[str, str, str, int | None]
+BLOCK_SAMPLES = 16_384
+
+
+def key(estimate: Estimate) -> Key:
+    """What an estimate is of, in the order that `Truth.steady_uv` takes."""
+    return estimate.segment, estimate.measure, estimate.channel, estimate.harmonic
+
+
+def phasor_uv(estimate: Estimate) -> complex:
+    """A steady-state estimate as a complex number; 0 where it isn't known."""
+    return complex((estimate.amplitude_uv or 0) * np.exp(1j * np.radians(estimate.phase_deg or 0)))
+
+
+def error_uv(estimate: Estimate, truth: Truth) -> float:
+    """The distance from the truth in the complex plane."""
+    return abs(phasor_uv(estimate) - truth.steady_uv(*key(estimate)))
+
+
+def is_close(estimate: Estimate, truth: Truth) -> bool:
+    """Within three times its noise, or 20%."""
+    return error_uv(estimate, truth) <= max(
+        3 * (estimate.noise_uv or 0), 0.2 * abs(truth.steady_uv(*key(estimate)))
+    )
+
+
+@dataclass
+class Outcome:
+    """How a run ended, and what it claimed on the way."""
+
+    results: Results = field(default_factory=Results)
+    ever_detected: set[Key] = field(default_factory=set)
+    ever_significant: set[Key] = field(default_factory=set)
+    ever_small_p: set[Key] = field(default_factory=set)
+    pictures: list[WithArrays] = field(default_factory=list)
+
+    def look(self, estimates: list[Estimate]) -> None:
+        """Read the flags, as a client would."""
+        for estimate in estimates:
+            if estimate.p_value is not None and estimate.p_value < 0.05 and estimate.epochs >= 10:
+                self.ever_small_p.add(key(estimate))
+            if estimate.significant:
+                self.ever_significant.add(key(estimate))
+                if estimate.detected:
+                    self.ever_detected.add(key(estimate))
+
+
+def on_blocks(plans: list[Plan], blocks: Iterable[Block]) -> list[Outcome]:
+    """An engine for each plan, all on the same samples, read at every published estimate."""
+    runs = [(Engine(plan, signal=False), Outcome()) for plan in plans]
+    for block in blocks:
+        for engine, outcome in runs:
+            for event in engine.push(block):
+                if isinstance(event, EstimateUpdate):
+                    outcome.look(event.estimates)
+    for engine, outcome in runs:
+        outcome.results, outcome.pictures = engine.results(), engine.pictures()
+        outcome.look(outcome.results.estimates)
+    return [outcome for _, outcome in runs]
+
+
+def on_samples(head: Head, plan: Plan, schedule: Schedule, rate_hz: float, seed: int) -> Outcome:
+    """The whole engine on a simulated recording."""
+    return on_blocks([plan], SimulatedAmplifier(head, plan, schedule, rate_hz, BLOCK_SAMPLES, seed).blocks())[
+        0
+    ]
+
+
+def on_epochs(plan: Plan, channels: Channels, epochs: list[Epoch], look_every: int = 1) -> Outcome:
+    """The engine's analysis on ready-made epochs."""
+    analysis, outcome = Analysis(plan, channels), Outcome()
+    for count, epoch in enumerate(epochs, 1):
+        analysis.add(epoch)
+        if count % look_every == 0 or count == len(epochs):
+            outcome.results = analysis.results()
+            outcome.look(outcome.results.estimates)
+    return outcome
+
+
+def times_to_significant(plan: Plan, blocks: Iterable[Block]) -> list[float | None]:
+    """For each flag, the seconds of signal after which it was first significant."""
+    engine, times_s = Engine(plan, signal=False), dict[Key, float | None]()
+    for block in blocks:
+        for event in engine.push(block):
+            for estimate in event.estimates if isinstance(event, EstimateUpdate) else []:
+                if times_s.setdefault(key(estimate), None) is None and estimate.significant:
+                    times_s[key(estimate)] = block.next_sample / block.stream.sample_rate_hz
+        if times_s and None not in times_s.values():
+            break
+    return list(times_s.values())

@@ -1,0 +1,109 @@
+import codecs
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edge.toml_input import load_toml, parse_toml
+from protocol import InputError, Plan
+
+PLAN = """# 900 pps, 25 µs a phase
+[montage]
+reference = "Fz"
+
+[[trial]]
+trigger = 1
+[[trial.segment]]
+name = "stille"
+duration_s = 1.0
+
+[[trial]]
+trigger = 2
+[[trial.segment]]
+name = "first"
+duration_s = 1.0
+[[trial.segment]]
+name = "am40"
+duration_s = 1.024
+modulation_hz = 40
+measures = ["assr"]
+"""
+CLEAN = parse_toml(PLAN, Plan, "plan")
+
+
+def loaded(tmp_path, content):
+    (tmp_path / "plan.toml").write_bytes(content)
+    return load_toml(tmp_path / "plan.toml", Plan)
+
+
+SAVED = {
+    "byte-order mark": PLAN.encode("utf-8-sig"),
+    "UTF-16": PLAN.encode("utf-16"),
+    "UTF-16, big-endian": codecs.BOM_UTF16_BE + PLAN.encode("utf-16-be"),
+    "UTF-16 without a mark": PLAN.encode("utf-16-le"),
+    "UTF-32": PLAN.encode("utf-32"),
+    "PowerShell's redirection": PLAN.replace("\n", "\r\n").encode("utf-16"),
+    "CRLF": PLAN.replace("\n", "\r\n").encode(),
+    "CR": PLAN.replace("\n", "\r").encode(),
+    "a code page in a comment": PLAN.encode("cp1252"),
+    "no-break spaces from a web page": PLAN.replace(" = ", "\xa0=\xa0").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_each_way_of_saving_gives_the_same_plan(tmp_path, form):
+    assert loaded(tmp_path, SAVED[form]) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("right", "typed", "line", "mend"),
+    [
+        ("duration_s = 1.024", "duraton_s = 1.024", 18, "did you mean 'duration_s'"),
+        ("modulation_hz", "Modulation-Hz", 19, "did you mean 'modulation_hz'"),
+        ("modulation_hz = 40", "rate = 40", 19, "did you mean 'rate_pps'"),
+        ("[montage]", "[montages]", 2, "did you mean 'montage'"),
+        ('reference = "Fz"', "alpha = 0.05", 3, "belongs under [detection]"),
+        ('["assr"]', '["ASSR"]', 20, "did you mean 'assr'"),
+        ('["assr"]', '"assr"', 20, "should be a list"),
+        ("1.024", "1,024", 18, "decimal point"),
+        ("= 40", "= 40 Hz", 19, "the number alone"),
+        ("= 40", "= -40", 19, "greater than 0, not -40"),
+        ('"Fz"', "Fz", 3, "double quotes"),
+        ('"Fz"', "\u201cFz\u201d", 3, "straight quotes"),
+        ("duration_s = 1.024\n", "", 16, "'duration_s' is missing"),
+        ("modulation_hz = 40\n", "", 16, "needs modulation_hz"),
+        ("trigger = 2", "trigger = 2\ntrigger = 3", 13, "each key once"),
+        ("trigger = 1\n[[trial.segment]]", "trigger = 1\n[trial.segment]", 7, "write [[trial.segment]]"),
+    ],
+)
+def test_a_slip_gets_its_line_and_its_mend(tmp_path, right, typed, line, mend):
+    with pytest.raises(InputError) as refusal:
+        loaded(tmp_path, PLAN.replace(right, typed).replace("\n", "\r\n").encode("utf-16"))
+    assert f"plan.toml, line {line}: " in str(refusal.value)
+    assert mend in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (PLAN.replace("stille", "Ruhe ü").encode("cp1252"), "line 8: the text is not UTF-8"),
+        (b"\xffBIOSEMI" + bytes(2 << 20), "is a recording"),
+        (b"{\\rtf1 [montage]}", "plain text"),
+        (b"", "'trial' is missing"),
+        (b"a = " + b"[" * 5000, "too deeply nested"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_that_is_no_plan_is_named(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        loaded(tmp_path, content)
+
+
+@settings(max_examples=300, derandomize=True, deadline=None)
+@given(st.integers(0, len(PLAN)), st.integers(0, 12), st.text("[]\"'=.,#\n \\aé1-{}", max_size=4))
+def test_any_mistyping_gives_a_plan_or_one_line(at, cut, typed):
+    try:
+        outcome = isinstance(parse_toml(PLAN[:at] + typed + PLAN[at + cut :], Plan, "plan"), Plan)
+    except InputError as error:
+        outcome = str(error).startswith("plan") and "\n" not in str(error)
+    assert outcome
