@@ -17,7 +17,7 @@ from protocol.errors import InputError
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[str | int, ...]
 
-MAX_FILE_BYTES = 1 << 20
+MAX_FILE_BYTES = 1 << 20  # anything larger is a recording given by mistake
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

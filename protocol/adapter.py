@@ -9,12 +9,12 @@ from protocol.plan import Segment
 from protocol.results import Notice
 
 DEFAULT_ADAPTER = "tcp://127.0.0.1:26217"
-MAX_DEVICE_LEASE_S = 2.0
+MAX_DEVICE_LEASE_S = 2.0  # the longest that a device plays on after the daemon has died
 SILENT_WITHIN_S = 0.25
 """Of a `stop`, an `abort` or the lease's end."""
 MAX_PULSES = 65_536
 """In all of a program's tables together."""
-MAX_ADAPTER_REQUEST_BYTES = 1024**2
+MAX_ADAPTER_REQUEST_BYTES = 1024**2  # far over a plan's 64 segments
 
 ProfileName = Literal["cic3", "cic4", "medel"]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-RAIL_24_BIT_COUNTS = 2**23 - 1
+RAIL_24_BIT_COUNTS = 2**23 - 1  # a BioSemi's converter
 
 
 @dataclass(frozen=True, slots=True)

@@ -18,7 +18,7 @@ from protocol.plan import Plan
 from protocol.results import Results
 from protocol.sockets import HEARTBEAT, Keys, Socket, connect
 
-_REMEMBERED_MESSAGES = 4096
+_REMEMBERED_MESSAGES = 4096  # more than the daemon repeats to a late subscriber
 _SUSPECT_AFTER_S = 1.0  # a connection that is silent for this long may lead to a box that lost power
 _UNACKNOWLEDGED_MS = 60_000  # twice the daemon's watchdog, so that one that is merely slow loses nothing
 _DEAF_AFTER_S = 5.0  # five of the daemon's status messages

@@ -30,7 +30,7 @@ _ARRAY_NAMES = {
     "template": ("lags_ms", "average_uv", "fit_uv"),
 }
 _INDEX_KEY = msgpack.packb("first_sample")
-_MAX_ITEMS = 65_536
+_MAX_ITEMS = 65_536  # so that a short message can't claim a huge list
 
 
 def pack(fields: dict[str, Any]) -> bytes:

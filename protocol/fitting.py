@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from protocol.base import Lenient
+from protocol.measures import NEEDS
 from protocol.plan import Montage
 from protocol.results import Notice
 from protocol.stimulus import Count, Number, PulseKeys
@@ -41,6 +42,7 @@ class FitSettings(PulseKeys):
     @model_validator(mode="after")
     def _possible(self) -> Self:
         montage = self.montage
+        modulated = NEEDS[self.measure].follows == "modulation"
         faults = [
             (
                 not (montage.channels or montage.ipsi or montage.contra),
@@ -48,8 +50,8 @@ class FitSettings(PulseKeys):
             ),
             (len(set(self.electrodes)) < len(self.electrodes), "electrodes lists one twice"),
             (len(set(self.burst_pulses)) < len(self.burst_pulses), "burst_pulses lists a length twice"),
-            (self.procedure == "sweep" and self.measure != "assr", 'a sweep needs measure = "assr"'),
-            (self.measure == "assr" and self.burst_pulses != [1], 'bursts need measure = "abr"'),
+            (self.procedure == "sweep" and not modulated, 'a sweep needs measure = "assr"'),
+            (modulated and self.burst_pulses != [1], 'bursts need measure = "abr"'),
             (
                 self.procedure == "burst_slope" and len(self.burst_pulses) < 2,
                 "burst_slope needs two or more lengths in burst_pulses",

@@ -13,7 +13,7 @@ from protocol.plan import Plan, channel_key
 from protocol.results import Estimate, Notice
 from protocol.stimulation import StimulatorStatus
 
-MAX_ID_CHARACTERS = 256
+MAX_ID_CHARACTERS = 256  # room for any UUID or path
 Id = Annotated[StrictStr, Field(min_length=1, max_length=MAX_ID_CHARACTERS)] | StrictInt
 SampleType = Literal["int32", "int24", "float32"]
 

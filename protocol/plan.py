@@ -14,9 +14,8 @@ from protocol.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
 
-MAX_SEGMENTS = 64
-MAX_TRIAL_S = 120.0
-MAX_STEPS = 200_000
+# These bound a run's memory. Each is several times what the papers' plans need.
+MAX_SEGMENTS, MAX_TRIAL_S, MAX_STEPS = 64, 120.0, 200_000
 
 
 Name = Annotated[str, Field(min_length=1, max_length=100)]

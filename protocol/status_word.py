@@ -5,13 +5,13 @@ from numpy.typing import NDArray
 
 from protocol.events import Trigger
 
-TRIGGER_BITS = 0xFFFF
+TRIGGER_BITS = 0xFFFF  # this and the next three are BioSemi's
 CMS_IN_RANGE = 1 << 20
 BATTERY_LOW = 1 << 22
 AMPLIFIER_BITS = 0xFF0000
 
-_SETTLE_S = 20e-6
-_FIRST_RELEASE_S = 1.0
+_SETTLE_S = 20e-6  # a parallel port's lines don't all change at once
+_FIRST_RELEASE_S = 1.0  # a trigger that was under way at the first sample has ended by then
 
 
 def faults(word: int) -> list[tuple[str, str]]:

@@ -34,7 +34,7 @@ def test_no_two_classes_share_a_public_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-def test_only_its_own_file_and_the_registries_compare_with_a_measures_name():
+def test_nothing_around_the_measures_branches_on_their_names():
     found = [
         f"{path.relative_to(ROOT)}:{node.lineno}"
         for path, tree in trees(

@@ -29,9 +29,9 @@ from protocol.sockets import connect, read_key_file, read_key_pair
 if TYPE_CHECKING:
     from hal.stimulator.train import Train
 
-_WATCH_S = 0.01
-_REPLY_WITHIN_MS = 5000
-_LIVE_STEP_S, _FLAT_OUT_STEP_S = 1 / 32, 1 / 5
+_WATCH_S = 0.01  # well inside a lease
+_REPLY_WITHIN_MS = 5000  # far longer than any lease
+_LIVE_STEP_S, _FLAT_OUT_STEP_S = 1 / 32, 1 / 5  # the engine's tick; and as long as a lease allows
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from edge.studies.bench.workload import Measurement
 from protocol.errors import InputError
 
 _SECONDS = {"engine": 120.0, "daemon": 15.0, "peers": 300.0, "analyze": 600.0}
-_SHORTEST_S = 5.0
+_SHORTEST_S = 5.0  # one trial of each plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

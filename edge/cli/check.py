@@ -16,7 +16,7 @@ from edge.toml_input import read_text
 from protocol.errors import InputError
 from protocol.sockets import Keys, read_key_pair
 
-_RAW_MB_PER_MINUTE = 262_144 * 9 * 3 * 60 / 1e6
+_RAW_MB_PER_MINUTE = 262_144 * 9 * 3 * 60 / 1e6  # 8 channels and Status, 3 bytes each
 _PLAN_TABLE = re.compile(r"(?m)^\W*(trial|montage)\b\s*[\].=]")
 
 

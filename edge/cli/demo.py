@@ -20,8 +20,8 @@ from protocol.results import Estimate, Results
 if TYPE_CHECKING:
     from hal.simulated import SimulatedAmplifier
 
-_EPOCHS = 70
-_BLOCK_SAMPLES = 8192
+_EPOCHS = 70  # enough for the responder to be detected
+_BLOCK_SAMPLES = 8192  # large blocks cost less, flat out
 _LISTENERS = {
     "responder": "A listener who responds strongly, under an artifact that outlasts the pulse interval",
     "non-responder": "A listener who doesn't respond, under a larger and slower artifact",

@@ -16,8 +16,8 @@ from protocol.fitting import ElectrodeFit, FitMeasure, FitResult, FitSettings, P
 from protocol.stimulation import Limits
 from protocol.validation import validated
 
-_LEASE_S, _DEMO_LEASE_S = 2.0, 10.0
-_SIMULATED_RATE_HZ = 16_384.0
+_LEASE_S, _DEMO_LEASE_S = 2.0, 10.0  # the demo shares its machine with its own simulator, and may stall
+_SIMULATED_RATE_HZ = 16_384.0  # an ordinary BioSemi's highest
 _DEMO_ELECTRODES = [4, 11, 18]
 _DEMO_SEED = 6  # a listener with clear responses, which keeps the demo short
 _DEMO_BURSTS = [1, 4, 16]

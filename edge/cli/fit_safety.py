@@ -13,8 +13,8 @@ from protocol.errors import InputError
 from protocol.fitting import FitSettings
 from protocol.stimulation import Limits, StimulatorStatus
 
-_TIME_TO_READ_S = 5
-_POLL_S = 0.05
+_TIME_TO_READ_S = 5  # the ceilings that were just printed
+_POLL_S = 0.05  # as often as the daemon asks the device
 
 
 def preview(settings: FitSettings, limits: Limits, profile_name: str) -> list[dict[str, object]]:

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from protocol.measures import label
 from protocol.results import Estimate, Notice, Results
 
-_LOG_PROGRESS_EVERY_S = 5.0
+_LOG_PROGRESS_EVERY_S = 5.0  # where there is no terminal to redraw
 
 
 def plain(text: str) -> str:

@@ -10,9 +10,9 @@ from protocol import limits
 from protocol.client import BlockSender
 from protocol.errors import InputError
 
-_BLOCK_S = 1 / 256
-_FLAT_OUT_BLOCK_SAMPLES = 8192
-_QUEUED_BLOCKS = 64
+_BLOCK_S = 1 / 256  # a BioSemi's
+_FLAT_OUT_BLOCK_SAMPLES = 8192  # large blocks cost less
+_QUEUED_BLOCKS = 64  # bounds the memory of a replay that runs ahead
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -22,8 +22,8 @@ from protocol.errors import InputError
 from protocol.measures import NEEDS, Measure, label
 from protocol.plan import Plan, Segment, channel_key
 
-_BLOCKS_PER_S = 256
-_BULK_BLOCK_SAMPLES = 8192
+_BLOCKS_PER_S = 256  # a BioSemi's
+_BULK_BLOCK_SAMPLES = 8192  # large blocks cost less
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

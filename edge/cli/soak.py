@@ -8,9 +8,9 @@ from edge.cli import options, output
 from edge.daemon.process import DaemonProcess
 from protocol.errors import InputError
 
-_SOAK_S = 7200.0
-_KILLED_RUN_S = 8.0
-_LONGEST_S = 40_000.0
+_SOAK_S = 7200.0  # a long session
+_KILLED_RUN_S = 8.0  # past the first sync to disk
+_LONGEST_S = 40_000.0  # inside the daemon's default limit on a run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -27,7 +27,7 @@ from protocol.fitting import FitResult
 from protocol.plan import Plan
 from protocol.results import Notice, Results
 
-_MAX_JSON_BYTES = 64 << 20
+_MAX_JSON_BYTES = 64 << 20  # as much as the wire allows a result
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ from edge.plans import PlanFile
 from protocol.client import Client
 from protocol.errors import InputError
 
-_LIVE_WITHIN_S = 0.25
+_LIVE_WITHIN_S = 0.25  # many blocks of any live source
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

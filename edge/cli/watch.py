@@ -16,8 +16,8 @@ from protocol.errors import InputError
 from protocol.messages import Status
 from protocol.results import Notice, Results
 
-_STALE_AFTER_S = 3.0
-_SHOWN_WARNINGS = 5
+_STALE_AFTER_S = 3.0  # three missed statuses
+_SHOWN_WARNINGS = 5  # what a small terminal has room for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ from edge.daemon.meters import RunRate
 from protocol.errors import InputError
 from protocol.messages import ReanalyzeRequest, RunsRequest, StoredRunRequest
 
-_FOLLOW_EVERY_S = 0.1
+_FOLLOW_EVERY_S = 0.1  # a wait that a person doesn't notice
 
 _log = logging.getLogger("evokd")
 

@@ -17,11 +17,11 @@ from protocol.errors import InputError
 from protocol.messages import MAX_ID_CHARACTERS
 from protocol.validation import shown
 
-REMEMBERED_REPLIES = 20_000
-_REMEMBERED_BYTES = 8 * 1024**2
+REMEMBERED_REPLIES = 20_000  # a retry comes within seconds, and this many take a flood longer than that
+_REMEMBERED_BYTES = 8 * 1024**2  # or fewer, where they are large
 # Listing faults holds the interpreter for 2 µs each, and a request can have 80,000.
 _MOST_FAULTS_EXPLAINED = 5000
-_POLL_S = 0.005
+_POLL_S = 0.005  # about one block
 
 _log = logging.getLogger("evokd")
 

@@ -15,10 +15,10 @@ from edge.daemon.control import Control, refusal
 from edge.daemon.sockets import RETRY_ADDRESS_S, Sockets, has_input, receive
 from protocol.errors import InputError
 
-_MOST_REQUEST_FRAMES = 8
-_MOST_WAITING_BYTES = 32 * 1024**2
+_MOST_REQUEST_FRAMES = 8  # a body, and the envelope of a few proxies
+_MOST_WAITING_BYTES = 32 * 1024**2  # over a hundred of the largest requests
 _REQUEST_OVERHEAD_BYTES = 2048  # the objects that hold one
-_CLOSE_WITHIN_S = 5.0
+_CLOSE_WITHIN_S = 5.0  # a stuck handler mustn't hold up the exit
 
 _log = logging.getLogger("evokd")
 

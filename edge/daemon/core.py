@@ -3,7 +3,7 @@
 import logging
 import time
 import uuid
-from collections import Counter, defaultdict, deque
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from edge.daemon import memory
 from edge.daemon.config import Config
 from edge.daemon.extension import Extension
-from edge.daemon.meters import Allowance, Histogram, Load
+from edge.daemon.meters import Load, ServiceTimes, WarningRate
 from edge.daemon.publisher import Publisher
 from edge.daemon.run import Run, memory_refusal
 from edge.daemon.sockets import Sockets
@@ -31,8 +31,7 @@ from protocol.plan import Plan
 from protocol.results import Notice, Results
 from protocol.validation import shown
 
-WARNINGS_AT_ONCE, WARNINGS_PER_S = 100, 1
-_CHECK_MEMORY_EVERY_S = 0.25
+_CHECK_MEMORY_EVERY_S = 0.25  # no run outgrows the kernel's margin in this time
 _WORTH_GIVING_BACK_MB = 50.0  # finding less would cost more time than it is worth
 
 _log = logging.getLogger("evokd")
@@ -61,14 +60,10 @@ class Daemon:
         self._malformed_blocks = 0
         self._began_s = self._heard_s = time.monotonic()
         self._second_due_s = 0.0
-        self._this_second, self._last_second, self._whole_run = Histogram(), Histogram(), Histogram()
+        self._service_times, self._warning_rate = ServiceTimes(), WarningRate()
         self._last_progress: Progress | None = None
         self._silent = False
         self._warned_of_disk = False
-        self._allowances: dict[str, Allowance] = defaultdict(
-            lambda: Allowance(WARNINGS_AT_ONCE, WARNINGS_PER_S)
-        )
-        self._withheld: Counter[str] = Counter()
         self._from_threads: deque[tuple[str | None, Notice]] = deque()
 
     @property
@@ -140,7 +135,7 @@ class Daemon:
     def _accepted(self, block: Block, events: Sequence[Event]) -> None:
         if block.stream is not self._stream:
             known, self._stream = self._stream, block.stream
-            if block.stream != known and self._allowances["stream"].take():
+            if block.stream != known and self._warning_rate.allows("stream"):
                 _log.info("stream %s", _described(block.stream))
         self._heard_s, self._silent = time.monotonic(), False
         for extension in self.extensions:
@@ -149,9 +144,7 @@ class Daemon:
     def count_service(self, duration_ns: int) -> None:
         """Note how long a block took."""
         self._load.busy_ns += duration_ns
-        self._this_second.add(duration_ns)
-        if self.run is not None:
-            self._whole_run.add(duration_ns)
+        self._service_times.add(duration_ns, in_run=self.run is not None)
 
     def start_run(self, plan: Plan, *, label: str = "", record: bool | None = None) -> str:
         """Begin a stored run, and return its id."""
@@ -168,8 +161,9 @@ class Daemon:
         writer = RunWriter(self.state_dir, new_run_file(run_id, plan, label, settings), warn_from_thread)
         self.writers = [*(each for each in self.writers if not each.wait(0)), writer]
         self._set_run(Run(run_id, plan, self._memory_mb, writer, signal=True, record=record))
-        self._whole_run, self._silent, self._warned_of_disk = Histogram(), False, False
-        self._allowances.clear()
+        self._silent = self._warned_of_disk = False
+        self._service_times.start_run()
+        self._warning_rate.renew()
         _log.info("run %s started", run_id)
         return run_id
 
@@ -211,10 +205,9 @@ class Daemon:
 
     def announce(self, code: str, message: str) -> bool:
         """Log and publish a warning. False if so many have this code that it was only counted."""
-        if not self._allowances[code].take():
-            self._withheld[code] += 1
+        if not self._warning_rate.allows(code):
             return False
-        if withheld := self._withheld.pop(code, 0):
+        if withheld := self._warning_rate.withheld.pop(code, 0):
             message += f" (and {withheld:,} more like it)"
         notice = Notice(code=code, message=message)
         _log.warning("%s: %s", code, message)
@@ -252,7 +245,7 @@ class Daemon:
         if now_s >= self._second_due_s:
             self._second_due_s = now_s + 1.0
             self.publisher.send_state("status", self.status())
-            self._this_second, self._last_second = Histogram(), self._this_second
+            self._service_times.start_second()
         self.publisher.tick(now_s)
 
     def check_storage(self) -> None:
@@ -342,8 +335,8 @@ class Daemon:
             epochs=engine.epochs,
             clock_offset_ppm=engine.clock_offset_ppm,
             progress=progress,
-            service_time=self._this_second.summary(self._last_second),
-            run_service_time=self._whole_run.summary(),
+            service_time=self._service_times.recent(),
+            run_service_time=self._service_times.whole_run.summary(),
             overloaded=self._load.overloaded,
             uptime_s=now_s - self._began_s,
             cpu_s=time.process_time(),

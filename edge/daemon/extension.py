@@ -16,7 +16,7 @@ from protocol.messages import Request
 from protocol.plan import Plan
 from protocol.results import Results
 
-TICK_S = 0.02
+TICK_S = 0.02  # well inside a stimulator's lease, and rare beside the blocks
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,12 +11,12 @@ from edge.daemon.publisher import SIGNAL_SPACING_S
 from edge.daemon.sockets import RETRY_ADDRESS_S, Sockets, has_input, receive_with_connection
 from edge.daemon.systemd import Notifier
 
-_SAMPLES_TURN_S = 0.003
+_SAMPLES_TURN_S = 0.003  # under one block, so an errand never waits longer
 # While blocks wait, they get this many times as long as an errand took, so that no client can starve them.
 _SAMPLES_PER_ERRAND_TIME = 4
-_MAX_SAMPLES_TURN_S = 0.1
-_MAX_RECORDER_BACKLOG_S = 0.25
-_MOST_BLOCK_FRAMES = 4
+_MAX_SAMPLES_TURN_S = 0.1  # so that an abort behind a slow errand is still prompt
+_MAX_RECORDER_BACKLOG_S = 0.25  # a few of the recorder's batches
+_MOST_BLOCK_FRAMES = 4  # a header, samples and Status, and one to show that there are too many
 
 
 class Loop:

@@ -2,18 +2,21 @@
 
 import math
 import time
+from collections import Counter
 
 import numpy as np
 
 from protocol.errors import InputError
 from protocol.messages import ServiceTime
 
-_STEPS_PER_OCTAVE = 32
+_STEPS_PER_OCTAVE = 32  # 2.2% apart
 _STEPS = 40 * _STEPS_PER_OCTAVE
-_OVERLOAD_WINDOW_S = 2.0
+_OVERLOAD_WINDOW_S = 2.0  # longer than any one stall that the queue absorbs
+# The rest of a full load goes on sockets and ticks; and a source's own pace is good to 2%.
 _OVERLOAD_BUSY_SHARE, _OVERLOAD_SPEED = 0.7, 0.98
-_HURRIED_SPEED = 2.5
-_RUNS_AT_ONCE, _RUNS_PER_S = 100, 10
+_HURRIED_SPEED = 2.5  # times real time: a file, and not a live source catching up
+_RUNS_AT_ONCE, _RUNS_PER_S = 100, 10  # far over what a fitting asks for
+WARNINGS_AT_ONCE, WARNINGS_PER_S = 100, 1  # of each code: a fault on every block mustn't flood the log
 
 
 class Histogram:
@@ -40,6 +43,31 @@ class Histogram:
             for step in steps
         )
         return ServiceTime(blocks=total, median_us=median, p99_us=p99, p999_us=p999, worst_us=worst)
+
+
+class ServiceTimes:
+    """How long blocks took: in the last second or two, and over the run."""
+
+    def __init__(self) -> None:
+        self._this_second, self._last_second, self.whole_run = Histogram(), Histogram(), Histogram()
+
+    def add(self, duration_ns: int, in_run: bool) -> None:
+        """Count one block."""
+        self._this_second.add(duration_ns)
+        if in_run:
+            self.whole_run.add(duration_ns)
+
+    def start_second(self) -> None:
+        """Forget the second before last."""
+        self._this_second, self._last_second = Histogram(), self._this_second
+
+    def start_run(self) -> None:
+        """Forget the run before."""
+        self.whole_run = Histogram()
+
+    def recent(self) -> ServiceTime:
+        """Over this second and the last."""
+        return self._this_second.summary(self._last_second)
 
 
 class Load:
@@ -87,6 +115,25 @@ class Allowance:
         allowed = self._left >= 1
         self._left -= allowed
         return allowed
+
+
+class WarningRate:
+    """The limit on warnings of each code."""
+
+    def __init__(self) -> None:
+        self._allowances: dict[str, Allowance] = {}
+        self.withheld: Counter[str] = Counter()
+        """Whoever next gives a warning with a code takes its count."""
+
+    def allows(self, code: str) -> bool:
+        """Whether one more may go out now. If not, it is counted."""
+        allowed = self._allowances.setdefault(code, Allowance(WARNINGS_AT_ONCE, WARNINGS_PER_S)).take()
+        self.withheld[code] += not allowed
+        return allowed
+
+    def renew(self) -> None:
+        """Give every code its whole allowance again."""
+        self._allowances.clear()
 
 
 class RunRate:

@@ -18,8 +18,8 @@ EVOKD = (sys.executable, "-P", "-m", "edge.cli.main")
 """The command that runs this installation's `evokd`, whatever the working directory holds."""
 
 _ANY_PORT = "tcp://127.0.0.1:*"
-_READY_WITHIN_S = 600.0
-_STOP_WITHIN_S = 60.0
+_READY_WITHIN_S = 600.0  # a first start compiles the kernels, on what may be a slow box
+_STOP_WITHIN_S = 60.0  # as long as a run's files may take to finish
 
 
 class DaemonProcess:

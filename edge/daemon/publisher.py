@@ -23,11 +23,11 @@ from protocol.sockets import Socket
 # A subscriber's queue counts messages. Keeping `signal` messages few and small makes the queue last long in
 # time, so that the rarer topics aren't crowded out, and keeps it small in bytes.
 SIGNAL_MESSAGE_BYTES = 4096
-SIGNAL_SPACING_S = 0.002
-_HURRIED_SPACING_S = 0.02
-_PICTURE_SPACING_S = 0.5
-_REPEAT_SPACING_S = 0.05
-_SUBSCRIPTIONS_PER_TURN = 100
+SIGNAL_SPACING_S = 0.002  # half a block: smaller blocks' signal is sent together
+_HURRIED_SPACING_S = 0.02  # and more of it, when a file is pushed flat out
+_PICTURE_SPACING_S = 0.5  # as often as the estimates
+_REPEAT_SPACING_S = 0.05  # many subscribers that join at once share one repeat
+_SUBSCRIPTIONS_PER_TURN = 100  # so that a flood of them can't hold up the samples
 _MORE = int(zmq.SNDMORE)
 
 

@@ -10,9 +10,9 @@ import select
 import socket
 import threading
 
-_MOST_SOURCES = 16
-_BUFFER_BYTES = 256 * 1024
-_LOOK_FOR_CLOSE_S = 0.1
+_MOST_SOURCES = 16  # each takes a thread, and only one is ever followed
+_BUFFER_BYTES = 256 * 1024  # about eight blocks
+_LOOK_FOR_CLOSE_S = 0.1  # the most that it delays an exit
 
 
 def unix_address(path: str) -> str:

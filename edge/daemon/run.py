@@ -20,7 +20,7 @@ from protocol.results import Estimate, Notice, Results
 
 _log = logging.getLogger("evokd")
 
-_MAX_FAULTS = 20
+_MAX_FAULTS = 20  # different ones: after these, more say nothing new
 
 
 def memory_refusal(plan: Plan, stream: Stream, memory_mb: float) -> str | None:

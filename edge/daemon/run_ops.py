@@ -15,7 +15,7 @@ from protocol.results import Notice, Results
 
 # A reply waits this long for the disk, and the samples not at all.
 _WAIT_FOR_FOLDER_S, _WAIT_FOR_FILES_S = 1.0, 3.0
-_LOOK_AT_FILES_S = 0.002
+_LOOK_AT_FILES_S = 0.002  # about the time that a folder takes to make
 
 
 class RunOps:

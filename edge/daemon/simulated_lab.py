@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from edge.daemon.process import EVOKD, DaemonProcess
 
-_READY_WITHIN_S = 600.0
+_READY_WITHIN_S = 600.0  # a first start compiles the kernels, on what may be a slow box
 
 
 class SimulatedLab(NamedTuple):

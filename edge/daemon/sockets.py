@@ -17,18 +17,18 @@ from protocol.errors import InputError
 from protocol.messages import Endpoints
 from protocol.sockets import KEEPALIVE, Socket, read_key_pair
 
-RETRY_ADDRESS_S = 1.0
+RETRY_ADDRESS_S = 1.0  # a link takes seconds to come up
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 # Queues count messages, not bytes, and a frame may be large. Senders hold the backlog themselves.
 # Each half of a queue that is read wakes ZeroMQ's thread, so a shorter one costs CPU time.
 _QUEUED_BLOCKS = 20
-_QUEUED_REQUESTS = 4
-_QUEUED_REPLIES = 1000
+_QUEUED_REQUESTS = 4  # for each client, which waits for every reply
+_QUEUED_REPLIES = 1000  # ZeroMQ's default
 # Above the limit on requests, so that most oversized ones get an answer rather than a closed connection.
 _MAX_CONTROL_FRAME_BYTES = 16 * 1024**2
-_MAX_SUBSCRIPTION_BYTES = 1024
-_STALLED_SUBSCRIBER_MS = 120_000
+_MAX_SUBSCRIPTION_BYTES = 1024  # far over any topic's name
+_STALLED_SUBSCRIBER_MS = 120_000  # a peer that has acknowledged nothing for this long has gone
 # Arithmetic on pyzmq's enums costs more than the calls that take them.
 _EVENTS, _POLLIN, _CONNECTION = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SRCFD)
 _NOT_UP_YET = (errno.EADDRNOTAVAIL, errno.ENODEV)  # an address, and an interface's name

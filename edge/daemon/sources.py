@@ -14,12 +14,12 @@ from protocol.block import Block, Stream
 
 # A source is overdue after twice the longest pause of its last few seconds, and this much for jitter.
 _JITTER_S = 0.25
-_PAUSE_MEMORY_S = 5.0
-_MOST_HELD_BYTES = 32 * 1024**2
-_BLOCK_OVERHEAD_BYTES = 1024
+_PAUSE_MEMORY_S = 5.0  # how long a source's own pauses count toward what is usual for it
+_MOST_HELD_BYTES = 32 * 1024**2  # over 3 s of 8 channels at the highest rate
+_BLOCK_OVERHEAD_BYTES = 1024  # its Python objects, so that tiny blocks count too
 # ZeroMQ reads its peers in turn. If the daemon itself was held up, a waiting block comes within this many.
 _READS_FOR_A_TURN = 4
-_MOST_STRAYS = 64
+_MOST_STRAYS = 64  # bounds the memory of a source that keeps changing its id
 
 
 @dataclass(slots=True)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from edge.daemon.relay import unix_address
 
-_QUEUED_LINES = 1000
+_QUEUED_LINES = 1000  # a stalled journal then loses lines, and not samples
 _PRIORITIES = {logging.INFO: 6, logging.WARNING: 4}
 
 

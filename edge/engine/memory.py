@@ -28,9 +28,8 @@ from protocol.plan import Plan, Segment, Trial, measures_following
 _MARGIN = 1.1  # for the small arrays
 _PULSE_BINS = 12  # the grid is laid out before the pulse's length is known, which adds about this many
 _ESTIMATE_BYTES = 6000  # the object, the one before it, and its copies on the way to sockets and files
-_SHARED_MAPS = (
-    8  # of (bins, bins) for a group: the cosines and the lag model of each window, and the projector
-)
+# Of (bins, bins) for a group: the cosines and the lag model of each window, and the projector.
+_SHARED_MAPS = 8
 # Copies that are alive at once: of the noise and of the profiles in a refit, of one channel's window in a search, of
 # an epoch's levels, and of a regression's design while it is solved.
 _NOISE_COPIES, _PROFILE_COPIES, _WINDOW_COPIES, _LEVEL_COPIES, _DESIGN_COPIES = 5, 8, 8, 5, 4

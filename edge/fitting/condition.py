@@ -12,10 +12,10 @@ from protocol.plan import Plan
 from protocol.stimulus import PulseKeys
 from protocol.validation import validated
 
-EPOCH_S = 1.0
+EPOCH_S = 1.0  # about the papers' 1.024 s, with whole cycles of any whole frequency
 # Primes, so that at any usual pulse rate some pulse falls on the modulation's peak.
 _SCREENING_HZ = (41,)
-_VERIFYING_HZ = (37, 43)
+_VERIFYING_HZ = (37, 43)  # two of Gransier's four, which a 40 ms delay turns 86° apart
 
 
 @dataclass(frozen=True)

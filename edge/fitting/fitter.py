@@ -17,7 +17,7 @@ from protocol.fitting import ElectrodeFit, FitResult, FitSettings
 from protocol.plan import Plan
 from protocol.results import Notice, Results
 
-_MAX_WARNINGS = 50
+_MAX_WARNINGS = 50  # bounds a long fitting's result; each run keeps all of its own
 
 
 class Runs(Protocol):

@@ -8,7 +8,7 @@ import numpy as np
 
 from protocol.fitting import ArrayVariation, BurstSlope, ElectrodeFit
 
-Z_95 = 1.959964
+Z_95 = 1.959964  # the normal distribution's 97.5% point
 _BEND_SHARE = 0.15
 """Growth is never quite straight. This share of the distance extrapolated counts as a standard error."""
 

@@ -12,8 +12,8 @@ from protocol.plan import Montage
 from protocol.stimulation import Ceiling, Limits
 
 MASTOIDS = Montage(reference="Fz", ipsi="MaL", contra="MaR", inverted=True)
-DEAD_ELECTRODE = 3
-_LARGE_TAIL_UV = 85.0
+DEAD_ELECTRODE = 3  # any would do
+_LARGE_TAIL_UV = 85.0  # the long tail's size, so that every listener's artifact is a hard one
 
 
 def listener(seed: int) -> Head:

@@ -10,7 +10,7 @@ from protocol.fitting import Verdict
 from protocol.measures import NEEDS
 from protocol.results import Estimate
 
-_DEAD_CHANNEL_UV = 1e-4
+_DEAD_CHANNEL_UV = 1e-4  # a hundredth of the least noise that real EEG leaves in an average
 
 
 @dataclass(frozen=True)

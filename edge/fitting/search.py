@@ -23,14 +23,15 @@ _LOW_ERROR_SHARE = 0.045
 """The same at lower levels, which weigh more in the threshold."""
 _LOW_SHARES = (0.35, 0.6)
 """The least and the most of that amplitude that a lower level aims for."""
+# The sequential boundary is at 4.5 standard errors, and this passes it nine times in ten.
 _DETECTABLE_ERRORS = 6.0
-_FUTILE_SHARE = 0.75
-_TYPICAL_RANGE_DB = 7.0
-_ENOUGH_INTERVAL_DB = 4.0
-_LOWER_LEVELS = 3
+_FUTILE_SHARE = 0.75  # of that: an amplitude that keeps under the boundary itself
+_TYPICAL_RANGE_DB = 7.0  # from threshold to ceiling, about an implant's dynamic range
+_ENOUGH_INTERVAL_DB = 4.0  # a 95% interval whose standard error is a seventh of that range
+_LOWER_LEVELS = 3  # with the highest, two more points than a line needs
 _PATIENCE_PRESENTATIONS = 2.0
 """After this many of the longest presentations, any threshold will do; after one more, none is sought."""
-_STEPS_PAST_DETECTION = 2
+_STEPS_PAST_DETECTION = 2  # enough to give the line a slope, and no louder than that
 
 _STUCK = {
     "unverified": "something is locked to the stimulus, but its origin isn't shown to be neural",

@@ -9,7 +9,7 @@ from protocol.client import Client, NoAnswer, Refused
 from protocol.fitting import FitResult, FitSettings
 from protocol.stimulation import Limits
 
-_POLL_S = 0.2
+_POLL_S = 0.2  # estimates are renewed about twice a second
 
 
 def conduct(

@@ -15,7 +15,7 @@ from protocol.plan import Plan, channel_key
 __all__ = ["PlanFile", "example", "example_text", "examples"]
 
 _PUBLISHED_MARK = re.compile(r"^#> ", re.MULTILINE)
-_LISTED_CHANNELS = 16
+_LISTED_CHANNELS = 16  # what fits on a line
 
 
 def examples() -> dict[str, str]:

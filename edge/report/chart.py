@@ -15,8 +15,8 @@ INK, GREY = "#1d2733", "#8792a0"
 
 Range = tuple[float, float]
 
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 360, 52, 12, 10, 38
-_MAX_POINTS = 600
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 360, 52, 12, 10, 38  # a phone's width, and room for the axes' labels
+_MAX_POINTS = 600  # two for each unit of width
 
 
 def span(*values: ArrayLike, margin: float = 0.08) -> Range:

@@ -72,14 +72,14 @@ def _name(fit: ElectrodeFit) -> str:
 def _table(fits: list[ElectrodeFit], simulated: bool) -> Element:
     rows: Iterator[list[Child]] = (
         [
-            *(
-                _name(fit),
-                el(*_OUTCOMES[fit.outcome]),
-                figure(fit.threshold_ua, 0),
-                _interval(fit.interval_ua),
-            ),
+            _name(fit),
+            el(*_OUTCOMES[fit.outcome]),
+            figure(fit.threshold_ua, 0),
+            _interval(fit.interval_ua),
             *[figure(fit.true_threshold_ua, 0)] * simulated,
-            *(figure(fit.ceiling_ua, 0), duration(fit.stimulation_s), el("span.reason", fit.reason)),
+            figure(fit.ceiling_ua, 0),
+            duration(fit.stimulation_s),
+            el("span.reason", fit.reason),
         ]
         for fit in fits
     )

@@ -20,7 +20,7 @@ from protocol.fitting import FitResult
 from protocol.results import Notice
 
 TOPICS = ("estimate", "waveform", "template", "status", "warning", "fitting")
-STALE_S = 3.5
+STALE_S = 3.5  # three missed statuses
 
 
 class LiveState:

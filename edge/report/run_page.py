@@ -133,8 +133,13 @@ def _peaks(peaks: dict[str, Peak] | None) -> str:
 def _flag_table(estimates: list[Estimate]) -> Element:
     rows: Iterator[list[Child]] = (
         [
-            *(each.segment, measure_name(each), each.channel, str(each.epochs)),
-            *(figure(each.amplitude_uv), figure(each.noise_uv), figure(each.ruled_out_uv)),
+            each.segment,
+            measure_name(each),
+            each.channel,
+            str(each.epochs),
+            figure(each.amplitude_uv),
+            figure(each.noise_uv),
+            figure(each.ruled_out_uv),
             _badge(each),
             el("span.reason", each.reason, el("br") if each.peaks else None, _peaks(each.peaks)),
         ]

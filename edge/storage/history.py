@@ -4,8 +4,8 @@ from protocol.base import Lenient
 from protocol.events import EstimateUpdate
 from protocol.results import Estimate, GroupDelay
 
-_GROWTH = 1.02
-_MAX_FLAG_CHANGES = 200
+_GROWTH = 1.02  # points lie 2% apart in time, so a day takes a few hundred
+_MAX_FLAG_CHANGES = 200  # a flag that flickers mustn't fill the disk
 
 
 class HistoryPoint(Lenient):

@@ -17,10 +17,10 @@ from protocol.codec import BlockDecoder, encode_block
 from protocol.errors import InputError
 from protocol.results import Notice
 
-MAX_BDF_FILES = 999
+MAX_BDF_FILES = 999  # their names have three digits
 
 _ENTRY: TypeAdapter[RawEntry] = TypeAdapter(RawEntry)
-_PIECE_SAMPLES = 16_384
+_PIECE_SAMPLES = 16_384  # half a megabyte of 8 channels
 
 
 class RawWriter:

@@ -12,7 +12,7 @@ from hal.files import Recording
 from protocol.block import Block
 from protocol.errors import InputError
 
-_EXACT_VALUE_BYTES = 4
+_EXACT_VALUE_BYTES = 4  # an int32 or a float32
 
 
 class RawAudit:

@@ -17,13 +17,13 @@ from edge.storage.writer import Warn
 from protocol.block import Block, Stream
 from protocol.results import Notice
 
-MAX_BACKLOG_BYTES = 64 * 1024**2
+MAX_BACKLOG_BYTES = 64 * 1024**2  # 7 s of 8 channels at the highest rate, which outlasts a card's stall
 
 # What a queued block costs beside its samples. ZeroMQ keeps a small frame's whole buffer alive.
 _ITEM_BYTES = 1024
-_BATCH_S = 0.1
-_QUIET_S = 0.5
-_SYNC_EVERY_S = 5.0
+_BATCH_S = 0.1  # fewer, larger writes cost less, and a kill loses no more than this
+_QUIET_S = 0.5  # a source that has stopped for this long gets its samples synced at once
+_SYNC_EVERY_S = 5.0  # the most that a power cut takes
 
 
 class RawRecorder:

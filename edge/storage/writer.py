@@ -24,8 +24,8 @@ from protocol.results import Notice, Results
 
 Warn = Callable[[str, str], None]
 
-_WAKE_EVERY_S = 1.0
-_SYNC_EVERY_S = 5.0
+_WAKE_EVERY_S = 1.0  # how soon a failed write is tried again
+_SYNC_EVERY_S = 5.0  # the most that a power cut takes
 _RETRY_AFTER_END_S = 60.0  # long enough to make room on a full disk
 _MAX_WAITING_ITEMS = 50_000  # events, or estimates of the history: about 50 MB
 _CLOCK_STEP_S = 5.0  # less than this is two daemons starting runs at once

@@ -16,10 +16,10 @@ from protocol.errors import InputError
 from protocol.results import Notice
 
 _MAX_WIDTH = limits.MAX_CHANNELS + 1
-_PROBE_SAMPLES = 16
+_PROBE_SAMPLES = 16  # enough to tell Status from EEG
 _PROBE_BYTES = 3 * _PROBE_SAMPLES * _MAX_WIDTH
-_RECEIVE_BYTES = 1 << 17
-_RETRY_S = 0.25
+_RECEIVE_BYTES = 1 << 17  # a few blocks at the highest rate
+_RETRY_S = 0.25  # a wait that a person doesn't notice
 
 
 def _values(packed: NDArray[np.uint8]) -> NDArray[np.int32]:

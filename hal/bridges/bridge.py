@@ -10,12 +10,12 @@ from protocol.block import Stream
 from protocol.errors import InputError
 from protocol.results import Notice
 
-POLL_S = 0.1
-SILENCE_S = 5.0
+POLL_S = 0.1  # the most that it delays an exit
+SILENCE_S = 5.0  # no program that is still streaming pauses for this long
 
-_REPEAT_S = 30.0
-_RATE_WINDOW_S = 5.0
-_RATE_TOLERANCE = 0.015
+_REPEAT_S = 30.0  # a fault that lasts mustn't flood the log
+_RATE_WINDOW_S = 5.0  # long enough that a late packet moves the rate by less than the tolerance
+_RATE_TOLERANCE = 0.015  # under the 2.4% between 2,000 and 2,048 Hz
 
 
 class Bridge(Amplifier):

@@ -22,8 +22,8 @@ from protocol.results import Notice
 BUFFER_S = 10
 """LSL's own default is six minutes: gigabytes at 262,144 Hz."""
 
-_PULL_S = 0.004
-_PULL_VALUES = 1 << 16
+_PULL_S = 0.004  # a BioSemi's block
+_PULL_VALUES = 1 << 16  # eight such blocks of 8 channels
 _FORMATS: dict[int, type[np.generic]] = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8}
 
 

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from protocol.block import Block
 
-MARKER_WAIT_S = 0.5
+MARKER_WAIT_S = 0.5  # markers come by another connection, and may trail their samples
 
-_LEARN_S = 1.0
-_JITTERY_GAP_S = 0.1
+_LEARN_S = 1.0  # of time stamps, before their jitter is taken as known
+_JITTERY_GAP_S = 0.1  # more than a busy computer delays a time stamp
 
 
 class LossFinder:

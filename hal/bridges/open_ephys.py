@@ -23,9 +23,9 @@ from protocol.status_word import TRIGGER_BITS
 
 _TTL = struct.Struct("<BBQ")
 """Line, state, and the word of all lines."""
-_HEARTBEAT_S = 2.0
-_QUEUED_MESSAGES = 20_000
-_QUEUED_EDGES = 65_536
+_HEARTBEAT_S = 2.0  # the plugin only uses it to list its clients
+_QUEUED_MESSAGES = 20_000  # each channel is a message, and this is seconds of a cap
+_QUEUED_EDGES = 65_536  # bounds the memory of a TTL line that chatters
 
 
 class _Content(Lenient):

@@ -33,7 +33,7 @@ SIGNAL_FIELDS = {
     "samples per record": 8,
     "reserved": 32,
 }
-PART_BYTES = 256
+PART_BYTES = 256  # the format's: for the file, and again for each signal
 
 # The last is "µV" in Shift JIS, read as Latin-1.
 _UV_PER_PREFIX = {

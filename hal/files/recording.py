@@ -24,8 +24,8 @@ from protocol.errors import InputError
 from protocol.events import Trigger
 from protocol.results import Notice
 
-_BLOCK_BYTES = 1 << 20
-_BLOCK_S = 0.125
+_BLOCK_BYTES = 1 << 20  # stays in the processor's cache
+_BLOCK_S = 0.125  # a few of the engine's ticks
 # BioSemi's header puts zero counts 15.5 counts from zero volts. Up to this, the constant is left out.
 _NEGLIGIBLE_OFFSET_COUNTS = 32
 

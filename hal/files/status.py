@@ -13,7 +13,7 @@ from protocol.block import Block
 from protocol.events import Trigger
 from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS, TriggerDecoder
 
-SCAN_SAMPLES = 1 << 16
+SCAN_SAMPLES = 1 << 16  # a quarter of a megabyte of words
 
 
 class TriggerTrack:

@@ -17,12 +17,12 @@ from hal.files.header import BDF_MAGIC, FILE_FIELDS, PART_BYTES, SIGNAL_FIELDS, 
 from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
 
-BIOSEMI_UV_PER_COUNT = 1 / 32
-MAX_FILLED_GAP_S = 10.0
+BIOSEMI_UV_PER_COUNT = 1 / 32  # ±262,144 µV over 24 bits
+MAX_FILLED_GAP_S = 10.0  # a longer gap is only marked, so that a stray index can't fill the disk
 
-_MAX_RECORD_BYTES = 8 << 20
-_MARK_BYTES = 600
-_RECORD_COUNT_AT = 236
+_MAX_RECORD_BYTES = 8 << 20  # EDFlib refuses records of over 15 MiB
+_MARK_BYTES = 600  # in each record: its time, and several annotations
+_RECORD_COUNT_AT = 236  # that field's place in the header
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
@@ -161,14 +161,19 @@ class BdfWriter:
         signals.append(("BDF Annotations", "", "", -1, 1, *whole, "", mark_samples, ""))
         now = datetime.now()
         self._header_bytes = PART_BYTES * (len(signals) + 1)
-        top = (
-            *("", "X X X X"),
-            f"Startdate {now:%d}-{_MONTHS[now.month - 1]}-{now:%Y} X X {EQUIPMENT}{FORMAT_VERSION}",
-            *(f"{now:%d.%m.%y}", f"{now:%H.%M.%S}", self._header_bytes, "BDF+C", 0, duration, len(signals)),
-        )
-        text = "".join(
-            str(value).ljust(width) for value, width in zip(top, FILE_FIELDS.values(), strict=True)
-        )
+        top = {
+            "magic": "",
+            "patient": "X X X X",
+            "recording": f"Startdate {now:%d}-{_MONTHS[now.month - 1]}-{now:%Y} X X {EQUIPMENT}{FORMAT_VERSION}",
+            "date": f"{now:%d.%m.%y}",
+            "time": f"{now:%H.%M.%S}",
+            "header size": self._header_bytes,
+            "variant": "BDF+C",
+            "record count": 0,
+            "record duration": duration,
+            "channel count": len(signals),
+        }
+        text = "".join(str(top[name]).ljust(width) for name, width in FILE_FIELDS.items())
         for column, width in enumerate(SIGNAL_FIELDS.values()):
             text += "".join(str(signal[column]).ljust(width) for signal in signals)
         self._put(0, BDF_MAGIC + text[len(BDF_MAGIC) :].encode("ascii"))

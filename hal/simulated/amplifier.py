@@ -17,7 +17,7 @@ from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.plan import Plan
 
-_STEP_VALUES = 2**18
+_STEP_VALUES = 2**18  # stays in the processor's cache
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,16 @@ from hal.simulated.scalp import Scalp
 from hal.stimulator.train import Train
 from protocol.pulse_schedule import SIGNS, phases
 
-_POWER_UP_GAP_S = 8e-6
-_SAG_S = 0.4
-_BIPOLAR_SHARE = 0.25
-_POWERS = 512
+_POWER_UP_GAP_S = 8e-6  # assumed to be the usual gap between phases
+_SAG_S = 0.4  # assumed: most of a sag comes within an epoch
+_BIPOLAR_SHARE = 0.25  # assumed: a near return electrode leaves less field at the scalp
+_POWERS = 512  # samples of each decay that are tabulated
 # Per term of the tail, so that its shape changes with current, time and electrode, and not only its size.
 _NONLINEARITY = (1.0, -0.6, 0.8, -1.0)
+# Assumed: minutes, and unrelated, so that the decays drift apart.
 _DRIFT_PERIODS_S = (310.0, -470.0, 190.0, -730.0)
-_SPIKE_ELECTRODE_RADIANS = 0.7
-_ELECTRODE_RADIANS = (0.9, 1.3, 2.3, 0.5)
+_SPIKE_ELECTRODE_RADIANS = 0.7  # arbitrary: the pulse's size varies smoothly along the array
+_ELECTRODE_RADIANS = (0.9, 1.3, 2.3, 0.5)  # and each decay's differently
 
 
 def _modes(term: Decay | PowerLaw) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

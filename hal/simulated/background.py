@@ -10,10 +10,10 @@ from hal.simulated.noise import coloured_parts
 from hal.simulated.scalp import Scalp, direction
 from hal.simulated.seeds import generator
 
-_HOP_S = 2.0
-_NORMAL_BELOW_HZ = 700
+_HOP_S = 2.0  # its spectrum then resolves a quarter of a hertz
+_NORMAL_BELOW_HZ = 700  # above this, many small terms sum to a Gaussian anyway
 _MAINS_HARMONICS = {1: 1.0, 2: 0.08, 3: 0.3, 5: 0.12, 7: 0.06}
-_MAINS_WANDER_HZ, _MAINS_WANDER_S = 0.02, 97.0
+_MAINS_WANDER_HZ, _MAINS_WANDER_S = 0.02, 97.0  # a grid's usual swing, over a time that fits no epoch
 
 
 class Background:

@@ -25,8 +25,8 @@ Rows = NDArray[np.float32]
 Floats = NDArray[np.float64]
 _Keys = Annotated[NDArray[np.uint64], Layout(np.uint64, 1)]
 
-_TILE = 1024
-_VECTOR = 32
+_TILE = 1024  # samples that stay in the fastest cache
+_VECTOR = 32  # a shorter inner loop gains nothing from SIMD
 # The sum of four uniform bytes has this mean and standard deviation.
 _BYTES_MEAN, _BYTES_SD = 510.0, math.sqrt((256**2 - 1) / 3)
 

@@ -8,8 +8,8 @@ from hal.simulated import front_end, kernels, physiology
 from hal.simulated.head import Head
 from hal.stimulator.train import Train
 
-_BRAINSTEM_STEP_S = 4e-6
-_CORTEX_STEP_S = 1e-4
+_BRAINSTEM_STEP_S = 4e-6  # one sample at the highest rate
+_CORTEX_STEP_S = 1e-4  # a hundredth of the narrowest wave
 
 
 class NeuralSources:

@@ -7,9 +7,9 @@ from hal.simulated import front_end
 from hal.simulated.head import Head
 from hal.simulated.scalp import Scalp
 
-HYPER_RATE_HZ = 262_144.0
-_WHITE_UV_PER_ROOT_HZ = 0.02
-_NOISY_CHANNEL_UV_PER_ROOT_HZ = 3.0
+HYPER_RATE_HZ = 262_144.0  # the modified BioSemi of Gransier 2021
+_WHITE_UV_PER_ROOT_HZ = 0.02  # assumed, for an active electrode and its amplifier
+_NOISY_CHANNEL_UV_PER_ROOT_HZ = 3.0  # assumed, for an electrode in poor contact
 
 
 def coloured_parts(

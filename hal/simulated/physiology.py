@@ -10,8 +10,8 @@ from hal.simulated.scalp import CONTRA, IPSI, Scalp
 from protocol.plan import Montage, Segment, channel_key
 from protocol.pulse_schedule import current_range_ua
 
-BRAINSTEM_S = 0.010
-TWITCH_S = 0.016
+BRAINSTEM_S = 0.010  # the last wave has ended by then
+TWITCH_S = 0.016  # and a muscle's by then
 CORTEX_S = 0.6
 """How long the response to one pulse, and to one change, lasts."""
 
@@ -25,10 +25,10 @@ _WAVES = {
     "V": (1.00, 0.36, 1.00, 190.0),
     "V trough": (1.36, 0.55, -0.62, 190.0),
 }
-_IPSI_EXTRA_III = 0.4
+_IPSI_EXTRA_III = 0.4  # assumed: wave III's source is on the implant's side
 # Latency as a share of N1's, width in ms, and size.
 _CORTICAL_WAVES = ((0.5, 13.0, 0.2), (1.0, 21.0, -0.55), (1.75, 34.0, 0.45))
-_ACFR_HZ = 6.1
+_ACFR_HZ = 6.1  # Undurraga 2021
 
 
 def levels(hearing: Hearing, electrode: int | None, burst_pulses: int = 1) -> Electrode:

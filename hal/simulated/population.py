@@ -23,7 +23,7 @@ from hal.simulated.seeds import generator
 from protocol.errors import InputError
 
 TAIL_FAMILIES = ("one", "two", "two_skewed", "several", "mixed_sign", "any_power_law")
-_ELECTRODES = 22
+_ELECTRODES = 22  # a Cochlear array's
 _PARTS = ("implant", "responses", "hearing", "noise")
 
 

@@ -20,13 +20,13 @@ from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
 from protocol.status_word import CMS_IN_RANGE
 
-UV_PER_COUNT = 1 / 32
+UV_PER_COUNT = 1 / 32  # a BioSemi's
 LOOKAHEAD_S = 0.005
 """Power-up bursts and triggers can precede their pulse, so pulses must be known this far ahead."""
 
-_MK2 = 1 << 23
-_SLOW_RATE_HZ = 8192
-_LOWEST_RATE_HZ = 256
+_MK2 = 1 << 23  # the Status bit of an ActiveTwo Mk2
+_SLOW_RATE_HZ = 8192  # the EEG and the cortex are made at about this rate, which holds all of them
+_LOWEST_RATE_HZ = 256  # the lowest that a BioSemi's files have
 
 
 class HeadRecorder:

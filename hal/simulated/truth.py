@@ -17,7 +17,7 @@ from protocol.errors import InputError
 from protocol.measures import NEEDS, Measure
 from protocol.plan import Plan, Segment, Trial, channel_key
 
-_LAG_STEP_S = 1e-5
+_LAG_STEP_S = 1e-5  # a tenth of the narrowest wave
 
 
 class Truth:

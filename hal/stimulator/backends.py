@@ -14,9 +14,9 @@ from protocol.errors import InputError
 from protocol.sockets import HEARTBEAT, Keys, connect
 from protocol.validation import validated
 
-_MAX_REPLY_BYTES = 64 * 1024
-_QUEUE = 64
-_LAST_WORD_MS = 200
+_MAX_REPLY_BYTES = 64 * 1024  # far over any device's description
+_QUEUE = 64  # requests; a device that is this far behind has failed
+_LAST_WORD_MS = 200  # for a last stop to get out
 
 
 class Stimulator(Protocol):

@@ -9,7 +9,7 @@ from protocol.errors import InputError
 from protocol.pulse_schedule import phase_signs
 from protocol.stimulation import Ceiling, Limits
 
-ROUNDING = 1 + 1e-9
+ROUNDING = 1 + 1e-9  # of floats, and far under any device's step
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from protocol.plan import Plan, Segment, Trial
 from protocol.stimulation import Ceiling, Limits
 from protocol.validation import validated
 
-WAIT_S = 0.02
-_EPOCH_S = 0.1
-_LONG_EPOCHS = 50
-_GIVE_UP_S = 30.0
+WAIT_S = 0.02  # about as often as the daemon asks
+_EPOCH_S = 0.1  # short, so that the whole check takes seconds
+_LONG_EPOCHS = 50  # outlasts every lease that is tried
+_GIVE_UP_S = 30.0  # on a device whose clock doesn't move
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,10 @@ from protocol.stimulation import Limits, StimulatorStatus
 
 LATCH_NAME = "stimulation-aborted.json"
 
-_POLL_S = 0.05
-_RENEW_S = 0.05
-_CLOCK_SLACK = 1.0003
-_MAX_STIMULI = 10_000
+_POLL_S = 0.05  # a device's fault is then known within a twentieth of a second
+_RENEW_S = 0.05  # a lease isn't renewed for less than this
+_CLOCK_SLACK = 1.0003  # three times a crystal's tolerance
+_MAX_STIMULI = 10_000  # bounds the memory of one arming
 
 
 @dataclass

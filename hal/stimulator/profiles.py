@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_ROUNDING = 1 + 1e-9
+_ROUNDING = 1 + 1e-9  # of floats, and far under any device's step
 
 
 @dataclass(frozen=True, eq=False)

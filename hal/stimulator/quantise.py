@@ -15,7 +15,7 @@ from protocol.validation import validated
 
 # Of the whole pulse. For 25 µs phases that is 174 µs, and Gransier 2024 found 144 ample.
 _POWER_UP_PULSES = 3
-_LONGEST_POWER_UP_US = 2000.0
+_LONGEST_POWER_UP_US = 2000.0  # bounds the frame at low rates, where there is always room
 _NEARLY = 0.99  # half a level
 _ALTERNATION_STRETCH = 1.004  # an AC-FR's segments must stay within 1% of each other
 

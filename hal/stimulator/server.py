@@ -14,7 +14,7 @@ from protocol.errors import InputError
 from protocol.sockets import Socket, check_endpoint
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
-_QUEUE = 64
+_QUEUE = 64  # messages; a daemon waits for every reply
 
 
 class AdapterServer:

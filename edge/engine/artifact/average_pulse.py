@@ -22,9 +22,8 @@ from edge.engine.steps import Steps
 # The departure from proportion is chosen from these shares of the tail: none, and then steps of four times.
 _DEPARTURES = np.array([0.0, 0.01, 0.04, 0.15, 0.6])
 _COST_OF_DEPARTING = 12.0  # in deviance. Tuned.
-_NEIGHBOURS = np.array(
-    [0.65, 1.0, 1.5]
-)  # a departure's time constants, as multiples of the difference's own. Tuned.
+# A departure's time constants, as multiples of the difference's own. Tuned.
+_NEIGHBOURS = np.array([0.65, 1.0, 1.5])
 _FREE = 1e4  # a prior that leaves a share of the shape, or a constant in µV, free
 USUAL_WAVE_RMS_UV = 0.2  # about the largest eFFR in Gransier 2024
 

@@ -27,9 +27,8 @@ from protocol.kernels import Complexes2D, Float64s1D, Float64s2D, kernel
 
 # A faster decay is over within one of a pulse's phases. A slower one is a constant and a slope over any window.
 FASTEST_MS, SLOWEST_MS = 0.02, 10.0
-LOG_TAU_SD = (
-    1.0  # what is known of a time constant without data: a factor of e, half the gap between two starts
-)
+# What is known of a time constant without data: a factor of e, half the gap between two starts.
+LOG_TAU_SD = 1.0
 _SETTLED_CHI_SQUARE = 0.05  # a smaller gain moves a time constant by under a quarter of its standard error
 _LONGEST_STEP = 0.7  # in log τ: a factor of two, beyond which a decay isn't linear in it
 # Marquardt's damping at the start, after a first failure, and where the search gives up. It moves by tens.

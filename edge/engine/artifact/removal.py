@@ -13,9 +13,8 @@ from edge.engine.steps import Steps
 from protocol.plan import Artifact
 from protocol.results import Notice
 
-_BEFORE_BURST_MS = (
-    0.5  # where a window has no end to draw a line from, it starts here: before any power-up frame
-)
+# Where a window has no end to draw a line from, it starts here: before any power-up frame.
+_BEFORE_BURST_MS = 0.5
 
 
 @dataclass(frozen=True, eq=False)

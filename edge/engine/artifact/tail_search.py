@@ -31,17 +31,15 @@ _SAVED_BY_BORROWING, _OWN_COVARIANCE_SHARE = 3.5, 0.15
 _RINGING_MS = 0.03  # a faster decay is over within a phase or two, so it is the end of the pulse
 _MODEL_ERROR = 2e-5  # of a tail's span: nothing real is this exactly a sum of decays. Tuned.
 # Where a misfit is left, the window starts later by some ms, or samples if they are longer, and stops some ms sooner.
-# That stands if it lowers the misfit to this share, and leaves this many bins. Tuned.
 _EXTRA_BLANKS = ((0.0, 0, 0.0), (0.1, 3, 0.1), (0.25, 7, 0.35))
+# That stands if it lowers the misfit to this share, and leaves this many bins. Tuned.
 _WORTH_BLANKING_SHARE, _FEWEST_BINS_LEFT = 0.5, 10
 # A chi-square per degree of freedom is a misfit beyond this much, since the noise is only roughly known, plus this
 # many of its standard deviations. Tuned.
 _NOISE_ALLOWANCE, _MISFIT_SDS = 1.5, 6
 _BINS_PER_DECAY = 3  # its amplitude, its time constant, and one to check them by
-_ROUNDS, _TRIAL_ITERATIONS = (
-    3,
-    2,
-)  # of choosing waves and time constants in turn; and for each RMS that is tried
+# Of choosing waves and time constants in turn; and for each RMS that is tried.
+_ROUNDS, _TRIAL_ITERATIONS = 3, 2
 
 
 @dataclass(eq=False)

@@ -26,14 +26,11 @@ _SPARE_MS = 3.0  # a window is worth cutting out of its interval only if this mu
 # time constant spans several. The last width gives a 3 kHz wave four bins a cycle. Tuned.
 _FINEST_MS, _GROWTH, _COARSEST_MS = 0.015, 0.12, 0.08
 _WAVES_END_MS, _LATE_GROWTH = 8, 0.1  # after the brainstem's last wave, they grow again
-_BINS_IN_A_BURST, _FEWEST_BINS = (
-    10,
-    24,
-)  # nothing is read within a burst; four decays and their slopes need a dozen
+# Nothing is read within a burst; four decays and their slopes need a dozen.
+_BINS_IN_A_BURST, _FEWEST_BINS = 10, 24
 _LEVEL_SKIPS = 0.3  # of the clean stretch, where the tail is steepest. Tuned.
-_SMOOTH_DECAYS_MS = np.array(
-    [0.1, 0.3, 1.0, 3.0, np.inf]
-)  # a tail's range, in steps that leave nothing between
+# A tail's range, in steps that leave nothing between.
+_SMOOTH_DECAYS_MS = np.array([0.1, 0.3, 1.0, 3.0, np.inf])
 
 UNREMOVED, BLANKING = "none", "blanking"
 

@@ -20,7 +20,7 @@ CONSTANT, TREND, COSINE, SINE = range(4)
 # Tails and eASSRs of the segment before take this long to pass. A short segment gives up only a tenth of itself.
 _ONSET_S, _ONSET_SHARE = 0.05, 0.1
 _FEWEST_FOR_TREND = 6  # pulses: three for each term, as for the sinusoids below
-_PULSES_PER_TERM = 3
+_PULSES_PER_TERM = 3  # with fewer, a nuisance's fit adds more noise than it takes out
 # The slow curve's degree, with the modulation cycles and the pulses that it takes. A polynomial has under half its
 # degree in cycles, so these keep it three times slower than the modulation. Tuned.
 _CURVES = ((5, 8, 64), (3, 5, 30))

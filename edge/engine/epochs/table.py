@@ -11,7 +11,7 @@ from protocol.plan import Epochs
 # Whole epochs that a table keeps. The most is over three times the papers' 300, and the fewest makes 16 pools,
 # which leave a T² on eight features enough degrees of freedom.
 _MOST_ROWS, _FEWEST_ROWS = 1024, 64
-_ROWS_PER_POOL = 4
+_ROWS_PER_POOL = 4  # so that pools add only a quarter to a table's size
 ROW_TYPE = np.float32  # rows have had their offsets removed, so this is good to a fraction of a nanovolt
 NOISE_ROWS = 96  # a variance from this many differences is good to about 20%, and more would only be older
 # An epoch is weighed by the noise of about this many before it, or by its own where that is this many times more.

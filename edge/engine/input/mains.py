@@ -1,6 +1,6 @@
 """Where mains hum can lie. Both 50 and 60 Hz are always allowed for."""
 
-MAINS_HZ = (50.0, 60.0)
+MAINS_HZ = (50.0, 60.0)  # the world's two grids
 # The lines that carry most power, strongest first. Loads draw current symmetrically, so odd harmonics lead.
 STRONGEST_LINES_HZ = [mains_hz * harmonic for harmonic in (1, 3, 5, 2, 7) for mains_hz in MAINS_HZ]
 # Hum is nulled up to this harmonic, 780 Hz at most. Higher lines would take the brainstem's waves with them.

@@ -17,13 +17,12 @@ from protocol.same_stimulus import starts_alike
 
 _STEP_MS = 0.025  # a sixth of the latency error that the validation allows
 _TIMES_MS = np.arange(0, 10, _STEP_MS)  # Saeedi 2020, as is the band
-_BAND_HZ = (100.0, 3000.0)
+_BAND_HZ = (100.0, 3000.0)  # Saeedi 2020
 # A window is filtered with this much beside it, in which the high-pass has rung down; after it, at the mean of its end.
 _PADDING_MS, _END_MS = 15.0, 2
 _AFTER_BLANK_MS = 0.2  # the low-pass smears the blank's edge this far
-_EARLIEST_WAVE_MS = (
-    0.8  # in a fast train, a window that went further than this would reach the next pulse's waves
-)
+# In a fast train, a window that went further than this would reach the next pulse's waves.
+_EARLIEST_WAVE_MS = 0.8
 # T² is of eight time bins over these latencies, within this share of an interval. Noise is from eight fixed points in
 # the last three quarters of that, as in Silva's method.
 _TESTED_MS, _TESTED_INTERVAL_SHARE = (1.0, 6.2), 0.85

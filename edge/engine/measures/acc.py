@@ -30,12 +30,8 @@ from protocol.results import Peak
 # The trend is fitted over as much as the papers' segments last, and a row keeps the waves and what follows them.
 _LONGEST_MS, _KEPT_MS = 2000.0, 700.0
 _LOW_PASS_HZ, _BIN_MS, _FIRST_BIN_MS = 20.0, 50.0, 50.0  # Gransier 2021
-_FIXED_POINTS_MS = (
-    110.0,
-    160.0,
-    210.0,
-    260.0,
-)  # for the noise: across N1 and P2, a cycle of the low-pass apart
+# For the noise: across N1 and P2, a cycle of the low-pass apart.
+_FIXED_POINTS_MS = (110.0, 160.0, 210.0, 260.0)
 # The features: time bins, fixed points, N1-P2 shapes, and those shapes with all that a step can leave nulled.
 _TIME_BINS, _FIXED_POINTS, _WAVES, _LATE_WAVES = slice(0, 9), slice(9, 13), slice(13, 18), slice(18, 22)
 # Where N1 is sought, around the papers' 75 to 194 ms (Gransier 2020); and P2, after it.

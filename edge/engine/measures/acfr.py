@@ -31,10 +31,8 @@ _BOTH, _APART = slice(0, 2), slice(2, 4)
 _BOTH_WAYS_RATIO = 1.3
 # A trial's first changes follow a silence, or another trial. They are left out where that leaves twice as many.
 _SKIPPED_CHANGES = 2
-_DRIFT_DEGREE, _CHANGES_FOR_DRIFT = (
-    3,
-    8,
-)  # a cubic over more changes than this is five times slower than they are
+# A cubic over more changes than this is five times slower than they are.
+_DRIFT_DEGREE, _CHANGES_FOR_DRIFT = 3, 8
 
 
 class Acfr(SlowMeasure):

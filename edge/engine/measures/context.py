@@ -12,7 +12,7 @@ from edge.engine.input.channels import Channels
 from protocol.measures import NEEDS, Measure
 from protocol.plan import Plan, Segment, Trial
 
-FLOAT_BYTES = 8
+FLOAT_BYTES = 8  # a float64
 # All of a run's tables, and any one. They keep a run well inside the 400 MB that a small box is asked for.
 _TABLES_BYTES, _ONE_TABLE_BYTES = 120 << 20, 24 << 20
 

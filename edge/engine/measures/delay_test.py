@@ -15,13 +15,10 @@ from edge.engine.statistics.boundary import FEWEST_EPOCHS, boundary
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.phase_line import SAME_FREQUENCY_HZ, fit_phase_line, rotations
 
-DELAY_RANGE_MS = (
-    -20.0,
-    130.0,
-)  # the delays that are tried: a tail's and a response's, with a margin on each side
-TAIL_DELAY_MS = (
-    15.0  # the most that a tail, or what a fit leaves of one, may cause: 1.5 times the slowest decay
-)
+# The delays that are tried: a tail's and a response's, with a margin on each side.
+DELAY_RANGE_MS = (-20.0, 130.0)
+# The most that a tail, or what a fit leaves of one, may cause: 1.5 times the slowest decay.
+TAIL_DELAY_MS = 15.0
 _TAIL_DELAYS_TRIED = 13  # steps of 2.5 ms, which turn phases 20 Hz apart by 18°
 _NEURAL_DELAY_MS = (20.0, 100.0)  # half of the papers' 40 ms (Gransier 2020), up to the cortex's N1
 _OFF_LINE_RAD = np.pi / 4  # further off, more of a phasor lies across the line than along it

@@ -24,9 +24,8 @@ _BURST_MARGIN = 1.05  # on a burst's planned span, for rounding to a device's cl
 _GLIMPSE_SAMPLES, _GLIMPSE_INTERVALS = 8192, 2.5
 # Noise's sharpness is chi-square with one degree of freedom, whose median is 4.5 times its lower quartile.
 _MEDIAN_PER_QUARTILE = 4.5
-_NOISE_POINTS = (
-    2003  # enough to fix a quartile within 5%, and prime so that they don't fall in step with pulses
-)
+# Enough to fix a quartile within 5%, and prime so that they don't fall in step with pulses.
+_NOISE_POINTS = 2003
 # Sharpness over the noise's median. The largest of 50,000 samples of noise reach about 30, so a train that is
 # as faint as the first must also be regular, and one that reaches the second needn't.
 _FAINTEST_CONTRAST, _UNMISTAKABLE_CONTRAST = 12, 200
@@ -36,9 +35,8 @@ _TOLERANCE_STRIDES, _LEAST_TOLERANCE_SAMPLES = 4.0, 1.5
 # A train is regular if this share of its pulses lie on one grid, with this share of the tolerance as their
 # standard deviation. Random times would scatter by 1.15 tolerances.
 _ON_GRID_SHARE, _SCATTER_SHARE = 0.7, 0.7
-_FIRST_SPAN_PULSES = (
-    4.0  # the grid is fitted over this many pulses each way, and then twice as many, and so on
-)
+# The grid is fitted over this many pulses each way, and then twice as many, and so on.
+_FIRST_SPAN_PULSES = 4.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,8 @@ from edge.engine.pulses.tracking import make_probe
 
 # The average is taken from this long before a pulse, which holds its power-up frame, to this much longer after.
 _LONGEST_POWER_UP_S, _SETTLING_S = 1e-3, 2e-3
-_SPARE_SAMPLES, _FEWEST_LAGS = (
-    8,
-    6,
-)  # at low rates: room for the amplifier's filter, and the least that shows an edge
+# At low rates: room for the amplifier's filter, and the least that shows an edge.
+_SPARE_SAMPLES, _FEWEST_LAGS = 8, 6
 # Noise is the sharpness that a fifth of the lags stay under, since a pulse can fill most of a short interval.
 # It is never less than rounding to whole units gives, which is 1/12 a sample.
 _NOISE_QUANTILE, _LEAST_NOISE = 0.2, 0.1

@@ -18,18 +18,15 @@ _NO_PROBE = tracking.make_probe(0, 0, 0, 0)
 # within these bounds. The longest is well inside what the ring keeps.
 _ALIGN_S, _LONGEST_ALIGN_S = 0.02, 0.12
 _ALIGN_REACHES = 5  # aligning moves the onset four times, and then reads around it
-_PERIOD_SD = (
-    3e-5  # as a share of the period: what a crystal's rate may be off by, before any epoch has shown it
-)
-_REMEMBERED_EPOCHS = (
-    100  # that doubt shrinks with the epochs, but only to 3 ppm, since crystals drift with heat
-)
+# As a share of the period: what a crystal's rate may be off by, before any epoch has shown it.
+_PERIOD_SD = 3e-5
+# That doubt shrinks with the epochs, but only to 3 ppm, since crystals drift with heat.
+_REMEMBERED_EPOCHS = 100
 # A pulse is seen if it has this share of the strongest one's energy, or 17% of its amplitude, which is over a
 # power-up frame's; and this many times the noise's. The strongest must have twice that. Tuned.
 _SEEN_SHARE, _SEEN_NOISES = 0.03, 4
-_LONGEST_UNSEEN_S = (
-    0.01  # pulses that are unseen for longer than this, and than a modulation cycle, have stopped
-)
+# Pulses that are unseen for longer than this, and than a modulation cycle, have stopped.
+_LONGEST_UNSEEN_S = 0.01
 _EDGE_SAMPLES = 0.25  # unseen pulses don't move, so only rounding can carry an interval's end further
 
 

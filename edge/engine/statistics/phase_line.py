@@ -11,7 +11,7 @@ _DELAYS_TRIED = 76  # steps of 2 ms over an eASSR's range, which turn phases 20 
 # Few frequencies line up at more than one delay. The longest is marked down by this share, so the shortest wins.
 _TILT = 1e-2
 _LEAST_NOISE_UV = 1e-12  # keeps the precision of a recording without noise finite
-SAME_FREQUENCY_HZ = 1e-6
+SAME_FREQUENCY_HZ = 1e-6  # nearer than this is rounding
 
 
 @lru_cache(maxsize=64)

@@ -11,6 +11,7 @@ from protocol.plan import Montage, channel_key
 # Between a mastoid and the midline, EEG is 5 µV RMS or more. Gel between two electrodes leaves only the
 # amplifier's own noise, and a thinner bridge leaves a fraction of what the other channels have.
 _QUIETEST_UV = 0.7
+# A channel under 3 µV, and under a quarter of the others' EEG, may be bridged.
 _SUSPECT_UV, _SUSPECT_SHARE = 3.0, 0.25
 _RECENT_SWEEPS = 8  # two seconds, so that a bridge that forms later is seen too
 _LEAST_FREEDOM = 8  # with it, chance makes EEG look bridged less than once in 10,000 looks

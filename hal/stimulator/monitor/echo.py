@@ -24,11 +24,11 @@ QUIET_S = 0.3
 PATIENCE_S = 3.0
 """For a trigger or for pulses: an adapter's start, an amplifier's buffers and a bridge's together."""
 
-_SWEEP_S, _JUDGE_EVERY_S = 0.25, 0.45
+_SWEEP_S, _JUDGE_EVERY_S = 0.25, 0.45  # long enough to hold several pulses; and about every second sweep
 _ENDS_WITHIN_S = 1.0  # from when the device says that it stopped
-_LOOK_FOR_QUIET_S = 0.05
+_LOOK_FOR_QUIET_S = 0.05  # as often as the device is asked
 _TOO_BRIEF_S = 0.25  # to expect anything of, and to allow a step
-_LEAST_SEEN_SHARE = 0.5
+_LEAST_SEEN_SHARE = 0.5  # of the time played: a few sweeps may be lost to blinks or gaps
 _MOST_RATES = 4  # looked for in a stretch that should be quiet
 
 PulseKinds = dict[object, ArtifactGrowth]

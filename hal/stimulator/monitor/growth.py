@@ -24,16 +24,16 @@ from protocol.pulse_schedule import phases
 
 _RINGING_SAMPLES = 7  # from its sharpest, an anti-alias filter has forgotten the frame by then, to 0.5%
 _LONGEST_DECAY_MS = 2.0  # later, the brainstem's waves and the EEG outweigh it
-_ZERO_DOUBT_MS = 0.2
-_FEWEST_LAGS = 4
+_ZERO_DOUBT_MS = 0.2  # how far lag 0 may lie from the pulse's onset
+_FEWEST_LAGS = 4  # with fewer, a shape can't be told from an offset
 _COMPARED_SWEEPS = 60  # 15 s either side of a step
-_FEWEST_SWEEPS = 4
+_FEWEST_SWEEPS = 4  # a second, and the fewest that give a scatter
 # A look takes milliseconds of the sample thread, so it waits for a quarter more sweeps, or for 5 s of them.
 _MORE_SWEEPS_SHARE, _MOST_SWEEPS_UNSEEN = 0.25, 20
 _COMPARED_LEVELS = 3  # a further one gives more contrast, where the nearest is too noisy
 _REMEMBERED_LEVELS = 32  # enough to hold two clear steps, however small each one is
-_SMALLEST_STEP = 10 ** (1 / 20)
-_ERRORS = 3.0
+_SMALLEST_STEP = 10 ** (1 / 20)  # 1 dB: a smaller one is lost in the artifact's own wander
+_ERRORS = 3.0  # standard errors, which noise passes once in 700 looks
 _CLEAR_OF_NOISE = 30.0  # a shape's power over its noise's, which then biases a ratio by 3% at most
 # Too little growth is under this share of what was commanded, after allowing for an artifact that wanders.
 _LEAST_GROWTH_SHARE, _WANDER_PER_S = 0.4, 0.0015

@@ -17,13 +17,13 @@ Floats = NDArray[np.float64]
 VISIBLE_ERRORS = 6.0
 """Standard errors of sharpness. Over all the lags and channels of a cap, noise reaches about 4.5."""
 
-SPIKE_LAGS = 12
+SPIKE_LAGS = 12  # the pulse and an anti-alias filter's ringing
 
 _SEARCH_S = 4.5e-3  # either side of where the trigger puts a pulse; the engine allows 2.4 ms
 _LEAD_S = 0.7e-3  # holds a power-up frame
 _LONGEST_SWEEP_S = 12e-3  # after a burst: as late as a twitch lasts
 _LEVEL_MS = 1.0  # averaged for a pulse's level, which leaves the EEG and little of the amplifier's own noise
-_FEWEST_FOR_SCATTER = 4
+_FEWEST_FOR_SCATTER = 4  # sweeps; with fewer it is known only within a factor of two
 _SD_PER_QUARTILE = 3.14  # a normal variable's standard deviation, over the lower quartile of its size
 _STEADY_ERRORS = 3.0  # one pop of an electrode, however large, reaches 1
 

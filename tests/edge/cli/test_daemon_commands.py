@@ -79,9 +79,11 @@ def test_the_shipped_configuration_states_the_defaults():
     assert load_config(SHIPPED_CONFIG) == Config()
 
 
-def test_check_tells_plans_from_a_configuration(evokd, tmp_path):
+def test_check_tells_plans_from_a_configuration(tmp_path):
     (tmp_path / "plan.toml").write_text(PLAN_TOML, encoding="utf-16")
-    report = json.loads(evokd("check", tmp_path / "plan.toml", SHIPPED_CONFIG, "--json"))
+    report = json.loads(
+        subprocess.check_output([*EVOKD, "check", tmp_path / "plan.toml", SHIPPED_CONFIG, "--json"])
+    )
     messages = {Path(finding["subject"]).name: finding["message"] for finding in report["findings"]}
     assert report["passed"]
     assert "measures assr" in messages["plan.toml"]

@@ -64,7 +64,7 @@ def test_a_stuck_disk_costs_a_marked_gap_and_never_makes_the_caller_wait(tmp_pat
     monkeypatch.setattr(RawWriter, "write", lambda self, block: unstuck.wait(30) and write(self, block))
     monkeypatch.setattr(recorder, "MAX_BACKLOG_BYTES", 20_000)
     blocks = [Block(STREAM, at, np.full((100, 2), at, np.int32)) for at in range(0, 5000, 100)]
-    taker = recorder.Recorder(tmp_path, lambda code, _: warnings.append(code))
+    taker = recorder.RawRecorder(tmp_path, lambda code, _: warnings.append(code))
     for block in blocks[:-1]:
         taker.put(block, accepted=True)
     unstuck.set()
