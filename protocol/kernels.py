@@ -13,6 +13,7 @@ import pickle
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
 
@@ -47,8 +48,12 @@ Int64s2D = Annotated[NDArray[np.int64], Layout(np.int64, 2)]
 ReadOnlyInt32s2D = Annotated[NDArray[np.int32], Layout(np.int32, 2, read_only=True)]
 
 
-def kernel(numba: ModuleType) -> Callable[[_Function], _Function]:
-    """Each argument is annotated as `int`, `float`, `bool`, a type that carries a `Layout`, or a tuple of them."""
+def kernel(numba: ModuleType, *, allocates: bool = False) -> Callable[[_Function], _Function]:
+    """Each argument is annotated as `int`, `float`, `bool`, a type that carries a `Layout`, or a tuple of them.
+
+    A kernel that makes an array of its own must say so, or it won't compile. The others are spared numba's counting
+    of references, which costs more than their arithmetic where they call each other.
+    """
 
     def type_of(annotation: Any) -> Any:
         if annotation in (int, float, bool):
@@ -65,13 +70,26 @@ def kernel(numba: ModuleType) -> Callable[[_Function], _Function]:
     def compile_now(function: _Function) -> _Function:
         arguments = inspect.signature(function).parameters.values()
         # "contract" allows fused multiply-adds, and no reordering that would make a sum depend on its length.
-        compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+        compiled = numba.njit(
+            nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=not allocates, _nrt=allocates
+        )(function)
         _cache_safely(compiled)
         compiled.compile(tuple(type_of(argument.annotation) for argument in arguments))
         compiled.disable_compile()
         return cast(_Function, compiled)
 
     return compile_now
+
+
+def bound(compiled: Any, *arrays: Any) -> Callable[..., Any]:
+    """A kernel with its arrays filled in, so that only its last few arguments, which are numbers, are left to give.
+
+    Their types are checked once, here. For arrays of records, numba's own check on every call takes microseconds.
+    """
+    (signature,) = compiled.signatures
+    if tuple(map(compiled.typeof_pyval, arrays)) != signature[: len(arrays)]:
+        raise TypeError(f"{compiled.__name__} takes {signature}")
+    return partial(compiled.get_overload(signature), *arrays)
 
 
 class _CheckedEntries:

@@ -20,6 +20,7 @@ from edge.daemon.sockets import Sockets
 from edge.daemon.sources import Sources
 from edge.engine import Continuity
 from edge.engine.feasibility import check_feasible
+from edge.engine.input.continuity import StreamCounts
 from edge.storage.order import new_run_id
 from edge.storage.writer import RunWriter, evokd_version, new_run_file
 from protocol.block import Block, Stream
@@ -55,7 +56,7 @@ class Daemon:
         """Of the current run, and of earlier ones whose files may be unfinished. Replaced, never changed."""
         self._memory_mb = memory.allowed_mb(config.limits.memory_mb)
         self._memory_due_s, self._idle_mb = 0.0, memory.resident_mb()
-        self._decoder, self._continuity = BlockDecoder(), Continuity()
+        self._decoder, self._continuity, self._counts = BlockDecoder(), Continuity(), StreamCounts()
         self._stream: Stream | None = None
         self._malformed_blocks = 0
         self._began_s = self._heard_s = time.monotonic()
@@ -119,6 +120,7 @@ class Daemon:
         continuation = self._continuity.check(
             block, may_rewind=self.run is not None and not self.run.duration_s
         )
+        self._counts.add(block, continuation)
         events: Sequence[Event] = ()
         if self.run is not None:
             events = self.run.push(block, continuation)
@@ -308,7 +310,7 @@ class Daemon:
 
     def status(self) -> dict[str, Any]:
         """The result of op `status`."""
-        now_s, counts, stream = time.monotonic(), self._continuity, self._stream
+        now_s, counts, stream = time.monotonic(), self._counts, self._stream
         progress = self.run.engine.progress() if self.run else self._last_progress
         engine = progress or Progress()
         fields = Status(
@@ -324,7 +326,7 @@ class Daemon:
                 channels=list(stream.channels),
                 silent_s=now_s - self._heard_s,
             ),
-            next_sample=counts.next_sample,
+            next_sample=self.next_sample,
             samples=counts.samples,
             gaps=counts.gaps,
             lost_samples=counts.lost_samples,

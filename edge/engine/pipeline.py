@@ -130,12 +130,12 @@ class Pipeline:
             epocher.timeline.trigger(trigger.sample, trigger.code)
             advance = True
         if position >= self._step_due_sample:
-            self._step_due_sample = position + self._step_samples
+            self._step_due_sample = self._step_after(position)
             if epocher.searching:
                 advance |= epocher.search_step()
             elif not self._step_analysis(now_s):
                 idle_samples = (self._outputs.due_s() - now_s) * self._sample_rate_hz
-                self._step_due_sample = position + max(self._step_samples, np.ceil(idle_samples))
+                self._step_due_sample = self._step_after(position + max(0.0, idle_samples))
             events += self._outputs.events
             self._outputs.events.clear()
         if advance:
@@ -145,6 +145,10 @@ class Pipeline:
             if not epocher.counts.epochs:
                 self._notices.tell(epocher.timeline.unseen())
         self._set_alarm()
+
+    def _step_after(self, sample: float) -> float:
+        """Steps lie on an even grid, so that they seldom cut a source's blocks in two."""
+        return sample if math.isinf(sample) else (sample // self._step_samples + 1) * self._step_samples
 
     def _step_analysis(self, now_s: float) -> bool:
         """False if there was nothing left to do."""
@@ -163,4 +167,4 @@ class Pipeline:
                 self._cleaner.expect_pulses(accumulator)
         self._epocher_due_sample = epocher.due_sample()
         if finished or epocher.searching:
-            self._step_due_sample = min(self._step_due_sample, self._ring.position + self._step_samples)
+            self._step_due_sample = min(self._step_due_sample, self._step_after(self._ring.position))

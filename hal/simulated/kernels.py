@@ -111,7 +111,7 @@ def add_waves(
             part[i] += sizes[event] * (table[point] + (at - point) * (table[point + 1] - table[point]))
 
 
-@kernel(numba)
+@kernel(numba, allocates=True)
 def digitise(
     out: Int32s2D,
     fast: Float32s2D,

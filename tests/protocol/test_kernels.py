@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from protocol.kernels import Float64s1D, kernel
+from protocol.kernels import Float64s1D, bound, kernel
 
 DAMAGE = {
     "emptied": lambda content: b"",
@@ -64,3 +64,15 @@ def test_a_kernel_is_compiled_when_declared_and_never_for_other_types():
     assert total(np.arange(5.0), (1, 3)) == 3
     with pytest.raises(TypeError, match="No matching definition"):
         total(np.arange(5), (1, 3))
+    assert bound(total, np.arange(5.0))((1, 3)) == 3
+    with pytest.raises(TypeError, match="total takes"):
+        bound(total, np.arange(5))
+
+
+def test_a_kernel_that_allocates_must_say_so():
+    def ones(count: int):
+        return np.ones(count).sum()
+
+    assert kernel(numba, allocates=True)(ones)(3) == 3
+    with pytest.raises(numba.TypingError):
+        kernel(numba)(lambda: np.empty(3).size)

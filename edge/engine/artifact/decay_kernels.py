@@ -63,7 +63,7 @@ def _eliminate(matrix: Complexes2D, pivots: int) -> None:
                     matrix[row, column] -= matrix[row, pivot] * matrix[pivot, column]
 
 
-@kernel(numba)
+@kernel(numba, allocates=True)
 def _fill_gram(parts: Float64s2D, gram: Complexes2D) -> None:
     """`gram` (vectors, vectors) gets the inner products of vectors of which only the first and last are complex.
 
@@ -81,7 +81,7 @@ def _fill_gram(parts: Float64s2D, gram: Complexes2D) -> None:
         gram[vector, last] += products[imaginary, last + 2]
 
 
-@kernel(numba)
+@kernel(numba, allocates=True)
 def _solve(
     edges_ms: Float64s1D,
     transform: Float64s2D,
@@ -130,7 +130,7 @@ def _solve(
             normal[decay, decays] += (conjugate_uv * gram[slope, last]).real
 
 
-@kernel(numba)
+@kernel(numba, allocates=True)
 def descend(
     edges_ms: Float64s1D,
     transform: Float64s2D,

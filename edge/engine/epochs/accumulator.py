@@ -65,7 +65,7 @@ class EpochAccumulator:
 
     @property
     def due_sample(self) -> int:
-        """When the last interval will have arrived."""
+        """When it can next do more than sum: find its first onset, or finish."""
         return self.tracker.due_sample(self._span_samples)
 
     def advance(self) -> None:

@@ -27,7 +27,7 @@ from protocol.warning_text import listed
 
 # How often pulses are tracked. Each call has a fixed cost, but bursts without a trigger must be found within the
 # live signal's delay.
-_TICKS_PER_S, _BURST_TICKS_PER_S = 32, 256
+_TICKS_PER_S, _BURST_TICKS_PER_S = 16, 256
 # The ring keeps this much beyond a search's window. The search may take most of it, and leaves the rest for the
 # trigger's offset on either side.
 _SPARE_S, _LONGEST_SEARCH_S = 0.05, 0.04
@@ -114,6 +114,8 @@ class Epocher:
         due_sample: float = position + self._tick_samples - position % self._tick_samples
         for accumulator, _ in self._under_way:
             due_sample = min(due_sample, accumulator.due_sample)
+        if self.timeline.waiting:
+            due_sample = min(due_sample, self._begin_sample(self.timeline.waiting[0]))
         for expected in self._awaiting_search:
             due_sample = min(due_sample, self._window_end_sample(expected))
         for search in self._searches:
@@ -155,20 +157,17 @@ class Epocher:
         start_s = expected.start_stim_s / (self.finder.clock_ratio or 1.0)
         return expected.trial.trigger_sample + start_s * self._ring.sample_rate_hz
 
+    def _begin_sample(self, expected: ExpectedEpoch) -> int:
+        """When its first pulse may come."""
+        return math.floor(self._start_sample(expected) - TRIGGER_OFFSET_S * self._ring.sample_rate_hz)
+
     def _window_end_sample(self, expected: ExpectedEpoch) -> int:
         length_s = min(search_s(expected.segment), expected.segment.duration_s) - TRIGGER_OFFSET_S
         return math.floor(self._start_sample(expected) + length_s * self._ring.sample_rate_hz)
 
     def _begin_epochs(self) -> None:
-        waiting, position, sample_rate_hz = (
-            self.timeline.waiting,
-            self._ring.position,
-            self._ring.sample_rate_hz,
-        )
-        lead_samples = self._tick_samples + TRIGGER_OFFSET_S * sample_rate_hz
-        while waiting and (
-            waiting[0].trial.cancelled or self._start_sample(waiting[0]) <= position + lead_samples
-        ):
+        waiting, position = self.timeline.waiting, self._ring.position
+        while waiting and (waiting[0].trial.cancelled or self._begin_sample(waiting[0]) <= position):
             expected = waiting.popleft()
             if expected.trial.cancelled:
                 continue
@@ -176,12 +175,12 @@ class Epocher:
                 self._begin(expected.segment, timing, self._start_sample(expected), expected)
             else:
                 self._awaiting_search.append(expected)
-        latest_sample = position + _LONGEST_SEARCH_S * sample_rate_hz
+        latest_sample = position + _LONGEST_SEARCH_S * self._ring.sample_rate_hz
         for expected in [each for each in self._awaiting_search if self._window_end_sample(each) <= position]:
             self._awaiting_search.remove(expected)
             # It must end before the next epoch begins, which may want what it finds.
-            end_sample = self._start_sample(expected) + expected.segment.duration_s * sample_rate_hz
-            deadline_sample = min(latest_sample, end_sample - 2 * lead_samples)
+            duration_samples = expected.segment.duration_s * self._ring.sample_rate_hz
+            deadline_sample = min(latest_sample, self._begin_sample(expected) + duration_samples - 1)
             self._searches.append(_Search(self._search(expected, position), math.floor(deadline_sample)))
         if self._bursts and (start_sample := self._bursts.next_window()) is not None:
             steps = self._search_bursts(self._bursts, start_sample)

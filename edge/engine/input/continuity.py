@@ -42,11 +42,10 @@ class StreamCounts:
             self.lost_samples = max(0, self.lost_samples + continuation.lost_samples)
 
 
-class Continuity(StreamCounts):
-    """The position in a stream, with counts of what went wrong."""
+class Continuity:
+    """The position in a stream."""
 
     def __init__(self) -> None:
-        super().__init__()
         self.next_sample: int | None = None
         self._stream_id = ""
         self._last_gap = range(0)
@@ -64,7 +63,6 @@ class Continuity(StreamCounts):
         if continuation.accepted:
             self.next_sample = block.first_sample + len(block.samples)
             self._late_blocks = 0
-        self.add(block, continuation)
         return continuation
 
     def _judge_break(self, block: Block, may_rewind: bool) -> Continuation:

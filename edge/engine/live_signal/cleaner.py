@@ -1,5 +1,6 @@
 """Feeds the cleaning kernel with pulses and templates, and numbers what comes out."""
 
+import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,8 +12,8 @@ from edge.engine.input.channels import Channels
 from edge.engine.input.ring import Ring
 from edge.engine.live_signal import subtract
 from edge.engine.live_signal.template import LiveTemplate, before_any_fit
-from edge.engine.pulses.tracking import PROBE
 from protocol.events import Signal, SignalFormat
+from protocol.kernels import bound
 from protocol.plan import Plan
 
 _BOX_RATE_HZ = 8192  # halved, that is the lowest rate that shows an eABR
@@ -35,15 +36,18 @@ class Cleaner:
         filter_boxes = subtract.TAP_REACH + 1 if self._halving else 1
         self._delay_samples = self._lag_samples + filter_boxes * self._box_samples - 1
         self._indices = {segment.name: index for index, segment in enumerate(plan.segments)}
+        self._pulse_counts = [
+            segment.pulse_count if plan.trial[0].trigger else 1 for segment in plan.segments
+        ]
         self._blanked: dict[str, bool] = {}
         self._announced: WeakKeyDictionary[EpochAccumulator, int] = WeakKeyDictionary()
 
         # `subtract` describes these.
         segments, count = len(self._indices), len(channels)
         self._queue = np.zeros(_QUEUE_PULSES, subtract.PULSE)
-        self._templates, self._probes = np.zeros(segments, subtract.TEMPLATE), np.zeros(segments, PROBE)
+        self._templates = np.zeros(segments, subtract.TEMPLATE)
         self._decays = np.zeros((segments, MOST_DECAYS, count), subtract.DECAY)
-        self._powers, self._power_sums = np.zeros((2, segments, self._box_samples + 1, MOST_DECAYS, count))
+        self._powers = np.zeros((segments, self._box_samples + 1, MOST_DECAYS, count), subtract.POWER)
         self._channel_states = np.zeros(count, subtract.CHANNEL)
         self._channel_states["column"] = channels.columns
         self._tails_uv, self._history_uv = np.zeros((MOST_DECAYS, count)), np.zeros((subtract.HISTORY, count))
@@ -62,7 +66,8 @@ class Cleaner:
         )
         self._next_output = -(-first_stream_sample // self._decimation)
         self._tails_uv[:] = 0
-        state: Any = np.zeros(1, subtract.STATE)[0]
+        states = np.zeros(1, subtract.STATE)
+        state: Any = states[0]
         state["box_samples"], state["lag_samples"] = self._box_samples, self._lag_samples
         state["halving"], state["uv_per_unit"] = self._halving, self._ring.uv_per_unit
         reference = self._channels.reference_column
@@ -70,6 +75,19 @@ class Cleaner:
         state["cursor_sample"] = self._next_output * self._decimation - first_stream_sample
         state["box_end_sample"] = state["cursor_sample"] + self._box_samples
         self._state = state
+        self._clean = bound(
+            subtract.clean,
+            self._ring.sums,
+            states,
+            self._queue,
+            self._templates,
+            self._decays,
+            self._powers,
+            self._channel_states,
+            self._tails_uv,
+            self._history_uv,
+            self._output_uv,
+        )
 
     def set_template(self, segment: str, template: LiveTemplate) -> None:
         """Use a template from the present sample on."""
@@ -82,7 +100,9 @@ class Cleaner:
             round(template.blank_ms[1] * per_ms),
         )
         count = 0 if template.taus_ms is None else template.taus_ms.shape[1]
-        self._templates[index] = max(1, before_samples), after_samples, count
+        record = self._templates[index]
+        record["before_samples"], record["after_samples"] = max(1, before_samples), after_samples
+        record["decays"] = count
         self._decays[index] = 0
         if template.taus_ms is None or template.amplitudes_uv is None:
             return
@@ -90,8 +110,8 @@ class Cleaner:
         decays["top_up_uv"], decays["rate"] = template.amplitudes_uv.T, rates
         decays["across_blank"] = np.exp(-rates * (before_samples + after_samples))
         powers = np.exp(-rates * np.arange(self._box_samples + 1)[:, None, None])
-        self._powers[index, :, :count] = powers
-        self._power_sums[index, 1:, :count] = np.cumsum(powers[:-1], axis=0)
+        self._powers["left"][index, :, :count] = powers
+        self._powers["summed"][index, 1:, :count] = np.cumsum(powers[:-1], axis=0)
 
     def expect_pulses(self, accumulator: EpochAccumulator) -> None:
         """Queue an epoch's pulses up to the next tick; or all that are left, once it has finished."""
@@ -100,35 +120,26 @@ class Cleaner:
             return
         if segment.name not in self._blanked:
             self.set_template(segment.name, before_any_fit(accumulator.layout.grid, self._plan.artifact))
-        first = self._announced.get(accumulator, 0)
-        stop = segment.pulse_count if self._plan.trial[0].trigger else 1
-        if not accumulator.finished:
-            stop = min(stop, tracker.expected_by(self._ring.position + self._tick_samples))
-        if stop <= first:
+        if not self._blanked[segment.name]:
             return
-        self._announced[accumulator] = stop
-        if self._blanked[segment.name]:
-            index = self._indices[segment.name]
-            self._probes[index] = shape.probe
-            subtract.enqueue(self._state, self._queue, tracker.expected_samples(slice(first, stop)), index)
+        index, first = self._indices[segment.name], self._announced.get(accumulator, 0)
+        if not first:
+            self._templates[index]["probe"] = shape.probe
+        places = tracker.timing.places[first : self._pulse_counts[index]]
+        until_sample = math.inf if accumulator.finished else self._ring.position + self._tick_samples
+        self._announced[accumulator] = first + subtract.enqueue(
+            self._state,
+            self._queue,
+            places,
+            tracker.origin_sample,
+            tracker.period_samples,
+            until_sample,
+            index,
+        )
 
     def run(self, position: int) -> Signal | None:
         """Clean up to the delay behind `position`."""
-        rows = subtract.clean(
-            self._ring.sums,
-            position,
-            self._state,
-            self._queue,
-            self._templates,
-            self._probes,
-            self._decays,
-            self._powers,
-            self._power_sums,
-            self._channel_states,
-            self._tails_uv,
-            self._history_uv,
-            self._output_uv,
-        )
+        rows = self._clean(position)
         if not rows:
             return None
         self._next_output += rows

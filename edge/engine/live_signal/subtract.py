@@ -3,11 +3,11 @@
 It walks the ring's running sums in boxes of about 120 µs. Its arrays, where the decays are always `MOST_DECAYS`:
 
     sums        (rows, stream channels), the ring's
+    states      (1,), since an array is handed over faster than a lone record
     queue       (a power of two,), the pulses to come
-    templates   (segments,), and `probes` the same
+    templates   (segments,)
     decays      (segments, decays, channels)
-    powers      (segments, box + 1, decays, channels): what is left of a decay after 0 to `box` samples
-    power_sums  the same shape: its sum over that many samples
+    powers      (segments, box + 1, decays, channels): a decay of 1 after 0 to `box` samples, and its sum over them
     channels    (channels,)
     tails_uv    (decays, channels): each decay's value at the cursor
     history_uv  (HISTORY, channels): the sums of the last boxes
@@ -20,8 +20,8 @@ import numpy as np
 
 from edge.engine.arrays import TINY
 from edge.engine.artifact.decays import MOST_DECAYS
-from edge.engine.pulses.tracking import PROBE, Probe, energy_and_centroid
-from protocol.kernels import Float32s2D, Float64s1D, Float64s2D, Float64s4D, Int64s2D, Layout, kernel
+from edge.engine.pulses.tracking import PROBE, energy_and_centroid
+from protocol.kernels import Float32s2D, Float64s1D, Float64s2D, Int64s2D, Layout, kernel
 
 # A half-band filter, flat to 0.1 dB up to two thirds of the output's Nyquist rate: the centre tap, then those
 # 1, 3, 5 and 7 boxes away.
@@ -47,40 +47,56 @@ STATE = np.dtype(
     align=True,
 )
 PULSE = np.dtype([("onset_sample", "f8"), ("template", "i8")])
-TEMPLATE = np.dtype([("before_samples", "i8"), ("after_samples", "i8"), ("decays", "i8")])
+TEMPLATE = np.dtype([("before_samples", "i8"), ("after_samples", "i8"), ("decays", "i8"), ("probe", PROBE)])
 # What a pulse of unit amplitude adds to a decay, its rate per sample, and what is left of it across a blank.
 DECAY = np.dtype([("top_up_uv", "f8"), ("rate", "f8"), ("across_blank", "f8")])
+POWER = np.dtype([("left", "f8"), ("summed", "f8")])
 # Its place in the stream, and the two ends of the present blank's line.
 CHANNEL = np.dtype([("column", "i8"), ("left_uv", "f8"), ("right_uv", "f8")])
 
 _State = Annotated[Any, Layout(STATE, 0)]
+_States = Annotated[Any, Layout(STATE, 1)]
 _Template = Annotated[Any, Layout(TEMPLATE, 0)]
 _Pulses = Annotated[Any, Layout(PULSE, 1)]
 _Templates = Annotated[Any, Layout(TEMPLATE, 1)]
-_Probes = Annotated[Any, Layout(PROBE, 1)]
 _Decays = Annotated[Any, Layout(DECAY, 3)]
+_Powers = Annotated[Any, Layout(POWER, 4)]
 _Channels = Annotated[Any, Layout(CHANNEL, 1)]
 
 
 @kernel(numba)
-def enqueue(state: _State, queue: _Pulses, onsets_samples: Float64s1D, template: int) -> None:
-    """Add pulses, (pulses,), that share a template."""
-    for onset_sample in onsets_samples:
+def enqueue(
+    state: _State,
+    queue: _Pulses,
+    places: Float64s1D,
+    origin_sample: float,
+    period_samples: float,
+    until_sample: float,
+    template: int,
+) -> int:
+    """Add those of a schedule's pulses, at `places` (pulses,), that come by a sample. Returns how many."""
+    for count in range(len(places)):
+        onset_sample = origin_sample + places[count] * period_samples
+        if onset_sample > until_sample:
+            return count
         pulse = queue[state.queue_tail & (len(queue) - 1)]
         pulse.onset_sample, pulse.template = onset_sample, template
         state.queue_tail += 1
+    return len(places)
 
 
 @kernel(numba)
-def _referenced_uv(sums: Int64s2D, state: _State, column: int, start_sample: int, stop_sample: int) -> float:
-    """The sum of some samples of one channel, less the reference's."""
+def _sum_units(sums: Int64s2D, column: int, start_sample: int, stop_sample: int) -> int:
+    """The sum of some samples of one stream channel; or 0, if there is no such column."""
     start, stop = np.uint64(start_sample & (len(sums) - 1)), np.uint64(stop_sample & (len(sums) - 1))
-    total = sums[stop, np.uint64(column)] - sums[start, np.uint64(column)]
-    if state.reference_column >= 0:
-        total -= (
-            sums[stop, np.uint64(state.reference_column)] - sums[start, np.uint64(state.reference_column)]
-        )
-    return float(total * state.uv_per_unit)
+    return int(sums[stop, np.uint64(column)] - sums[start, np.uint64(column)]) if column >= 0 else 0
+
+
+@kernel(numba)
+def _sample_uv(sums: Int64s2D, state: _State, column: int, sample: int) -> float:
+    """One sample of one channel, less the reference's."""
+    reference = _sum_units(sums, state.reference_column, sample, sample + 1)
+    return float((_sum_units(sums, column, sample, sample + 1) - reference) * state.uv_per_unit)
 
 
 @kernel(numba)
@@ -89,13 +105,12 @@ def _begin_blank(
     state: _State,
     onset_sample: float,
     template: _Template,
-    probe: Probe,
     decays: _Decays,
     channels: _Channels,
     tails_uv: Float64s2D,
 ) -> None:
     """Carry the tails across the blank, add this pulse's, and find the two ends of the line without them."""
-    nearest_sample, start_sample = int(np.rint(onset_sample)), state.cursor_sample
+    nearest_sample, start_sample, probe = int(np.rint(onset_sample)), state.cursor_sample, template.probe
     state.blank_start_sample, state.blank_stop_sample = start_sample, nearest_sample + template.after_samples
     # Judged by the fixed lag, not by what happens to have arrived, so that block sizes can't matter.
     needed_sample = nearest_sample + max(template.after_samples, 2 * probe.stop_lag) + 1
@@ -106,8 +121,8 @@ def _begin_blank(
     )
     for index in range(len(channels)):
         channel = channels[index]
-        left_uv = _referenced_uv(sums, state, channel.column, start_sample, start_sample + 1)
-        right_uv = _referenced_uv(sums, state, channel.column, stop_sample, stop_sample + 1)
+        left_uv = _sample_uv(sums, state, channel.column, start_sample)
+        right_uv = _sample_uv(sums, state, channel.column, stop_sample)
         for order in range(MOST_DECAYS):
             decay, before_uv = decays[state.template, order, index], tails_uv[order, index]
             fresh_uv = amplitude * decay.top_up_uv * (1 + (onset_sample - nearest_sample) * decay.rate)
@@ -126,16 +141,16 @@ def _decimate(state: _State, history_uv: Float64s2D, output_uv: Float32s2D, row:
             for channel in range(channels):
                 history_uv[past, channel] = history_uv[0, channel]
     centre = newest - TAP_REACH if state.halving else newest
-    if state.halving and (centre < 0 or centre % 2):
+    if state.halving and (centre < 0 or centre & 1):
         return False
     for channel in range(channels):
-        value_uv = history_uv[np.uint64(centre % HISTORY), channel]
+        value_uv = history_uv[np.uint64(centre & (HISTORY - 1)), channel]
         if state.halving:
             value_uv *= TAPS[0]
             for tap in range(1, len(TAPS)):
                 early, late = (
-                    np.uint64((centre - 2 * tap + 1) % HISTORY),
-                    np.uint64((centre + 2 * tap - 1) % HISTORY),
+                    np.uint64((centre - 2 * tap + 1) & (HISTORY - 1)),
+                    np.uint64((centre + 2 * tap - 1) & (HISTORY - 1)),
                 )
                 value_uv += TAPS[tap] * (history_uv[early, channel] + history_uv[late, channel])
         output_uv[np.uint64(row), channel] = value_uv * scale
@@ -145,23 +160,22 @@ def _decimate(state: _State, history_uv: Float64s2D, output_uv: Float32s2D, row:
 @kernel(numba)
 def clean(
     sums: Int64s2D,
-    position: int,
-    state: _State,
+    states: _States,
     queue: _Pulses,
     templates: _Templates,
-    probes: _Probes,
     decays: _Decays,
-    powers: Float64s4D,
-    power_sums: Float64s4D,
+    powers: _Powers,
     channels: _Channels,
     tails_uv: Float64s2D,
     history_uv: Float64s2D,
     output_uv: Float32s2D,
+    position: int,
 ) -> int:
     """Clean every box that lies the lag behind `position`. Returns how many rows of `output_uv` it filled."""
-    count, rows = np.uint64(len(channels)), 0
+    state = states[0]
+    count, uv_per_unit, rows = np.uint64(len(channels)), state.uv_per_unit, 0
     while state.box_end_sample + state.lag_samples <= position:
-        box = np.uint64(state.boxes % HISTORY)
+        box = np.uint64(state.boxes & (HISTORY - 1))
         for index in range(count):
             history_uv[box, index] = 0.0
         # A box is summed in stretches, each wholly inside a blank or wholly outside one.
@@ -182,21 +196,21 @@ def clean(
                 if blank_start_sample <= start:
                     state.queue_head += 1
                     if pulse.onset_sample > start:  # or else it was told of too late
-                        state.template, probe = pulse.template, probes[pulse.template]
-                        _begin_blank(
-                            sums, state, pulse.onset_sample, template, probe, decays, channels, tails_uv
-                        )
+                        state.template = pulse.template
+                        _begin_blank(sums, state, pulse.onset_sample, template, decays, channels, tails_uv)
                     continue
                 stop = min(stop, blank_start_sample)
             state.cursor_sample, current, samples = stop, np.uint64(state.template), np.uint64(stop - start)
+            reference = _sum_units(sums, state.reference_column, start, stop)
             for index in range(count):
-                history_uv[box, index] += _referenced_uv(sums, state, channels[index].column, start, stop)
+                units = _sum_units(sums, channels[index].column, start, stop) - reference
+                history_uv[box, index] += units * uv_per_unit
             for order in range(np.uint64(templates[current].decays)):
                 for index in range(count):
-                    tail_uv = tails_uv[order, index]
-                    history_uv[box, index] -= tail_uv * power_sums[current, samples, order, index]
+                    tail_uv, power = tails_uv[order, index], powers[current, samples, order, index]
+                    history_uv[box, index] -= tail_uv * power.summed
                     # TINY keeps a decay that has ended from turning subnormal, which is slow.
-                    tails_uv[order, index] = tail_uv * powers[current, samples, order, index] + TINY
+                    tails_uv[order, index] = tail_uv * power.left + TINY
         rows += _decimate(state, history_uv, output_uv, rows)
         state.boxes += 1
         state.box_end_sample += state.box_samples

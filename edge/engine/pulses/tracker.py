@@ -44,39 +44,27 @@ class PulseTracker:
         self._cycle_s = 1 / (segment.played_modulation_hz or math.inf)
         self._probe = timing.shape.probe if timing.shape else _NO_PROBE
         self._reach_samples = timing.shape.reach_samples if timing.shape else _EDGE_SAMPLES
-        self._track: Any = np.zeros(1, tracking.TRACK)[0]
+        self.followed = 0
+        """How many pulses have been timed."""
+        self.period_samples = timing.period_samples
+        """The mean interval, as tracked so far."""
         in_frames = timing.intervals == "frames"
-        self._track["onset_sample"] = round(self.first_onset_sample) if in_frames else self.first_onset_sample
-        self._track["period_samples"] = timing.period_samples
-        self.lost = bool(self._track["onset_sample"] < 0)
+        self.origin_sample: float = round(self.first_onset_sample) if in_frames else self.first_onset_sample
+        """A pulse is expected this far on, plus its place in the schedule times the period."""
+        self._track: Any = np.zeros(1, tracking.TRACK)[0]
+        self._track["onset_sample"], self._track["period_samples"] = self.origin_sample, self.period_samples
+        self.lost = self.origin_sample < 0
         self._align_due_sample = self._plan_alignment(timing.shape) if timing.shape else None
         """None once the first onset has been found, or if it needn't be."""
 
-    @property
-    def followed(self) -> int:
-        """How many pulses have been timed."""
-        return int(self._track["pulse"])
-
-    @property
-    def period_samples(self) -> float:
-        """The mean interval, as tracked so far."""
-        return float(self._track["period_samples"])
-
-    def expected_samples(self, pulses: int | slice) -> Any:
-        """The onset of a pulse, or (pulses,) of some, as the schedule and the tracking so far put it."""
-        places, track = self.timing.places, self._track
-        return track["onset_sample"] + (places[pulses] - places[track["pulse"]]) * track["period_samples"]
-
-    def expected_by(self, sample: int) -> int:
-        """How many of the schedule's pulses are expected at or before a sample."""
-        places, track = self.timing.places, self._track
-        place = places[track["pulse"]] + (sample - track["onset_sample"]) / track["period_samples"]
-        return int(places.searchsorted(place, "right"))
+    def expected_sample(self, pulse: int) -> float:
+        """The onset of a pulse, as the schedule and the tracking so far put it."""
+        return self.origin_sample + self.timing.places.item(pulse) * self.period_samples
 
     def due_sample(self, span_samples: float) -> int:
-        """When the last pulse will have arrived, with this much signal after it."""
-        last_sample = self.expected_samples(self.timing.count - 1) + span_samples + self._reach_samples
-        return max(math.floor(last_sample) + 1, self._align_due_sample or 0)
+        """When the first onset can be found; and then, when the last pulse will have this much signal after it."""
+        last_sample = self.expected_sample(self.timing.count - 1) + span_samples + self._reach_samples
+        return self._align_due_sample or math.floor(last_sample) + 1
 
     def advance(self, span_samples: float) -> None:
         """Time each pulse that has arrived with this much signal after it."""
@@ -88,7 +76,7 @@ class PulseTracker:
         if self.lost:
             return
         before_sample = ring.position - span_samples - self._reach_samples
-        tracking.follow(
+        self.followed, self.origin_sample, self.period_samples, most_unseen = tracking.follow(
             ring.sums,
             self._probe,
             self._track,
@@ -97,8 +85,8 @@ class PulseTracker:
             self.onsets_samples,
             self.amplitudes,
         )
-        unseen_s = self._track["most_unseen"] * timing.period_samples / ring.sample_rate_hz
-        self.lost = bool(unseen_s > max(self._cycle_s, _LONGEST_UNSEEN_S))
+        unseen_s = most_unseen * timing.period_samples / ring.sample_rate_hz
+        self.lost = unseen_s > max(self._cycle_s, _LONGEST_UNSEEN_S)
 
     def _plan_alignment(self, shape: PulseShape) -> int:
         """Triggers jitter, so each epoch finds its own first pulse. Returns when enough will have arrived."""
@@ -106,8 +94,8 @@ class PulseTracker:
         span_samples = min(max(_ALIGN_S, self._cycle_s), _LONGEST_ALIGN_S) * sample_rate_hz
         self._voters = min(timing.count, math.ceil(span_samples / timing.period_samples))
         self._radius_samples = int(min(timing.period_samples / 2, TRIGGER_OFFSET_S * sample_rate_hz))
-        last_sample = self.expected_samples(self._voters - 1) + self._radius_samples + shape.end_lag_samples
-        return math.ceil(float(last_sample) + _ALIGN_REACHES * self._reach_samples)
+        last_sample = self.expected_sample(self._voters - 1) + self._radius_samples + shape.end_lag_samples
+        return math.ceil(last_sample + _ALIGN_REACHES * self._reach_samples)
 
     def _align(self, shape: PulseShape) -> None:
         timing, track = self.timing, self._track

@@ -143,11 +143,12 @@ def follow(
     before_sample: float,
     onsets_samples: Float64s1D,
     amplitudes: Float64s1D,
-) -> None:
+) -> tuple[int, float, float, int]:
     """Time each pulse that is expected before a sample. With a probe of no lags, the expected times stand.
 
     `places` (pulses + 1 or more,) is the schedule in mean intervals. Each pulse's onset, and the root of its
-    energy, go into the last two arrays, (pulses,).
+    energy, go into the last two arrays, (pulses,). Returns how many are timed, where the schedule's start and its
+    period now lie, and the most pulses in a row that were unseen.
     """
     while track.pulse < len(onsets_samples) and track.onset_sample < before_sample:
         if probe.stop_lag > probe.first_lag:
@@ -156,3 +157,5 @@ def follow(
             _correct(track, energy, centroid_lag_samples)
         onsets_samples[track.pulse] = track.onset_sample
         _predict(track, places[track.pulse + 1] - places[track.pulse])
+    origin_sample = track.onset_sample - places[track.pulse] * track.period_samples
+    return track.pulse, origin_sample, track.period_samples, track.most_unseen

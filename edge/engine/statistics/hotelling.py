@@ -120,7 +120,7 @@ def feature_mean(features: Floats, weights: Floats, counts: Floats, rows: int) -
     return FeatureMean(mean, covariance, lag_one, epochs, degrees)
 
 
-@kernel(numba)
+@kernel(numba, allocates=True)
 def _moments(
     features: Float64s3D,
     weights: Float64s2D,

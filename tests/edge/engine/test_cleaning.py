@@ -1,17 +1,14 @@
-import os
 import re
-import subprocess
-import sys
 from dataclasses import replace
 
 import numba
 import numpy as np
 import pytest
 
-from edge.engine.artifact import decay_kernels
 from edge.engine.epochs import lag_sums
 from edge.engine.input import ring, ring_kernels
 from edge.engine.live_signal import subtract
+from edge.engine.pulses import tracking
 from hal.simulated import NO_NOISE, make_head, vary
 from tests.edge.engine.recordings import assr, plan_of, record, run
 
@@ -59,15 +56,15 @@ def test_the_signal_keeps_a_response_and_an_offset():
     )
 
 
-def test_the_kernels_release_the_gil():
+def test_the_kernels_on_the_samples_release_the_gil_and_cannot_allocate():
     for compiled in (
         ring_kernels.accumulate,
         ring_kernels.unpack_24_bit,
         lag_sums.sum_by_lag,
         subtract.clean,
-        decay_kernels.descend,
+        tracking.follow,
     ):
-        assert compiled.targetoptions["nogil"]
+        assert (compiled.targetoptions["nogil"], compiled.targetoptions["_nrt"]) == (True, False)
         assert len(compiled.nopython_signatures) == 1
 
 
@@ -80,39 +77,6 @@ def test_the_inner_loops_are_vectorised(compiled, vector):
     options = {name: compiled.targetoptions[name] for name in ("fastmath", "error_model")}
     fresh = numba.njit(compiled.signatures[0], **options)(compiled.py_func)
     assert re.search(vector, fresh.inspect_llvm(fresh.signatures[0]))
-
-
-ALLOCATIONS = """
-import numpy as np
-from numba.core.runtime import rtsys
-from edge.engine.epochs import lag_sums
-from edge.engine.input import ring_kernels
-from edge.engine.live_signal import subtract
-from edge.engine.pulses import tracking
-from hal.simulated import make_head
-from tests.edge.engine.recordings import assr, cut, plan_of, record, run
-
-def counted(kernel):
-    def call(*arguments):
-        before = rtsys.get_allocation_stats().alloc
-        result = kernel(*arguments)
-        # numba wraps each array that it is handed; anything more is the kernel's own.
-        own = rtsys.get_allocation_stats().alloc - before - sum(isinstance(a, np.ndarray) for a in arguments)
-        print(kernel.__name__, own)
-        return result
-    return call
-
-for module, name in ((ring_kernels, "accumulate"), (tracking, "follow"), (lag_sums, "sum_by_lag"), (subtract, "clean")):
-    setattr(module, name, counted(getattr(module, name)))
-run(plan_of(assr()), *cut(record(make_head(), plan_of(assr()), 5), [1024]), signal=True)
-"""
-
-
-def test_the_kernels_allocate_nothing(pytestconfig):
-    environment = os.environ | {"NUMBA_NRT_STATS": "1"}
-    command = [sys.executable, "-c", ALLOCATIONS]
-    printed = subprocess.check_output(command, env=environment, cwd=pytestconfig.rootpath, text=True)
-    assert set(printed.splitlines()) == {"accumulate 0", "follow 0", "sum_by_lag 0", "clean 0"}
 
 
 @pytest.mark.parametrize("channels", [1, 3, 8, 33, 72])
