@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.measures import Measure
+from protocol.measures import MeasureName
 from protocol.results import Estimate, GroupDelay, Notice, SpatialComponent
 
 
@@ -23,7 +23,7 @@ class Waveform(Lenient):
     """Topic `waveform`: a running average. One frame follows: `values_uv`, float32 (points, channels)."""
 
     segment: str
-    measure: Measure
+    measure: MeasureName
     channels: list[str]
     start_ms: float
     step_ms: float

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-Measure = Literal["assr", "ffr", "abr", "acc", "acfr"]
+MeasureName = Literal["assr", "ffr", "abr", "acc", "acfr"]
 
 Follows = Literal["modulation", "pulse", "onset", "alternation"]
 """What a response is locked to: the modulation, each pulse or burst, the segment's start, or the alternation
@@ -29,6 +29,8 @@ class Needs:
     shortest_segment_s: float = 0.0
     highest_rate_pps: float = math.inf
     lowest_sample_rate_hz: float = 0.0
+    adapted_from: MeasureName | None = None
+    """The measure that its adaptation index is taken against."""
 
     @property
     def is_slow(self) -> bool:
@@ -36,7 +38,7 @@ class Needs:
         return self.follows in ("onset", "alternation")
 
 
-NEEDS: dict[Measure, Needs] = {
+NEEDS: dict[MeasureName, Needs] = {
     "assr": Needs("ASSR", follows="modulation", harmonics=(1,)),
     "ffr": Needs("FFR", follows="pulse", harmonics=(1, 2)),
     "abr": Needs(
@@ -47,10 +49,10 @@ NEEDS: dict[Measure, Needs] = {
         lowest_sample_rate_hz=1000 / 0.26,  # so that 4,000 Hz, which gives wave V a few samples, is enough
     ),
     "acc": Needs("ACC", follows="onset", shortest_segment_s=0.5),  # its nine time bins end at 500 ms
-    "acfr": Needs("AC-FR", follows="alternation", harmonics=(1,)),
+    "acfr": Needs("AC-FR", follows="alternation", harmonics=(1,), adapted_from="acc"),
 }
 
 
-def label(measure: Measure, harmonic: int | None) -> str:
+def label(measure: MeasureName, harmonic: int | None) -> str:
     """A measure's name in a table, with the harmonic where it has several."""
     return f"{measure} h{harmonic}" if len(NEEDS[measure].harmonics) > 1 else measure

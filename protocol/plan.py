@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from protocol.base import Strict
-from protocol.measures import NEEDS, Follows, Measure
+from protocol.measures import NEEDS, Follows, MeasureName
 from protocol.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
@@ -72,7 +72,7 @@ class Segment(StimulusKeys):
     burst_pulses: Count = Field(1, ge=1, le=64)
     burst_rate_pps: Number | None = Field(None, gt=0, le=50_000)
     """The rate of pulses within a burst."""
-    measures: list[Measure] = Field(default_factory=list, max_length=len(NEEDS))
+    measures: list[MeasureName] = Field(default_factory=list, max_length=len(NEEDS))
 
     @property
     def played_rate_pps(self) -> float | None:
@@ -115,7 +115,7 @@ class Segment(StimulusKeys):
                 raise ValueError(f"segment {self.name!r} {fault}")
         return self
 
-    def _unmet_needs(self, measure: Measure) -> list[tuple[object, str]]:
+    def _unmet_needs(self, measure: MeasureName) -> list[tuple[object, str]]:
         needs, rate_pps, modulation_hz = NEEDS[measure], self.played_rate_pps, self.played_modulation_hz
         modulated, pulsed = needs.follows == "modulation", needs.follows == "pulse"
         return [
@@ -136,7 +136,7 @@ class Segment(StimulusKeys):
         ]
 
 
-def measures_following(follows: Follows, segments: Iterable[Segment]) -> list[Measure]:
+def measures_following(follows: Follows, segments: Iterable[Segment]) -> list[MeasureName]:
     """Those measures of the segments that follow this feature of the stimulus."""
     return [measure for each in segments for measure in each.measures if NEEDS[measure].follows == follows]
 
@@ -147,7 +147,7 @@ def window_ms(segment: Segment) -> float | None:
     return max(filter(None, windows_ms)) if windows_ms and all(windows_ms) else None
 
 
-def frequencies_hz(segment: Segment, measure: Measure) -> dict[int | None, float | None]:
+def frequencies_hz(segment: Segment, measure: MeasureName) -> dict[int | None, float | None]:
     """The nominal frequency of each harmonic that is reported. A transient measure has one entry, of None."""
     needs = NEEDS[measure]
     if not needs.harmonics:

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.measures import Measure
+from protocol.measures import MeasureName
 
 Origin = Literal["neural", "artifact", "unverified"]
 
@@ -29,7 +29,7 @@ class Estimate(Lenient):
     """One measure of one segment on one channel. What isn't known yet is null."""
 
     segment: str
-    measure: Measure
+    measure: MeasureName
     channel: str
     harmonic: int | None = None
     method: str
@@ -63,7 +63,7 @@ class Estimate(Lenient):
 class GroupDelay(Lenient):
     """The slope of phase against frequency."""
 
-    measure: Measure
+    measure: MeasureName
     channel: str
     latency_ms: float
     interval_ms: tuple[float, float]
@@ -75,7 +75,7 @@ class SweepPoint(Lenient):
     """A steady-state estimate under interpolation of one length."""
 
     segment: str
-    measure: Measure
+    measure: MeasureName
     channel: str
     harmonic: int
     after_us: float
@@ -90,7 +90,7 @@ class FieldPower(Lenient):
     """The standard deviation of a measure across the good channels."""
 
     segment: str
-    measure: Measure
+    measure: MeasureName
     field_power_uv: float
     adaptation_index_db: float | None = None
     """acfr: how far it lies below the run's acc."""

@@ -7,7 +7,7 @@ from typing import get_args
 
 from edge.engine.artifact import METHODS
 from edge.engine.measures import MEASURES
-from protocol.measures import NEEDS, Measure
+from protocol.measures import NEEDS, MeasureName
 from protocol.plan import Method
 
 ROOT = Path(__file__).parents[1]
@@ -20,7 +20,7 @@ def trees(*folders):
 
 
 def test_every_measure_and_method_that_a_plan_may_name_is_registered():
-    assert set(get_args(Measure)) == NEEDS.keys() == MEASURES.keys()
+    assert set(get_args(MeasureName)) == NEEDS.keys() == MEASURES.keys()
     assert set(get_args(Method)) == METHODS.keys()
 
 

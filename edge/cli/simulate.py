@@ -16,10 +16,11 @@ from edge.plans import PlanFile
 from hal.files import BdfWriter
 from hal.simulated import TAILS, Head, Schedule, SimulatedAmplifier, Truth, draw_head, make_head
 from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S
+from hal.simulated.truth import SIMULATED_MEASURES
 from protocol import limits
 from protocol.client import BlockSender
 from protocol.errors import InputError
-from protocol.measures import NEEDS, Measure, label
+from protocol.measures import NEEDS, MeasureName, label
 from protocol.plan import Plan, Segment, channel_key
 
 _BLOCKS_PER_S = 256  # a BioSemi's
@@ -109,9 +110,11 @@ def _truth_rows(head: Head, plan: Plan, schedule: Schedule) -> list[dict[str, An
 
 
 def _true_values(
-    truth: Truth, head: Head, segment: Segment, measure: Measure, channel: str, harmonic: int | None
+    truth: Truth, head: Head, segment: Segment, measure: MeasureName, channel: str, harmonic: int | None
 ) -> dict[str, float | None]:
     """A steady state's phasor; or wave V to its trough, or N1 to P2, with the first one's latency."""
+    if measure not in SIMULATED_MEASURES:
+        return {"harmonic": harmonic, "amplitude_uv": None, "phase_deg": None, "latency_ms": None}
     if harmonic:
         phasor_uv = truth.steady_uv(segment.name, measure, channel, harmonic)
         phase_deg = math.degrees(cmath.phase(phasor_uv)) if phasor_uv else None

@@ -1,11 +1,14 @@
 """One run of a plan: the engine's public face."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from edge.engine.input.continuity import FIRST_BLOCK, Continuation, Continuity, StreamCounts
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
 from protocol.block import Block, Stream
+from protocol.errors import InputError
 from protocol.events import Event, Progress, WithArrays
 from protocol.plan import Plan, Segment, Trial
 from protocol.results import Results
@@ -103,14 +106,12 @@ def warm_up() -> None:
 
 
 def _laid_out(block: Block) -> Block:
-    """The kernels need aligned, contiguous arrays; a frame off the wire may be neither."""
-    flags, status = block.samples.flags, block.status
-    if (
-        flags.aligned
-        and flags.c_contiguous
-        and (status is None or (status.flags.aligned and status.flags.c_contiguous))
-    ):
-        return block
-    return Block(
-        block.stream, block.first_sample, block.samples.copy(), None if status is None else status.copy()
-    )
+    """The kernels check no index, and need aligned, contiguous arrays. A frame off the wire may be neither."""
+    samples, status = block.samples, block.status
+    if samples.shape[1] != len(block.stream.channels) or (status is not None and len(status) != len(samples)):
+        wanted = f"a column for each of {len(block.stream.channels)} channels, and a Status word for each row"
+        raise InputError(f"a block of shape {samples.shape} needs {wanted}", "malformed_block")
+    flags = samples.flags
+    if flags.aligned and flags.c_contiguous and (status is None or status.flags.aligned):
+        return block if status is None or status.flags.c_contiguous else replace(block, status=status.copy())
+    return replace(block, samples=samples.copy(), status=None if status is None else status.copy())

@@ -14,9 +14,11 @@ from hal.simulated.scalp import CONTRA, IPSI, REFERENCE, montage
 from hal.simulated.schedule import Schedule
 from hal.stimulator.train import Train
 from protocol.errors import InputError
-from protocol.measures import NEEDS, Measure
+from protocol.measures import NEEDS, MeasureName
 from protocol.plan import Plan, Segment, Trial, channel_key
 
+SIMULATED_MEASURES = ("assr", "ffr", "abr", "acc", "acfr")
+"""Those whose true values are known."""
 _LAG_STEP_S = 1e-5  # a tenth of the narrowest wave
 
 
@@ -36,7 +38,7 @@ class Truth:
     def steady_uv(self, segment: str, measure: str, channel: str, harmonic: int | None = None) -> complex:
         """The truth for an estimate of `assr`, `ffr` or `acfr`."""
         played = self._segments[segment]
-        needs = NEEDS.get(cast(Measure, measure))
+        needs = NEEDS.get(cast(MeasureName, measure))
         if needs is None or not needs.harmonics:
             raise ValueError(f"{measure} is not a steady state")
         if needs.follows == "alternation":

@@ -108,6 +108,7 @@ class ArtifactGroup:
         evidence = Evidence(
             self.grid,
             self._channels,
+            self._rules,
             profiles=[profile for member in members for profile in _profiles(member)],
             noise_uv=longest.table.noise_rows(slice(0, longest.bins)),
             per_pulse=bool(measures_following("pulse", (member.segment for member in members))),

@@ -34,6 +34,8 @@ class Evidence:
 
     grid: LagGrid
     channels: Channels
+    rules: Artifact
+    """The plan's table."""
     profiles: list[LagProfile]
     noise_uv: Floats
     """(channels, samples, bins): samples of one epoch's noise in a plain profile."""

@@ -17,7 +17,7 @@ from edge.engine.measures.ffr import Ffr
 from edge.engine.measures.measure import Measure
 from protocol import measures
 
-MEASURES: dict[measures.Measure, type[Measure]] = {
+MEASURES: dict[measures.MeasureName, type[Measure]] = {
     "assr": Assr,
     "ffr": Ffr,
     "abr": Abr,

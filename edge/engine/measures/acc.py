@@ -61,15 +61,13 @@ class Acc(SlowMeasure):
     """A row is the level over the first 700 ms, less the modulation and the trend."""
 
     def __init__(self, context: MeasureContext) -> None:
-        super().__init__(context)
-        plan, channels = self.run.plan, len(self.run.channels)
-        self._points = int(min(1000 * self.segment.duration_s, _LONGEST_MS) / STEP_MS)
-        self._trend = np.linalg.qr(np.vander(np.arange(self._points - SETTLED_POINTS, dtype=np.float64), 2))[
-            0
-        ]
+        self._points = int(min(1000 * context.segment.duration_s, _LONGEST_MS) / STEP_MS)
         times_ms = pulse_series.times_ms(min(self._points, round(_KEPT_MS / STEP_MS)))
         kept = self._kept_points = len(times_ms)
-        self.table = self.run.new_table(kept)
+        super().__init__(context, width=kept)
+        plan, channels = self.run.plan, len(self.run.channels)
+        line = np.vander(np.arange(self._points - SETTLED_POINTS, dtype=np.float64), 2)
+        self._trend = np.linalg.qr(line)[0]
         self._expected_uv = np.zeros((channels, self._points - SETTLED_POINTS))
         self._amplitude_sum = np.zeros(kept)
 

@@ -39,11 +39,11 @@ class Acfr(SlowMeasure):
     """One phasor for each direction of change."""
 
     def __init__(self, context: MeasureContext) -> None:
-        super().__init__(context)
-        kinds, cycle_ms = len(context.trial.segment), 1000 * self.segment.duration_s
+        kinds, cycle_ms = len(context.trial.segment), 1000 * context.segment.duration_s
+        self._points = int(cycle_ms / STEP_MS)
+        super().__init__(context, width=2 * (self._points - SETTLED_POINTS))
         self._changes = kinds * context.trial.repeat
         self._skipped = _SKIPPED_CHANGES if self._changes >= 3 * _SKIPPED_CHANGES else 0
-        self._points = int(cycle_ms / STEP_MS)
         times_cycles = pulse_series.times_ms(self._points)[SETTLED_POINTS:] / cycle_ms
         # (points, 2): what a unit phasor's two parts look like, as means over steps
         sinusoid = to_real(np.exp(-2j * np.pi * times_cycles)) * np.sinc(STEP_MS / cycle_ms)
@@ -62,11 +62,9 @@ class Acfr(SlowMeasure):
         )
         """(2, changes): the mean over each direction."""
 
-        to_phasor = self._to_phasor = np.linalg.pinv(np.column_stack([sinusoid, np.ones(len(sinusoid))]))[
-            :2
-        ].T
+        with_level = np.column_stack([sinusoid, np.ones(len(sinusoid))])
+        to_phasor = self._to_phasor = np.linalg.pinv(with_level)[:2].T
         self._weights = np.block([[to_phasor, to_phasor], [to_phasor, -to_phasor]]) / 2
-        self.table = self.run.new_table(len(self._weights))
         self._amplitude_sum = np.zeros((2, len(sinusoid)))
         self._gathered: list[tuple[Epoch, Floats]] = []
 

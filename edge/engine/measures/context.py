@@ -9,7 +9,7 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.epochs.table import ROW_TYPE, EpochTable, table_rows
 from edge.engine.input.channels import Channels
-from protocol.measures import NEEDS, Measure
+from protocol.measures import NEEDS, MeasureName
 from protocol.plan import Plan, Segment, Trial
 
 FLOAT_BYTES = 8  # a float64
@@ -43,7 +43,7 @@ class RunContext:
 class MeasureContext:
     """One measure's place in a run."""
 
-    name: Measure
+    name: MeasureName
     run: RunContext
     trial: Trial
     epochs: SegmentEpochs

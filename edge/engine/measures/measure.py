@@ -13,6 +13,7 @@ from edge.engine.measures.reading import AcrossSegments, Curve, Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.steps import Steps
+from protocol.measures import NEEDS
 
 
 class Measure(ABC):
@@ -42,6 +43,14 @@ class Measure(ABC):
     @abstractmethod
     def read(self) -> list[Reading]:
         """The present state, by harmonic; or nothing, until there is a readout. It must change nothing."""
+
+    def safe_readings(self) -> list[Reading]:
+        """What `read` gives, but never `neural` where a method's leftover artifact could be in it unchecked."""
+        readings, removals = self.read(), self.group.fit.direct
+        if NEEDS[self.name].is_slow or not (removals and removals.is_checked):
+            return readings
+        unchecked = [verdicts.UNCHECKED] * len(self.run.channels)
+        return [each if each.checked else each.with_verdicts(unchecked) for each in readings]
 
     def add(self, epoch: Epoch) -> bool:
         """See an epoch of any segment of the trial, once that segment's table has it. True if the measure changed."""

@@ -3,6 +3,8 @@
 No tail is fitted for these. It adds a constant to every level of a steady segment, which each takes out itself.
 """
 
+from abc import abstractmethod
+
 import numpy as np
 
 from edge.engine.arrays import Flags, Floats
@@ -10,6 +12,7 @@ from edge.engine.artifact.decay_kernels import SLOWEST_MS
 from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.grid import length
 from edge.engine.epochs.segment_epochs import SegmentEpochs
+from edge.engine.measures.context import MeasureContext
 from edge.engine.measures.measure import Measure
 
 STEP_MS = 5.0  # ten points a cycle at the eACC's low-pass
@@ -53,7 +56,15 @@ def most_artifact_in_level_uv(epochs: SegmentEpochs) -> Floats:
 
 
 class SlowMeasure(Measure):
-    """A measure of the pulse series. It makes a table of its own."""
+    """A measure of the pulse series. Its table is its own, with rows of `width` numbers a channel."""
+
+    def __init__(self, context: MeasureContext, width: int) -> None:
+        super().__init__(context)
+        self.table = self.run.new_table(width)
+
+    @abstractmethod
+    def add(self, epoch: Epoch) -> bool:
+        """Make a row of an epoch, or of several, and give it to `add_row`. True if it did."""
 
     def method(self) -> str:
         """What the plan's method amounts to for a pulse's level."""

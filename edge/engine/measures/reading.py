@@ -46,6 +46,8 @@ class Reading:
     peaks: list[dict[str, Peak]] | None = None
     latency_ms: Floats | None = None
     notices: tuple[Notice, ...] = ()
+    checked: bool = False
+    """Whether it has been held against the reference fit."""
     _revisions: dict[tuple[Verdict, ...], "Reading"] = field(default_factory=dict, init=False)
 
     def with_verdicts(self, verdicts: list[Verdict]) -> "Reading":

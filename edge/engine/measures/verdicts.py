@@ -41,5 +41,6 @@ DELAY_UNCLEAR = Verdict("unverified", "its group delay doesn't yet stand clear o
 OFF_THE_LINE = Verdict("unverified", "it doesn't follow the other modulation frequencies; keep recording")
 MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by a hertz or more")
 METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the tail fitted; use method auto")
+UNCHECKED = Verdict("unverified", "this measure isn't checked under this method; use method auto")
 PULSES_MOVE = Verdict("unverified", "the pulses' own size changes in step with it; mend the sag or the level")
 ONE_SIDED = Verdict("unverified", "it follows one direction of change and not the other, as a slow tail does")

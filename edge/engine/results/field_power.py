@@ -23,10 +23,12 @@ def field_powers(readings: Iterable[Reading], good: Flags) -> list[FieldPower]:
         for reading in readings
         if reading.scalp_values_uv is not None and reading.harmonic in (None, 1)
     ]
-    onsets_uv = [power_uv for context, power_uv in powers_uv if NEEDS[context.name].follows == "onset"]
     found = []
     for context, power_uv in powers_uv:
-        adapted = NEEDS[context.name].follows == "alternation" and sum(onsets_uv) * power_uv > 0
+        onsets_uv = [
+            each_uv for other, each_uv in powers_uv if other.name == NEEDS[context.name].adapted_from
+        ]
+        adapted = sum(onsets_uv) * power_uv > 0
         index_db = 20 * math.log10(sum(onsets_uv) / len(onsets_uv) / power_uv) if adapted else None
         found.append(
             FieldPower(

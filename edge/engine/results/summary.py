@@ -71,7 +71,7 @@ class ResultsSummary:
 
     def _read(self, measure: Measure) -> list[Reading]:
         if measure not in self._readings:
-            self._readings[measure] = measure.read()
+            self._readings[measure] = measure.safe_readings()
         return self._readings[measure]
 
     def _across_segments(self) -> list[AcrossSegments]:
@@ -112,7 +112,7 @@ class ResultsSummary:
             burst_differences=[difference for found in across for difference in found.burst_differences],
         )
 
-    def _unread(self, segment: Segment, name: measures.Measure, harmonic: int | None) -> list[Estimate]:
+    def _unread(self, segment: Segment, name: measures.MeasureName, harmonic: int | None) -> list[Estimate]:
         """Estimates that have no numbers yet."""
         channels, rules = self._run.channels.names, self._run.plan.artifact
         measure = next((each for each in self._by_segment.get(segment.name, []) if each.name == name), None)

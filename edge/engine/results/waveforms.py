@@ -47,6 +47,8 @@ def template(epochs: SegmentEpochs, group: ArtifactGroup, channels: Channels) ->
         if (tail := removal.tail) and fit.average_pulse_uv is not None:
             change_uv = average_uv[channel] - fit.average_pulse_uv[channel]
             tail_uv[tail.bins.start :] = tail.shapes @ (tail.amplitudes_uv + tail.solver @ change_uv)
+        elif removal.cleaning is not None:
+            tail_uv = average_uv[channel] - removal.cleaning @ average_uv[channel]
         fit_uv[channel, used] = tail_uv[used] + (average_uv[channel, used] - tail_uv[used]).mean()
     used_methods = [removal.method for removal in removals]
     body = Template(

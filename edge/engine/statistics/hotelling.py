@@ -91,9 +91,8 @@ class FeatureMean:
         return self.t_squared > self.boundaries(alpha)
 
     def radius(self, alpha: float) -> Floats:
-        """(channels,): how far from a phasor its truth can lie, at any epoch. It is the test turned inside out."""
-        (xx, xy), (_, yy) = self.covariance.transpose(1, 2, 0)
-        largest_eigenvalue = (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
+        """(channels,): how far from the mean its truth can lie, at any epoch. It is the test turned inside out."""
+        largest_eigenvalue = np.maximum(np.linalg.eigvalsh(self.covariance)[:, -1], 0.0)
         return np.asarray(np.sqrt(self.boundaries(alpha) * (largest_eigenvalue + TINY)))
 
     @cached_property

@@ -1,6 +1,7 @@
 """Random plans on random recordings, sound or ruined: the engine never fails, and reports only numbers."""
 
 import json
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ from pydantic import ValidationError
 from hal.simulated import draw_head
 from protocol.block import Block
 from protocol.errors import InputError
-from protocol.plan import Plan
+from protocol.plan import Method, Plan
 from tests.edge.engine.recordings import MONTAGE, record, run
 
-METHODS = ["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
+METHODS = list(get_args(Method))
 
 
 def random_plan(rng, channels):

@@ -1,10 +1,16 @@
 """What an estimate says of its method and its frequency must be what was really done."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from edge.engine.halves import Analysis, epochs_of, resolve
 from edge.engine.input.mains import is_mains
+from edge.engine.measures import reference_check
 from hal.simulated import make_head
+from protocol.block import Block, Stream
+from protocol.errors import InputError
 from tests.edge.engine.recordings import assr, plan_of, record, run
 
 
@@ -52,3 +58,20 @@ def test_an_effr_harmonic_at_a_mains_harmonic_is_never_detected(rate_pps):
     estimate = run(plan, record(make_head("short", abr_uv=20), plan, 24)).estimate(channel="MaR", harmonic=2)
     assert (estimate.significant, estimate.detected) == (True, False)
     assert "mains" in estimate.reason
+
+
+def test_a_measure_that_skips_the_reference_fit_is_never_detected_under_another_method(monkeypatch):
+    plan = plan_of({"rate_pps": 128, "measures": ["ffr"]}, artifact={"method": "none"})
+    block = record(make_head("long", abr_uv=20), plan, 24)
+    monkeypatch.setattr(reference_check, "checked", lambda reading, *_: reading)
+    estimates = run(plan, block).results.estimates
+    assert {(each.significant, each.origin) for each in estimates} == {(True, "unverified")}
+
+
+@pytest.mark.parametrize(
+    "change", [{"samples": np.zeros((9, 2), np.int32)}, {"status": np.zeros(3, np.uint32)}]
+)
+def test_a_block_whose_arrays_do_not_fit_its_stream_is_refused(change):
+    block = Block(Stream("s", 512.0, ("A", "B", "C"), 1.0), 0, np.zeros((9, 3), np.int32))
+    with pytest.raises(InputError, match="each of 3 channels"):
+        run(plan_of({}, montage={}), replace(block, **change))

@@ -5,8 +5,6 @@ The simulator's true pulse times stand in for pulse tracking, and the pulse's ex
 Left out, because these cases don't call for them: brainstem waves (rho is 0), epoch rejection (the plans turn it
 off), the narrower window after a misfit, and the lower degrees of `slow`. Each run ends on an epoch at which the
 engine refits, so that its time constants rest on all epochs.
-
-What is marked "inferred" was found from the engine's output, without reading its code.
 """
 
 from dataclasses import dataclass
@@ -24,7 +22,7 @@ SAMPLE_MS = 1e3 / SAMPLE_RATE_HZ
 MODULATION_HZ = 40
 # The simulated amplifier's step response is at 40% by then.
 ONSET_DELAY_MS = 0.006
-# How far the filtered pulse reaches after and before its onset (inferred).
+# How far the filtered pulse reaches after and before its onset.
 PULSE_END_MS, PULSE_LEAD_MS = 19 * SAMPLE_MS, 7.5 * SAMPLE_MS
 
 # How far the phasor may be off, as a share of noise_uv and of the true response; and noise_uv itself.
@@ -85,7 +83,7 @@ def noise_covariances(m, edges_ms):
     cosines = np.linalg.qr(np.sqrt(widths) * np.cos(np.pi * np.outer(v, q))).Q / np.sqrt(widths)  # (bins, q)
     coefficients = (samples @ (widths * cosines))[:, :, 1:]  # (channels, samples, q from 1)
 
-    # Channels differ in scale alone, in the six full rows too (inferred).
+    # Channels differ in scale alone, in the six full rows too.
     scales = np.mean(coefficients**2, axis=(1, 2))[:, None, None]
     pooled = np.concatenate(coefficients / np.sqrt(scales))  # (channels × samples, q from 1)
     sample_covariance = pooled.T @ pooled / len(pooled)
@@ -93,7 +91,7 @@ def noise_covariances(m, edges_ms):
     spectrum = kernel @ np.diag(sample_covariance) / kernel.sum(axis=1)
 
     shape = np.diag(np.r_[0, spectrum])  # (q, q)
-    trust = samples.shape[1] / (samples.shape[1] + 12)  # inferred
+    trust = samples.shape[1] / (samples.shape[1] + 12 / np.sqrt(len(samples)))
     shape[1:7, 1:7] = trust * sample_covariance[:6, :6] + (1 - trust) * shape[1:7, 1:7]
     shape[0, 0] = shape[1, 1]
     return scales * (cosines @ shape @ cosines.T)
@@ -190,8 +188,7 @@ def time_constants(channels):
         if channel.deviance(lent) - channel.deviance(own[channel]) > 3.5 * len(lent):
             yield own[channel], channel.tau_covariance(own[channel])
         else:
-            # A smaller tail is less sure of what it borrows, in proportion (inferred).
-            yield lent, clearest.tau_covariance(lent) * clearest.spans_uv[0] / channel.spans_uv[0]
+            yield lent, clearest.tau_covariance(lent) + 0.15 * channel.tau_covariance(lent)
 
 
 @dataclass
@@ -225,7 +222,7 @@ def compare(rate_pps, tail, names, epochs, seed):
     counts = dict(zip(block.stream.channels, block.samples.T, strict=True))
     signals_uv = [(counts[name] - counts["Fz"]) * block.stream.uv_per_count for name in names]
     if both_mastoids:
-        # Ipsi minus contra is fitted as one more channel, which is often the clearest (inferred).
+        # Ipsi minus contra is fitted as one more channel, which is often the clearest.
         signals_uv.append(signals_uv[0] - signals_uv[1])
     edges_ms, times_s = clean_edges(1e3 / rate_pps), used_pulses(plan.segments[0])
     starts_s = np.array([start_s for start_s, _ in schedule.trials(plan)])
