@@ -17,7 +17,6 @@ from edge.engine.epochs.epoch import EpochSums
 from edge.engine.epochs.epocher import Epocher, kept_samples, tick_samples
 from edge.engine.input.channels import resolve
 from edge.engine.input.ring import Ring, uv_per_unit
-from edge.engine.input.ring_kernels import same_word_until
 from edge.engine.input.status import StatusReader
 from edge.engine.live_signal.cleaner import Cleaner
 from edge.engine.notices import Notices
@@ -78,19 +77,17 @@ class Pipeline:
         signal: Signal | None = None
         while done < count:
             wanted = min(count, done + self._alarm_sample - ring.position)
-            stop = wanted if words is None else same_word_until(words, status.word, done, wanted)
-            if stop > done:
-                ring.add(block, done, stop)
+            if taken := ring.add(block, done, wanted, status.word):
+                done += taken
                 for code in status.faults:
-                    ring.mark_last(code, stop - done)
-                done = stop
+                    ring.mark_last(code, taken)
                 if cleaner and (more := cleaner.run(ring.position)):
                     if signal is None:
                         events.append(signal := more)
                     else:
                         signal.values_uv = np.concatenate([signal.values_uv, more.values_uv])
-            if stop < wanted and words is not None:
-                status.change(int(words[stop]), ring.position, self._first_stream_sample + ring.position)
+            if done < wanted and words is not None:
+                status.change(int(words[done]), ring.position, self._first_stream_sample + ring.position)
                 self._set_alarm()
             elif ring.position == self._alarm_sample:
                 self._wake(events)

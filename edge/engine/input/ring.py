@@ -16,7 +16,7 @@ from edge.engine.input.ring_kernels import FLOAT_RAIL_UNITS, FLOAT_UNITS_PER_UV,
 from protocol.block import Block
 
 _CACHE_LINE_BYTES = 64  # on x86-64 and aarch64; a row of 8 channels fills one exactly
-_INT32 = np.dtype(np.int32)
+_INT32, _NO_STATUS = np.dtype(np.int32), np.zeros(0, np.uint32)
 
 
 class BadSamples(NamedTuple):
@@ -64,20 +64,24 @@ class Ring:
         self.sums[0] = 0
         self.bad_samples.clear()
 
-    def add(self, block: Block, start: int, stop: int) -> None:
-        """Take the block's samples from `start` to `stop`."""
+    def add(self, block: Block, start: int, stop: int, word: int = -1) -> int:
+        """Take the block's samples from `start`, up to `stop` or until Status isn't `word`. Returns how many."""
         counts: Numbers = block.samples
+        status = _NO_STATUS if block.status is None else block.status
+        if stop - start < len(counts):
+            counts, status = counts[start:stop], status[start:stop]
         if counts.dtype != _INT32:
-            values, counts = counts[start:stop].reshape(-1), self._converted
+            values, counts = counts.reshape(-1), self._converted[: stop - start]
             if values.dtype == np.uint8:
                 ring_kernels.unpack_24_bit(values, counts.reshape(-1))
             else:
                 units_per_value = block.stream.uv_per_count * FLOAT_UNITS_PER_UV
                 ring_kernels.quantise(values, units_per_value, counts.reshape(-1))
-            start, stop = 0, stop - start
-        if ring_kernels.accumulate(self.sums, self.position, counts, start, stop, self._rail):
-            self._note_bad_samples(counts[start:stop])
-        self.position += stop - start
+        taken, railed = ring_kernels.accumulate(self.sums, self.position, counts, self._rail, status, word)
+        if railed:
+            self._note_bad_samples(counts[:taken])
+        self.position += taken
+        return taken
 
     def window(self, column: int, start_sample: int, stop_sample: int) -> Floats:
         """(samples,): one stream channel's running sum, counted from `start_sample`."""

@@ -21,37 +21,41 @@ NOT_A_NUMBER, _LARGEST_UNITS = -(2**31), 2e9
 
 
 @kernel(numba)
-def same_word_until(status: _StatusWords, word: int, start: int, stop: int) -> int:
-    """The first index from `start` at which `status` (samples,) isn't `word`, or else `stop`."""
+def _same_word_until(status: _StatusWords, word: int) -> int:
+    """The first index at which `status` (samples,) isn't `word`, or else its length."""
     changed = np.uint32(0)
-    for index in range(np.uint64(start), np.uint64(stop)):  # with no early exit, this loop is vectorised
+    for index in range(np.uint64(len(status))):  # with no early exit, this loop is vectorised
         changed |= status[index] ^ np.uint32(word)
-    if not changed:
-        return stop
-    while status[start] == word:
-        start += 1
-    return start
+    same = 0 if changed else len(status)
+    while same < len(status) and status[same] == word:
+        same += 1
+    return same
 
 
 @kernel(numba)
 def accumulate(
-    sums: Int64s2D, position: int, counts: ReadOnlyInt32s2D, start: int, stop: int, rail_counts: int
-) -> bool:
-    """Add rows `start:stop` of `counts` (samples, channels) to the ring, `sums` (rows, channels), at `position`.
+    sums: Int64s2D, position: int, counts: ReadOnlyInt32s2D, rail_counts: int, status: _StatusWords, word: int
+) -> tuple[int, bool]:
+    """Add `counts` (samples, channels) to the ring, `sums` (rows, channels), at `position`.
 
-    Returns whether any reached the rail.
+    It stops where `status` (samples, or none) is no longer `word`. Returns how many it added, and whether any reached
+    the rail.
     """
-    mask, channels = len(sums) - 1, np.uint64(counts.shape[1])
-    for offset in range(stop - start):
-        before, after = np.uint64((position + offset) & mask), np.uint64((position + offset + 1) & mask)
-        sample = np.uint64(start + offset)
-        for channel in range(channels):
-            sums[after, channel] = sums[before, channel] + counts[sample, channel]
-    added = counts[start:stop].reshape(-1)
+    samples = _same_word_until(status, word) if len(status) else len(counts)
+    channels, ring, added = counts.shape[1], sums.reshape(-1), counts[:samples].reshape(-1)
+    done = 0
+    while done < len(added):  # row after row is one flat loop, up to wherever the ring wraps
+        source = (position * channels + done) % len(ring)
+        target = (source + channels) % len(ring)
+        before, after, values = ring[source:], ring[target:], added[done:]
+        run = min(len(before), len(after), len(values))
+        for index in range(np.uint64(run)):
+            after[index] = before[index] + values[index]
+        done += run
     lowest = highest = np.int32(0)
     for index in range(np.uint64(len(added))):
         lowest, highest = min(lowest, added[index]), max(highest, added[index])
-    return bool(highest >= rail_counts or lowest <= -rail_counts)
+    return samples, bool(highest >= rail_counts or lowest <= -rail_counts)
 
 
 @kernel(numba)

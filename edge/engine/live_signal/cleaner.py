@@ -74,7 +74,7 @@ class Cleaner:
         state["reference_column"] = -1 if reference is None else reference
         state["cursor_sample"] = self._next_output * self._decimation - first_stream_sample
         state["box_end_sample"] = state["cursor_sample"] + self._box_samples
-        self._state = state
+        self._states = states
         self._clean = bound(
             subtract.clean,
             self._ring.sums,
@@ -128,7 +128,7 @@ class Cleaner:
         places = tracker.timing.places[first : self._pulse_counts[index]]
         until_sample = math.inf if accumulator.finished else self._ring.position + self._tick_samples
         self._announced[accumulator] = first + subtract.enqueue(
-            self._state,
+            self._states,
             self._queue,
             places,
             tracker.origin_sample,

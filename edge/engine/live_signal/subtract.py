@@ -66,7 +66,7 @@ _Channels = Annotated[Any, Layout(CHANNEL, 1)]
 
 @kernel(numba)
 def enqueue(
-    state: _State,
+    states: _States,
     queue: _Pulses,
     places: Float64s1D,
     origin_sample: float,
@@ -75,6 +75,7 @@ def enqueue(
     template: int,
 ) -> int:
     """Add those of a schedule's pulses, at `places` (pulses,), that come by a sample. Returns how many."""
+    state = states[0]
     for count in range(len(places)):
         onset_sample = origin_sample + places[count] * period_samples
         if onset_sample > until_sample:

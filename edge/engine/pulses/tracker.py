@@ -20,7 +20,7 @@ _ALIGN_S, _LONGEST_ALIGN_S = 0.02, 0.12
 _ALIGN_REACHES = 5  # aligning moves the onset four times, and then reads around it
 # As a share of the period: what a crystal's rate may be off by, before any epoch has shown it.
 _PERIOD_SD = 3e-5
-# That doubt shrinks with the epochs, but only to 3 ppm, since crystals drift with heat.
+# That shrinks with the epochs, but only to 3 ppm, since crystals drift with heat.
 _REMEMBERED_EPOCHS = 100
 # A pulse is seen if it has this share of the strongest one's energy, or 17% of its amplitude, which is over a
 # power-up frame's; and this many times the noise's. The strongest must have twice that. Tuned.
@@ -42,7 +42,7 @@ class PulseTracker:
         self.amplitudes: Floats = np.ones(timing.count)
         """(pulses,): the root of each one's energy, in the ring's units. 1 where they aren't tracked."""
         self._cycle_s = 1 / (segment.played_modulation_hz or math.inf)
-        self._probe = timing.shape.probe if timing.shape else _NO_PROBE
+        self._probes = np.array([timing.shape.probe if timing.shape else _NO_PROBE])
         self._reach_samples = timing.shape.reach_samples if timing.shape else _EDGE_SAMPLES
         self.followed = 0
         """How many pulses have been timed."""
@@ -51,7 +51,8 @@ class PulseTracker:
         in_frames = timing.intervals == "frames"
         self.origin_sample: float = round(self.first_onset_sample) if in_frames else self.first_onset_sample
         """A pulse is expected this far on, plus its place in the schedule times the period."""
-        self._track: Any = np.zeros(1, tracking.TRACK)[0]
+        self._tracks = np.zeros(1, tracking.TRACK)
+        self._track: Any = self._tracks[0]
         self._track["onset_sample"], self._track["period_samples"] = self.origin_sample, self.period_samples
         self.lost = self.origin_sample < 0
         self._align_due_sample = self._plan_alignment(timing.shape) if timing.shape else None
@@ -78,12 +79,12 @@ class PulseTracker:
         before_sample = ring.position - span_samples - self._reach_samples
         self.followed, self.origin_sample, self.period_samples, most_unseen = tracking.follow(
             ring.sums,
-            self._probe,
-            self._track,
+            self._probes,
+            self._tracks,
             timing.places,
-            before_sample,
             self.onsets_samples,
             self.amplitudes,
+            before_sample,
         )
         unseen_s = most_unseen * timing.period_samples / ring.sample_rate_hz
         self.lost = unseen_s > max(self._cycle_s, _LONGEST_UNSEEN_S)

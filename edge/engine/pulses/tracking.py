@@ -32,6 +32,9 @@ TRACK = np.dtype(
     ]
 )
 Track = Annotated[Any, Layout(TRACK, 0)]
+# Arrays of one, which are handed to a kernel faster than a lone record is.
+Probes = Annotated[Any, Layout(PROBE, 1)]
+Tracks = Annotated[Any, Layout(TRACK, 1)]
 
 # In samples²: a strong pulse's centroid is off by at most half a sample, from where it falls between samples.
 CENTROID_VARIANCE = 0.25
@@ -137,19 +140,20 @@ def _predict(track: Track, intervals: float) -> None:
 @kernel(numba)
 def follow(
     sums: Int64s2D,
-    probe: Probe,
-    track: Track,
+    probes: Probes,
+    tracks: Tracks,
     places: Float64s1D,
-    before_sample: float,
     onsets_samples: Float64s1D,
     amplitudes: Float64s1D,
+    before_sample: float,
 ) -> tuple[int, float, float, int]:
     """Time each pulse that is expected before a sample. With a probe of no lags, the expected times stand.
 
     `places` (pulses + 1 or more,) is the schedule in mean intervals. Each pulse's onset, and the root of its
-    energy, go into the last two arrays, (pulses,). Returns how many are timed, where the schedule's start and its
+    energy, go into the next two arrays, (pulses,). Returns how many are timed, where the schedule's start and its
     period now lie, and the most pulses in a row that were unseen.
     """
+    probe, track = probes[0], tracks[0]
     while track.pulse < len(onsets_samples) and track.onset_sample < before_sample:
         if probe.stop_lag > probe.first_lag:
             energy, centroid_lag_samples = energy_and_centroid(sums, probe, track.onset_sample)

@@ -9,7 +9,7 @@ from scipy.special import fdtrc
 
 from edge.engine.arrays import TINY, Complexes, Flags, Floats
 from edge.engine.statistics.boundary import boundary
-from protocol.kernels import Float64s2D, Float64s3D, Int64s2D, kernel
+from protocol.kernels import Float64s1D, Float64s2D, Float64s3D, Int64s2D, kernel
 
 # Half of the correlation's standard error is put down to chance, and the rest raises the boundary as for a
 # first-order process, by at most 1.86 times. Tuned.
@@ -62,10 +62,9 @@ class FeatureMean:
     @cached_property
     def t_squared(self) -> Floats:
         """(channels,). Zero where there is no scatter to judge by."""
-        ridge = _RIDGE_SHARE * self.noise**2 + _LEAST_NOISE_UV**2
-        covariance = self.covariance + ridge[:, None, None] * np.eye(self.mean.shape[1])
-        scaled = np.linalg.solve(covariance, self.mean[:, :, None])[:, :, 0]
-        return np.where(self.noise > _LEAST_NOISE_UV, np.vecdot(scaled, self.mean), 0.0)
+        t_squared = np.zeros(len(self.mean))
+        _fill_t_squared(self.mean.copy(), self.covariance.copy(), t_squared)
+        return t_squared
 
     def p_values(self) -> Floats:
         """(channels,): for one look. NaN where there are too few epochs."""
@@ -117,6 +116,28 @@ def feature_mean(features: Floats, weights: Floats, counts: Floats, rows: int) -
     _moments(features, weights, counts, rows, mean, covariance, lag_one, epochs_and_degrees)
     epochs, degrees = epochs_and_degrees.tolist()
     return FeatureMean(mean, covariance, lag_one, epochs, degrees)
+
+
+@kernel(numba)
+def _fill_t_squared(means: Float64s2D, covariances: Float64s3D, t_squared: Float64s1D) -> None:
+    """By elimination, which overwrites the first two: each feature adds what the earlier ones don't predict of it.
+
+    The shapes are as in `FeatureMean`. For so few features, numpy's solver takes ten times as long.
+    """
+    width = means.shape[1]
+    for channel in range(len(means)):
+        mean, covariance = means[channel], covariances[channel]
+        total_variance = 0.0
+        for feature in range(width):
+            total_variance += covariance[feature, feature]
+        for feature in range(width if total_variance > _LEAST_NOISE_UV**2 else 0):
+            variance = covariance[feature, feature] + _RIDGE_SHARE * total_variance + _LEAST_NOISE_UV**2
+            t_squared[channel] += mean[feature] ** 2 / variance
+            for later in range(feature + 1, width):
+                slope = covariance[later, feature] / variance
+                mean[later] -= slope * mean[feature]
+                for other in range(feature + 1, width):
+                    covariance[later, other] -= slope * covariance[feature, other]
 
 
 @kernel(numba, allocates=True)

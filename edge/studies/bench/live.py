@@ -93,7 +93,7 @@ def measure(name: str, seconds: float, done: Callable[[float], None]) -> Iterato
         (_SHARE, 100 * (after.cpu_s - before.cpu_s) / (after.uptime_s - before.uptime_s), "%", 10),
         ("service time, median", service.median_us, "µs", None),
         ("service time, p99", service.p99_us, "µs", None),
-        ("service time, p99.9", service.p999_us, "µs", round(BLOCK_PERIOD_US)),
+        ("service time, p99.9", service.p999_us, "µs", round(BLOCK_PERIOD_US / 2)),
         ("service time, worst", service.worst_us, "µs", None),
         ("the signal's fixed delay", 1000 * listener.fixed_delay_s, "ms", 10),
         ("block sent to signal received, median", np.median(signal_ms), "ms", None),

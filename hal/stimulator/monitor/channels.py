@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.stimulator.monitor.sweeps import SPIKE_LAGS, Floats, Sweep
+from hal.stimulator.monitor.sweeps import EDGE_LAGS, Floats, Sweep
 from protocol.plan import Montage, channel_key
 
 # Between a mastoid and the midline, EEG is 5 µV RMS or more. Gel between two electrodes leaves only the
@@ -38,7 +38,7 @@ class MonitoredChannels:
         self._recent: deque[tuple[int, Floats, Floats]] = deque(maxlen=_RECENT_SWEEPS)
         """Of each sweep's levels: the degrees of freedom, and the sums of squares as referenced and as recorded."""
         self._sweeps = 0
-        self._spike_sums = np.zeros((2, SPIKE_LAGS, len(names)))
+        self._edge_sums = np.zeros((2, EDGE_LAGS, len(names)))
 
     def referenced(self, values_uv: Floats) -> Floats:
         """(..., channels), less the reference."""
@@ -49,9 +49,9 @@ class MonitoredChannels:
         scatter_uv = sweep.levels_uv - sweep.levels_uv.mean(axis=0)
         squares = [(each**2).sum(axis=0) for each in (self.referenced(scatter_uv), scatter_uv)]
         self._recent.append((len(scatter_uv) - 1, squares[0], squares[1]))
-        spike_uv = self.referenced(sweep.spike_uv)
+        edges_uv = self.referenced(sweep.edges_uv)
         self._sweeps += 1
-        self._spike_sums += spike_uv, spike_uv**2
+        self._edge_sums += edges_uv, edges_uv**2
 
     @property
     def judged(self) -> bool:
@@ -71,7 +71,7 @@ class MonitoredChannels:
     def blind(self) -> dict[str, str]:
         """By name, why each analysed channel that can't carry a response can't."""
         quiet, faults = self.quiet(), {}
-        mean_uv, square = self._spike_sums / max(1, self._sweeps)
+        mean_uv, square = self._edge_sums / max(1, self._sweeps)
         error_uv = np.sqrt(np.maximum(square - mean_uv**2, 0) / max(1, self._sweeps - 1))
         shows_pulses = (np.abs(mean_uv) > _PULSE_ERRORS * error_uv).any(axis=0)
         for column in self.analysed:
@@ -84,14 +84,14 @@ class MonitoredChannels:
                 faults[name] = f"{name} shows none of the stimulus artifact, so it may not be on the head"
         return faults
 
-    def _reference_is_behind_an_ear(self, spike_uv: Floats) -> bool:
+    def _reference_is_behind_an_ear(self, edges_uv: Floats) -> bool:
         """By its name; or because it has far more artifact than any other, as when two leads are swapped."""
         if self._reference is None or not self.judged:
             return False
         if self._reference in self._behind_ears:
             return True
         others = [int(column) for column in np.flatnonzero(~self.quiet()) if column != self._reference]
-        on_the_head_uv = spike_uv[:, [self._reference, *others]]
+        on_the_head_uv = edges_uv[:, [self._reference, *others]]
         own_uv = np.linalg.norm(on_the_head_uv - np.median(on_the_head_uv, axis=1, keepdims=True), axis=0)
         return len(others) >= 2 and bool(own_uv[0] > _AT_THE_IMPLANT * own_uv[1:].max())
 

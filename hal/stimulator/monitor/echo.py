@@ -13,7 +13,7 @@ from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.monitor.growth import ArtifactGrowth
 from hal.stimulator.monitor.muscle import Muscle
 from hal.stimulator.monitor.recent import RecentEeg
-from hal.stimulator.monitor.sweeps import Floats, Geometry, SpikeFinder, has_pulses
+from hal.stimulator.monitor.sweeps import Floats, Geometry, OnsetFinder, has_pulses
 from hal.stimulator.profiles import Profile
 from protocol.adapter import Program, PulseTable, TrialTables
 from protocol.plan import Montage
@@ -60,7 +60,7 @@ class _Track:
         key = stimulus(table.segment, "level", "modulation_frequency")
         if key not in kinds:
             kinds[key] = ArtifactGrowth(table.segment, geometry, eeg.step)
-        self.finder, self.growth = SpikeFinder(geometry), kinds[key]
+        self.finder, self.growth = OnsetFinder(geometry), kinds[key]
         self.level, self.muscle = self.growth.begin(), Muscle(geometry, channels)
         leads = slice(None, None, table.burst_pulses)
         self.onsets = np.array(table.onset_ticks[leads]) * (profile.tick_us / 1e6 * eeg.points_per_s)

@@ -4,7 +4,7 @@ Only a part of the artifact grows with current, since the power-up frame is the 
 ordinary sample rates the two merge. That part's *shape per µA* is known in two ways:
 
 - The decay, once the frame's ringing has ended, is all of that kind. It may be too brief to measure.
-- From the third level on, what an earlier step added is that shape, and it includes the spike.
+- From the third level on, what an earlier step added is that shape, and it includes the pulse.
 
 Projected on either shape, the change between two sets of sweeps gives the change in the delivered current.
 """
@@ -24,7 +24,7 @@ from protocol.pulse_schedule import phases
 
 _RINGING_SAMPLES = 7  # from its sharpest, an anti-alias filter has forgotten the frame by then, to 0.5%
 _LONGEST_DECAY_MS = 2.0  # later, the brainstem's waves and the EEG outweigh it
-_ZERO_DOUBT_MS = 0.2  # how far lag 0 may lie from the pulse's onset
+_ZERO_ERROR_MS = 0.2  # how far lag 0 may lie from the pulse's onset
 _FEWEST_LAGS = 4  # with fewer, a shape can't be told from an offset
 _COMPARED_SWEEPS = 60  # 15 s either side of a step
 _FEWEST_SWEEPS = 4  # a second, and the fewest that give a scatter
@@ -94,7 +94,7 @@ class ArtifactGrowth:
         per_ms, around_ms = geometry.points_per_ms, (segment.power_up_us + phases(segment)[-1][1]) / 1000
         start = math.ceil(geometry.burst + around_ms / 2 * per_ms + _RINGING_SAMPLES / samples_per_point)
         stop = min(
-            start + _LONGEST_DECAY_MS * per_ms, geometry.period - (around_ms + _ZERO_DOUBT_MS) * per_ms
+            start + _LONGEST_DECAY_MS * per_ms, geometry.period - (around_ms + _ZERO_ERROR_MS) * per_ms
         )
         self._lags = geometry.lead + min(int(stop), geometry.length)
         self._decay = np.arange(self._lags) >= geometry.lead + start

@@ -14,7 +14,7 @@ from hal.stimulator.monitor.channels import MonitoredChannels
 from hal.stimulator.monitor.sweeps import Floats, Geometry
 
 _FROM_MS = 2.8  # after wave III, which is larger on the implant's side
-_BEFORE_NEXT_PULSE_MS = 0.7  # its power-up frame, and the doubt about lag 0
+_BEFORE_NEXT_PULSE_MS = 0.7  # its power-up frame, and lag 0's error
 _SHORTEST_WINDOW_MS = 4.0  # so rates up to 130 pps are watched
 _DECAYS_MS = (0.6, 1.5, 4.0, 12.0, math.inf)  # between them, they fit any decay that reaches the window
 _CENTRES_MS = np.arange(4.0, 9.6, 0.25)
@@ -25,7 +25,7 @@ _LARGEST_NEURAL_UV, _LARGEST_LATE_UV, _LARGEST_ONE_SIDED_UV = 3.2, 1.5, 0.5
 _OTHER_SIDE_SHARE = 0.6  # wave V is nearer alike than this on the two sides
 _CLEAR_ERRORS = 5.5  # some 100 waves on each channel are looked at twice a second
 _MARGIN_ERRORS = 2.0  # a size is taken at the low end of its 95% interval
-_RECENT_SWEEPS = 32  # 8 s: a twitch that begins late in a stay mustn't be averaged away
+_RECENT_SWEEPS = 32  # 8 s: a twitch that begins late in a presentation mustn't be averaged away
 _FEWEST_SWEEPS = 6  # with fewer, the scatter is too roughly known
 
 

@@ -11,7 +11,7 @@ from protocol.events import Trigger
 from protocol.status_word import TriggerDecoder
 
 _KEPT_S = 1.0  # the longest stretch that is asked for: a sweep's pulses, and an interval at 5 pps either side
-_FINEST_RATE_HZ = 32_768  # finer detail is the spike's, which is only looked for and never measured
+_FINEST_RATE_HZ = 32_768  # finer detail is the pulse's, which is only looked for and never measured
 
 
 class RecentEeg:

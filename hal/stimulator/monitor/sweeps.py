@@ -17,7 +17,7 @@ Floats = NDArray[np.float64]
 VISIBLE_ERRORS = 6.0
 """Standard errors of sharpness. Over all the lags and channels of a cap, noise reaches about 4.5."""
 
-SPIKE_LAGS = 12  # the pulse and an anti-alias filter's ringing
+EDGE_LAGS = 12  # the pulse and an anti-alias filter's ringing
 
 _SEARCH_S = 4.5e-3  # either side of where the trigger puts a pulse; the engine allows 2.4 ms
 _LEAD_S = 0.7e-3  # holds a power-up frame
@@ -66,15 +66,15 @@ class Sweep:
     """(lags, channels), from `Geometry.lead` before lag 0."""
     tapered_uv: Floats
     """The same with less weight on the first and last pulses, which keeps hum out at some cost in noise."""
-    spike_uv: Floats
-    """(`SPIKE_LAGS`, channels): the sharpness around lag 0."""
+    edges_uv: Floats
+    """(`EDGE_LAGS`, channels): the sharpness around lag 0."""
     levels_uv: Floats
     """(pulses, channels): the EEG halfway to the next pulse."""
     late: float
     """How many points later than expected the pulses came."""
 
 
-class SpikeFinder:
+class OnsetFinder:
     """Finds one segment's pulses. Its first sighting is the template for later ones, so all get the same lag 0."""
 
     def __init__(self, geometry: Geometry) -> None:
@@ -102,11 +102,11 @@ class SpikeFinder:
         middle = geometry.lead + geometry.length // 2
         level_points = max(1, min(round(_LEVEL_MS * geometry.points_per_ms), geometry.length // 4))
         mean_uv, taper = pulses_uv.mean(axis=0), np.hanning(len(onsets) + 2)[1:-1]
-        around_zero = geometry.lead + np.arange(SPIKE_LAGS + 2) - SPIKE_LAGS // 2
+        around_zero = geometry.lead + np.arange(EDGE_LAGS + 2) - EDGE_LAGS // 2
         return Sweep(
             mean_uv=mean_uv,
             tapered_uv=np.tensordot(taper / taper.sum(), pulses_uv, axes=1),
-            spike_uv=np.diff(mean_uv.take(around_zero, axis=0, mode="wrap"), 2, axis=0),
+            edges_uv=np.diff(mean_uv.take(around_zero, axis=0, mode="wrap"), 2, axis=0),
             levels_uv=pulses_uv[:, middle : middle + level_points].mean(axis=1),
             late=late,
         )
@@ -140,7 +140,7 @@ def gather(signal_uv: Floats, onsets: Floats, lags: NDArray[np.int64]) -> Floats
 def sharpness(pulses_uv: Floats) -> tuple[Floats, Floats]:
     """From (pulses, lags, channels): the mean sharpness, and its size in standard errors, (lags - 2, channels).
 
-    The noise is a typical lag's, since at the spike itself pulses differ by where they fall between samples.
+    The noise is a typical lag's, since at the pulse itself pulses differ by where they fall between samples.
     """
     bends_uv, count = np.diff(pulses_uv, 2, axis=1), len(pulses_uv)
     if count >= _FEWEST_FOR_SCATTER:

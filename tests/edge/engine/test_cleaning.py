@@ -87,7 +87,7 @@ def test_the_ring_holds_exact_sums_through_its_wrap(channels):
     held, start = ring.Ring(block, 100, 64), 0
     while start < 1000:
         stop = start + int(rng.integers(1, 60))
-        held.add(block, start, stop)
+        held.add(replace(block, status=None), start, stop)
         start = stop
     expected = np.cumsum(block.samples[start - 99 : start], axis=0, dtype=np.int64)
     for column in range(channels):

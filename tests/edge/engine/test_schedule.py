@@ -19,10 +19,11 @@ def test_jittered_pulses_are_timed_along_their_schedule_on_a_clock_that_is_off(s
     ring = Ring(block, len(counts), len(counts))
     ring.add(block, 0, len(counts))
 
-    probe, track = tracking.make_probe(0, 1, -3, 13), np.zeros(1, tracking.TRACK)[0]
+    probes, tracks = np.array([tracking.make_probe(0, 1, -3, 13)]), np.zeros(1, tracking.TRACK)
+    track = tracks[0]
     track["onset_sample"], track["period_samples"], track["centroid_lag_samples"] = 200, 100, 4.5
     track["onset_variance"], track["period_variance"] = 0.25, 1e-4
     onsets_samples, amplitudes = np.empty((2, pulses))
-    tracking.follow(ring.sums, probe, track, places, np.inf, onsets_samples, amplitudes)
+    tracking.follow(ring.sums, probes, tracks, places, onsets_samples, amplitudes, np.inf)
     assert onsets_samples[20:] == pytest.approx(true_samples[20:], abs=0.1)
     assert track["period_samples"] == pytest.approx(100.008, abs=2e-4)
