@@ -14,7 +14,7 @@ from protocol.events import EstimateUpdate, Event
 _ESTIMATES_EVERY_S, _WAVEFORMS_EVERY_S = 0.45, 0.99
 # They follow the last 16 epochs, which at any burst rate is about this or longer.
 _LIVE_TEMPLATES_EVERY_S = 0.1
-_TEMPLATE_EVERY_EPOCHS = 4  # the published one changes little, except at a refit
+_TEMPLATE_EVERY_EPOCHS = 4  # it changes little in fewer, except at a refit
 
 
 class Outputs:
@@ -29,8 +29,8 @@ class Outputs:
         self._due_s = dict.fromkeys(("estimates", "templates", "waveforms"), 0.0)
         self._to_clean: dict[str, None] = {}
         self._to_draw: dict[str, None] = {}
-        self._templates_sent: dict[str, tuple[object, int]] = {}
-        """By segment: the fit that its last template had, and how many epochs."""
+        self._last_templates: dict[tuple[str, str], tuple[object, int]] = {}
+        """By use and segment: the fit that the last template had, and how many epochs."""
         self._detected: set[tuple[str, str, str, int | None]] = set()
         self.events: list[Event] = []
         """Whoever passes them on clears them."""
@@ -85,11 +85,11 @@ class Outputs:
         names, self._to_clean = self._to_clean, {}
         for name in names:
             epochs = self._analysis.run.epochs[name]
-            if self._cleaner and (
-                template := live_template.from_fit(self._analysis.groups[epochs.grid].fit, epochs)
-            ):
-                self._cleaner.set_template(name, template)
-            yield
+            if self._template_is_due("live", name):
+                fit = self._analysis.groups[epochs.grid].fit
+                if self._cleaner and (template := live_template.from_fit(fit, epochs)):
+                    self._cleaner.set_template(name, template)
+                yield
 
     def _publish_waveforms(self) -> Steps[None]:
         analysis, names, self._to_draw = self._analysis, self._to_draw, {}
@@ -98,11 +98,18 @@ class Outputs:
                 if self._cleaner and (waveform := waveforms.waveform(measure)):
                     self.events.append(waveform)
                 yield
-            epochs = analysis.run.epochs[name]
-            group = analysis.groups[epochs.grid]
-            sent_fit, sent_epochs = self._templates_sent.get(name, (None, 0))
-            if group.fit is not sent_fit or epochs.table.added >= sent_epochs + _TEMPLATE_EVERY_EPOCHS:
-                self._templates_sent[name] = group.fit, epochs.table.added
+            if self._template_is_due("published", name):
+                epochs = analysis.run.epochs[name]
+                group = analysis.groups[epochs.grid]
                 if self._cleaner and (template := waveforms.template(epochs, group, analysis.run.channels)):
                     self.events.append(template)
                 yield
+
+    def _template_is_due(self, use: str, segment: str) -> bool:
+        """If so, it counts as made."""
+        epochs = self._analysis.run.epochs[segment]
+        fit = self._analysis.groups[epochs.grid].fit
+        last_fit, last_epochs = self._last_templates.get((use, segment), (None, 0))
+        if due := fit is not last_fit or epochs.table.added >= last_epochs + _TEMPLATE_EVERY_EPOCHS:
+            self._last_templates[use, segment] = fit, epochs.table.added
+        return due

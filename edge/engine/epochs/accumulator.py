@@ -126,7 +126,9 @@ class EpochAccumulator:
             # Frames start on a whole sample, which the segment needn't.
             late_samples = tracker.onsets_samples[0] - tracker.first_onset_sample
             return PulseAmplitudes(mean, series, 0j), cmath.exp(-1j * radians_per_sample * late_samples)
-        standard_error = float(series[regression.settled :].std()) * math.sqrt(2 / len(series))
+        settled = series[regression.settled :]
+        variance = max(0.0, settled @ settled / len(settled) - (settled.sum() / len(settled)) ** 2)
+        standard_error = math.sqrt(2 * variance / len(series))
         phasor = complex(terms[COSINE], terms[SINE])
         phasor *= abs(phasor) > _CLEAR_STANDARD_ERRORS * standard_error
         radians_per_pulse = radians_per_sample * tracker.timing.period_samples

@@ -46,7 +46,7 @@ def sum_by_lag(
                 )
         for term in range(len(weights)):
             weight, total = weights[term, pulse], weighted_sums[term]
-            for index in range(len(total)):
+            for index in range(np.uint64(len(total))):
                 total[index] += weight * integrals[index]
         start, stop = level_edges[0] * width, level_edges[1] * width
         for column in range(width):

@@ -68,7 +68,7 @@ class Ring:
         """Take the block's samples from `start`, up to `stop` or until Status isn't `word`. Returns how many."""
         counts: Numbers = block.samples
         status = _NO_STATUS if block.status is None else block.status
-        if stop - start < len(counts):
+        if start or stop < len(counts):
             counts, status = counts[start:stop], status[start:stop]
         if counts.dtype != _INT32:
             values, counts = counts.reshape(-1), self._converted[: stop - start]

@@ -54,10 +54,10 @@ def make_probe(column: int, stride: int, first_lag: int, stop_lag: int) -> Any:
 @kernel(numba)
 def sharpness(sums: Int64s2D, probe: Probe, sample: int) -> float:
     """The squared step between the sums of a stride just after and just before a sample's start."""
-    mask = len(sums) - 1
-    here = sums[sample & mask, probe.column]
-    after = sums[(sample + probe.stride) & mask, probe.column] - here
-    before = here - sums[(sample - probe.stride) & mask, probe.column]
+    mask, column = len(sums) - 1, np.uint64(probe.column)  # unsigned indices spare the test for negative ones
+    here = sums[np.uint64(sample & mask), column]
+    after = sums[np.uint64((sample + probe.stride) & mask), column] - here
+    before = here - sums[np.uint64((sample - probe.stride) & mask), column]
     step = float(after - before)
     return step * step
 
