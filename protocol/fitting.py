@@ -1,14 +1,14 @@
 """A fitting: what is asked for, and what it finds."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from protocol.base import Lenient
 from protocol.measures import NEEDS
 from protocol.plan import Montage
 from protocol.results import Notice
-from protocol.stimulus import Count, Number, PulseKeys
+from protocol.stimulus import Count, Number, Polarity, PulseKeys
 
 Procedure = Literal["threshold", "growth", "sweep", "burst_slope"]
 FitMeasure = Literal["abr", "assr"]
@@ -19,6 +19,8 @@ Outcome = Literal["threshold", "response", "no_response", "inconclusive"]
 class FitSettings(PulseKeys):
     """What to find, and with which pulses. Levels come from the listener's limits."""
 
+    polarity: Polarity = "cathodic"
+    """The first phase of a biphasic pulse; the two middle phases of a quadraphasic one."""
     version: Literal[1] = 1
     procedure: Procedure = "threshold"
     measure: FitMeasure = "abr"
@@ -38,6 +40,13 @@ class FitSettings(PulseKeys):
     """The longest stay at one level."""
     alpha: Number = Field(0.002, ge=1e-9, le=0.2)
     """Per flag. A search reads about ten flags for each electrode."""
+
+    @field_validator("polarity", mode="before")
+    @classmethod
+    def _one_polarity(cls, polarity: Any) -> Any:
+        if polarity == "alternating":
+            raise ValueError('a fitting finds the threshold of one polarity; use "cathodic" or "anodic"')
+        return polarity
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

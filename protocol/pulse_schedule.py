@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.plan import Segment
-from protocol.stimulus import Polarity, Shape
+from protocol.stimulus import Shape, TrainPolarity
 
 Sign = Literal[-1, 1]
 
-SIGNS: dict[Polarity, Sign] = {"cathodic": -1, "anodic": 1}
+SIGNS: dict[TrainPolarity, Sign] = {"cathodic": -1, "anodic": 1, "alternating": -1}
+"""Of a segment's first pulse."""
 _ANODIC_PHASES: dict[Shape, tuple[Sign, ...]] = {"biphasic": (1, -1), "quadraphasic": (-1, 1, 1, -1)}
 
 
@@ -35,9 +36,12 @@ def pulse_schedule(segment: Segment) -> PulseSchedule:
     time_s = np.arange(count) / (segment.played_rate_pps or 1.0)
     lowest_ua, highest_ua = current_range_ua(segment)
     rise = 0.5 - 0.5 * np.cos(2 * np.pi * (segment.played_modulation_hz or 0.0) * time_s)
+    sign = np.full(count, SIGNS[segment.polarity])
+    if segment.polarity == "alternating":
+        sign[1::2] *= -1
     return PulseSchedule(
         time_s=time_s,
-        sign=np.full(count, SIGNS[segment.polarity]),
+        sign=sign,
         current_ua=lowest_ua + (highest_ua - lowest_ua) * rise,
         electrode=np.full(count, segment.electrode or 0),
     )
@@ -50,8 +54,8 @@ def current_range_ua(segment: Segment) -> tuple[float, float]:
     return highest_ua - depth * max(0.0, highest_ua - segment.threshold_ua), highest_ua
 
 
-def phase_signs(shape: Shape, polarity: Polarity) -> tuple[Sign, ...]:
-    """The sign of each phase of one pulse."""
+def phase_signs(shape: Shape, polarity: TrainPolarity) -> tuple[Sign, ...]:
+    """The sign of each phase of a train's first pulse."""
     return tuple(1 if phase == SIGNS[polarity] else -1 for phase in _ANODIC_PHASES[shape])
 
 

@@ -17,6 +17,7 @@ Number = Annotated[float, BeforeValidator(_no_boolean)]
 Count = Annotated[int, BeforeValidator(_no_boolean)]
 Shape = Literal["biphasic", "quadraphasic"]
 Polarity = Literal["cathodic", "anodic"]
+TrainPolarity = Literal[Polarity, "alternating"]
 
 
 class PulseKeys(Strict):
@@ -25,8 +26,11 @@ class PulseKeys(Strict):
     return_electrode: Count | None = Field(None, ge=1, le=64)
     """The return of a bipolar pair. Left out: monopolar."""
     shape: Shape = "biphasic"
-    polarity: Polarity = "cathodic"
-    """The first phase of a biphasic pulse; the two middle phases of a quadraphasic one."""
+    polarity: TrainPolarity = "cathodic"
+    """The first phase of a biphasic pulse; the two middle phases of a quadraphasic one.
+
+    `alternating` starts each segment cathodic, and inverts each later pulse, or burst as a whole.
+    """
     phase_us: Number = Field(25.0, gt=0, le=1000)
     gap_us: Number = Field(8.0, ge=0, le=1000)
     """The pause between phases."""

@@ -51,6 +51,10 @@ def _delivered(segment: Segment, profile: Profile, keep_duration: bool) -> dict[
         return {"duration_s": duration_s}
     if segment.electrode is None or segment.current_ua is None:
         raise InputError(f"segment {segment.name!r} needs electrode and current_ua to be played", "refused")
+    if segment.polarity == "alternating":
+        raise InputError(
+            f"segment {segment.name!r} alternates, and a pulse table can't; use one polarity", "refused"
+        )
     if segment.current_ua > profile.currents_ua[-1] or segment.threshold_ua > segment.current_ua:
         raise InputError(
             f"segment {segment.name!r} needs threshold_ua <= current_ua <= {profile.currents_ua[-1]:g}, "

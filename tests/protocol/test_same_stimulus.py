@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from protocol.fitting import FitSettings
 from protocol.plan import Segment
 from protocol.pulse_schedule import pulse_schedule
 from protocol.same_stimulus import starts_alike, stimulus
@@ -54,3 +55,15 @@ def test_a_schedule_gives_each_pulses_time_sign_current_and_electrode():
     assert schedule.time_s == pytest.approx(np.arange(8) / 8)
     assert schedule.current_ua == pytest.approx([100, 200, 300, 200] * 2)
     assert (set(schedule.sign), set(schedule.electrode)) == ({1}, {5})
+
+
+def test_an_alternating_train_starts_cathodic_and_is_neither_plain_one():
+    alternating = segment(rate_pps=5, polarity="alternating")
+    assert pulse_schedule(alternating).sign.tolist() == [-1, 1, -1, 1, -1]
+    for polarity in ("cathodic", "anodic"):
+        assert stimulus(alternating) != stimulus(segment(rate_pps=5, polarity=polarity))
+
+
+def test_a_fitting_keeps_to_one_polarity():
+    with pytest.raises(ValueError, match='use "cathodic" or "anodic"'):
+        FitSettings(electrodes=[5], montage={"contra": "MaR"}, polarity="alternating")
