@@ -5,9 +5,11 @@ import difflib
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from types import UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -30,6 +32,12 @@ _KEY = re.compile(r"\s*([^=#\[\]{}]+?)\s*=")
 _STRING_OR_ODD_SPACE = re.compile(
     r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[\xa0\u2000-\u200b\u202f\u3000\ufeff]"""
 )
+_STRING_OR_COMMENT = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|#.*""")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+# Western text seldom has four special characters in a row, dashes apart. Other scripts do, read as cp1252.
+_NOT_WESTERN = re.compile(r"[\udc80-\udcff]|[^\x00-\xa0\u2013\u2014]{4}")
+# The mark, Latin-1's characters, dashes and quotes: cp1252 text doesn't spell these in UTF-8 by chance.
+_SURELY_UTF8 = re.compile(r"[\ufeff\xa0-\xff\u2010-\u2027]")
 _SYNTAX_HINTS = (
     (r"[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes ("), not curly ones'),
     (r"=\s*[-+]?\d+,\d", "write numbers with a decimal point and no thousands separator"),
@@ -53,7 +61,7 @@ def load_toml(path: str | os.PathLike[str], model: type[Model]) -> Model:
 def parse_toml(text: str, model: type[Model], name: str) -> Model:
     """Read TOML text into `model`. `name` stands for the text in messages."""
     try:
-        return model.model_validate(tomllib.loads(text))
+        return model.model_validate(_respelt(tomllib.loads(text), model))
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(str(error), text, name)) from None
     except ValidationError as error:
@@ -64,7 +72,7 @@ def parse_toml(text: str, model: type[Model], name: str) -> Model:
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_FILE_BYTES) -> str:
-    """A typed file's text, whatever its byte-order mark, Unicode encoding and line ends."""
+    """A typed file's text, in any Unicode encoding or cp1252, whatever its byte-order mark and line ends."""
     try:
         with Path(path).open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -76,7 +84,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_FILE_BYTES) -> 
         raise InputError(f"{path} is a word processor's document; save it as plain text")
     if len(raw) > max_bytes:
         raise InputError(f"{path} is over {max_bytes >> 20} MiB, so it is the wrong file; check the path")
-    text = re.sub(r"\r+\n|\r", "\n", _decode(raw, str(path))).rstrip("\x1a\0")
+    text = _decode(raw, str(path)).rstrip("\x1a\0")
     return _STRING_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
 
 
@@ -113,12 +121,59 @@ def _decode(raw: bytes, name: str) -> str:
         text = raw.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
     except UnicodeDecodeError:
         raise InputError(f"{name} is not readable text; save it as UTF-8") from None
-    # A legacy code page can't be told from the bytes. In a comment that doesn't matter.
-    for number, line in enumerate(text.split("\n"), 1):
-        code = re.sub(r"""("[^"]*"|'[^']*')|#.*""", lambda match: match[1] or "", line)
-        if re.search("[\udc80-\udcff]", code):
+    text = re.sub(r"\r+\n|\r", "\n", text)
+    # Stray bytes in a comment don't count against UTF-8: they may have been pasted into a sound file.
+    code = _without_comments(text)
+    if _UNDECODED.search(code):
+        mixed = _SURELY_UTF8.search(code)
+        if not mixed:
+            text = text.encode("utf-8", "surrogateescape").decode("cp1252", "surrogateescape")
+            code = _without_comments(text)
+        if fault := (_UNDECODED if mixed else _NOT_WESTERN).search(code):
+            number = code.count("\n", 0, fault.start()) + 1
             raise InputError(f"{name}, line {number}: the text is not UTF-8; save the file as UTF-8")
-    return re.sub("[\udc80-\udcff]", "?", text)
+    return _UNDECODED.sub("?", text)
+
+
+def _without_comments(text: str) -> str:
+    return _STRING_OR_COMMENT.sub(lambda match: match[1] or "", text)
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    """The types that an annotation allows, without their constraints."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _alternatives(arguments[0])
+    if origin in (Union, UnionType):
+        return [kind for argument in arguments for kind in _alternatives(argument)]
+    return [annotation]
+
+
+def _respelt(value: Any, annotation: Any) -> Any:
+    """`value`, with each word from a fixed set spelt as `annotation` has it, whatever its case and padding."""
+    kinds = _alternatives(annotation)
+    if isinstance(value, str):
+        words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
+        typed = unicodedata.normalize("NFKC", value).strip().casefold()
+        meant = [word for word in words if isinstance(word, str) and word.casefold() == typed]
+        # Where any text is allowed, the value may be the user's own.
+        return meant[0] if len(meant) == 1 and str not in kinds else value
+    for kind in kinds:
+        origin, arguments = get_origin(kind), get_args(kind)
+        if isinstance(value, list) and origin in (list, tuple, set, frozenset):
+            by_place = origin is tuple and ... not in arguments and len(arguments) == len(value)
+            value = [_respelt(item, arguments[i if by_place else 0]) for i, item in enumerate(value)]
+        elif isinstance(value, dict) and origin is dict:
+            value = {key: _respelt(item, arguments[1]) for key, item in value.items()}
+        elif (
+            isinstance(value, dict)
+            and origin is None
+            and isinstance(kind, type)
+            and issubclass(kind, BaseModel)
+        ):
+            fields = {field.alias or name: field.annotation for name, field in kind.model_fields.items()}
+            value = {key: _respelt(item, fields.get(key)) for key, item in value.items()}
+    return value
 
 
 def _keys_and_lines(text: str) -> Iterator[tuple[Location, int]]:

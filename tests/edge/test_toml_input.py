@@ -1,11 +1,16 @@
 import codecs
+from typing import Annotated, Literal
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pydantic import BaseModel, Field, ValidationError
 
+from edge.daemon.config import Config
 from edge.toml_input import load_toml, parse_toml
 from protocol import InputError, Plan
+from protocol.fitting import FitSettings
+from protocol.stimulation import Limits
 
 PLAN = """# 900 pps, 25 µs a phase
 [montage]
@@ -55,6 +60,87 @@ def test_each_way_of_saving_gives_the_same_plan(tmp_path, form):
     assert loaded(tmp_path, SAVED[form]) == CLEAN
 
 
+LIMITS = """listener = "S1"
+profile = "cic4"
+electrode_area_mm2 = 0.14
+[[ceiling]]
+electrode = 11
+ceiling_ua = 400
+start_ua = 100
+rate_pps = 83
+phase_us = 25
+burst_pulses = 1
+polarity = "anodic"
+"""
+FITTING = 'electrodes = [11]\nprocedure = "threshold"\nmontage = { reference = "Fz", contra = "MaR" }\n'
+
+
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+@pytest.mark.parametrize(
+    "name", ["µ-Test ä", "40 Hz \u2013 links", "\u201cloud\u201d", "\u201eFuß\u201c", "#2 l\u2019été"]
+)
+def test_text_saved_in_cp1252_is_read_as_typed(tmp_path, name, line_end):
+    for model, text, old in ((Plan, PLAN, "stille"), (Limits, LIMITS, "S1"), (FitSettings, FITTING, "MaR")):
+        typed = text.replace(old, name)
+        (tmp_path / "file.toml").write_bytes(typed.replace("\n", line_end).encode("cp1252"))
+        read = load_toml(tmp_path / "file.toml", model)
+        assert read == parse_toml(typed, model, "file")
+        assert name in read.model_dump_json()
+
+
+def test_a_comment_in_a_code_page_does_not_garble_a_utf8_name(tmp_path):
+    content = "# Größe\n".encode("cp1252") + PLAN.replace("stille", "Ruhe ü").encode()
+    assert loaded(tmp_path, content).segments[0].name == "Ruhe ü"
+
+
+@pytest.mark.parametrize("typed", [str.upper, str.title, " {}\t".format, "\xa0{} ".format])
+@pytest.mark.parametrize(
+    ("model", "text", "words"),
+    [
+        (
+            Plan,
+            PLAN + 'shape = "quadraphasic"\n[artifact]\nmethod = "auto"\n[epochs]\nreject = "log_rms"',
+            ["assr", "quadraphasic", "auto", "log_rms"],
+        ),
+        (Limits, LIMITS, ["cic4", "anodic"]),
+        (FitSettings, FITTING + 'measure = "abr"', ["threshold", "abr"]),
+        (Config, '[stimulator]\nadapter = "ipc:///run/adapter"\nprofile = "medel"', ["medel"]),
+    ],
+    ids=["plan", "limits", "fitting", "configuration"],
+)
+def test_a_word_from_a_fixed_set_is_read_whatever_its_case_and_padding(model, text, words, typed):
+    retyped = text
+    for word in words:
+        retyped = retyped.replace(f'"{word}"', f'"{typed(word)}"')
+    assert parse_toml(retyped, model, "file") == parse_toml(text, model, "file")
+
+
+def test_a_name_that_looks_like_such_a_word_is_kept():
+    plan = parse_toml(PLAN.replace("am40", " ASSR ").replace("Fz", "Auto"), Plan, "plan")
+    assert (plan.segments[-1].name, plan.montage.reference) == (" ASSR ", "Auto")
+
+
+def test_words_are_found_in_any_shape_of_field():
+    class Shapes(BaseModel):
+        several: tuple[Annotated[Literal["left"], Field()] | None, ...]
+        pair: tuple[str, Literal["left"]]
+        by_name: dict[str, Literal["uV"]] = Field(alias="by-name")
+        word_or_text: Literal["left"] | str
+
+    text = 'several = ["Left"]\npair = ["Left", "Left"]\nby-name = { Fz = "UV" }\nword_or_text = "Left"'
+    assert parse_toml(text, Shapes, "file").model_dump() == {
+        "several": ("left",),
+        "pair": ("Left", "left"),
+        "by_name": {"Fz": "uV"},
+        "word_or_text": "Left",
+    }
+
+
+def test_the_models_themselves_stay_strict():
+    with pytest.raises(ValidationError):
+        Plan.model_validate(CLEAN.model_dump() | {"artifact": {"method": "Auto"}})
+
+
 @pytest.mark.parametrize(
     ("right", "typed", "line", "mend"),
     [
@@ -63,7 +149,7 @@ def test_each_way_of_saving_gives_the_same_plan(tmp_path, form):
         ("modulation_hz = 40", "rate = 40", 19, "did you mean 'rate_pps'"),
         ("[montage]", "[montages]", 2, "did you mean 'montage'"),
         ('reference = "Fz"', "alpha = 0.05", 3, "belongs under [detection]"),
-        ('["assr"]', '["ASSR"]', 20, "did you mean 'assr'"),
+        ('["assr"]', '["ASR"]', 20, "did you mean 'assr'"),
         ('["assr"]', '"assr"', 20, "should be a list"),
         ("1.024", "1,024", 18, "decimal point"),
         ("= 40", "= 40 Hz", 19, "the number alone"),
@@ -86,7 +172,15 @@ def test_a_slip_gets_its_line_and_its_mend(tmp_path, right, typed, line, mend):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (PLAN.replace("stille", "Ruhe ü").encode("cp1252"), "line 8: the text is not UTF-8"),
+        (PLAN.replace("stille", "Тишина").encode("cp1251"), "line 8: the text is not UTF-8"),
+        (PLAN.replace("stille", "安静测试").encode("gb18030"), "line 8: the text is not UTF-8"),
+        (PLAN.replace("first", "Tür").encode().replace(b"stille", b"\xe4"), "line 8: the text is not UTF-8"),
+        (PLAN.encode().replace(b"stille", b"a\x81"), "line 8: the text is not UTF-8"),
+        (
+            codecs.BOM_UTF8 + PLAN.replace("stille", "Ruhe ü").encode("cp1252"),
+            "line 8: the text is not UTF-8",
+        ),
+        (PLAN.replace('"Fz"', "\u201cFz\u201d").encode("cp1252"), "line 3: .*straight quotes"),
         (b"\xffBIOSEMI" + bytes(2 << 20), "is a recording"),
         (b"{\\rtf1 [montage]}", "plain text"),
         (b"", "'trial' is missing"),
