@@ -28,12 +28,14 @@ class Bridge(Amplifier):
         self._window: tuple[float, int] | None = None
         self._earlier_rate_hz: float | None = None
 
-    def say(self, code: str, message: str) -> None:
-        """Pass a notice on, unless one of its kind was passed on moments ago."""
+    def say(self, code: str, message: str, *, always: bool = False) -> bool:
+        """Pass a notice on, unless one of its kind was passed on moments ago. True if it was passed on."""
         now_s = self._clock()
-        if code not in self._said_s or now_s - self._said_s[code] >= _REPEAT_S:
-            self._said_s[code] = now_s
-            self._notify(Notice(code=code, message=message))
+        if not always and code in self._said_s and now_s - self._said_s[code] < _REPEAT_S:
+            return False
+        self._said_s[code] = now_s
+        self._notify(Notice(code=code, message=message))
+        return True
 
     def restart_rate_check(self) -> None:
         self._window = self._earlier_rate_hz = None

@@ -1,9 +1,9 @@
 """Lab Streaming Layer in: an EEG stream, with triggers in one of its channels or in a marker stream."""
 
-import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.bridges.bridge import SILENCE_S, Bridge, described_stream
+from hal.bridges.lsl_layout import Layout, read_layout
 from hal.bridges.lsl_library import load_pylsl
-from hal.bridges.lsl_timing import LossFinder, MarkerPlacer
-from hal.files.annotations import trigger_code
-from hal.files.header import STATUS_LABELS, uv_per_unit
+from hal.bridges.lsl_markers import MarkerPlacer
+from hal.bridges.lsl_status import StatusChannels
+from hal.bridges.lsl_timing import LossFinder
 from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.results import Notice
@@ -24,35 +25,8 @@ BUFFER_S = 10
 
 _PULL_S = 0.004  # a BioSemi's block
 _PULL_VALUES = 1 << 16  # eight such blocks of 8 channels
+_PULL_MARKERS = 1024  # at a time, so that a flood of them doesn't hold the samples up
 _FORMATS: dict[int, type[np.generic]] = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8}
-
-
-@dataclass(frozen=True, slots=True)
-class _Layout:
-    names: tuple[str, ...]
-    columns: tuple[int, ...]
-    uv_per_value: tuple[float, ...]
-    trigger_column: int | None
-    rate_hz: float
-
-
-def _layout(info: Any) -> _Layout:
-    """Channels in a unit that isn't a voltage are left out; one without a unit is taken as µV."""
-    node, eeg, triggers = info.desc().child("channels").child("channel"), [], []
-    for column in range(info.channel_count()):
-        label, kind, unit = (node.child_value(key).strip() for key in ("label", "type", "unit"))
-        node = node.next_sibling("channel")
-        if {label.casefold().rstrip("1"), kind.casefold()} & set(STATUS_LABELS):
-            triggers.append(column)
-        elif scale := _uv_per_value(unit):
-            eeg.append((label or f"CH{column + 1}", column, scale))
-    names, columns, scales = zip(*eeg, strict=True) if eeg else ((), (), ())
-    return _Layout(names, columns, scales, triggers[0] if triggers else None, info.nominal_srate())
-
-
-def _uv_per_value(unit: str) -> float | None:
-    # mne-lsl gives a unit as a power of ten of a volt.
-    return {"0": 1e6, "-3": 1e3, "-6": 1.0, "-9": 1e-3}.get(unit) or uv_per_unit(unit)
 
 
 class _MarkerWatch:
@@ -72,7 +46,10 @@ class _MarkerWatch:
 
 
 class LslInlet(Bridge):
-    """`sample_rate_hz` and `channels`, if given, are checked against the stream; `channels` renames it."""
+    """`sample_rate_hz` and `channels`, if given, are checked against the stream; `channels` renames it.
+
+    `marker_codes` gives the code of each marker that is a word, or 0 to ignore it.
+    """
 
     def __init__(
         self,
@@ -80,32 +57,44 @@ class LslInlet(Bridge):
         notify: Callable[[Notice], None],
         *,
         markers: str | None = None,
+        marker_codes: Mapping[str, int] | None = None,
+        trigger_channel: str | None = None,
         sample_rate_hz: float | None = None,
         channels: Sequence[str] | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         super().__init__(notify, clock)
+        if marker_codes and not markers:
+            raise InputError("--marker-code needs a marker stream; name it with --markers")
+        self._placer, self._trigger_channel = MarkerPlacer(marker_codes or {}), trigger_channel
         self._lsl = load_pylsl()
         self._name, self._marker_name = name, markers
         self._source = f"the LSL stream {name!r}"
         self._expected = sample_rate_hz, channels
-        self._known: tuple[_Layout, Stream] | None = None
+        self._known: tuple[Layout, Stream] | None = None
         self._next_sample, self._last_s = 0, 0.0
-        self._was_away = False
+        self._was_away, self._marker_offset_s = False, 0.0
 
     def blocks(self) -> Iterator[Block]:
         """A jump in the timestamps or a reconnection becomes a gap, and another layout a new stream."""
         lost = (self._lsl.util.LostError, self._lsl.util.TimeoutError)
-        while not self.stop.is_set():
-            placer = MarkerPlacer()
-            try:
-                markers = self._open(self._marker_name) if self._marker_name else None
-                inlet = self._open(self._name) if markers or not self._marker_name else None
-                if inlet:
-                    yield from self._receive(inlet, markers, placer)
-            except lost:
-                self.say("disconnected", f"lost {self._source} or its markers; looking for it again")
-            yield from placer.release(math.inf)
+        try:
+            while not self.stop.is_set():
+                markers, self._marker_offset_s = None, 0.0
+                try:
+                    markers = self._open(self._marker_name) if self._marker_name else None
+                    inlet = self._open(self._name) if markers or not self._marker_name else None
+                    if inlet:
+                        yield from self._receive(inlet, markers)
+                except lost:
+                    self.say("disconnected", f"lost {self._source} or its markers; looking for it again")
+                if markers:
+                    with suppress(*lost):
+                        self._take_markers(markers)
+                yield from self._placer.flush()
+                self._placer.report(self.say)
+        finally:
+            self._placer.report(partial(self.say, always=True))
 
     def _open(self, name: str) -> Any:
         seen = self._lsl.resolve_streams(1.0)
@@ -121,28 +110,34 @@ class LslInlet(Bridge):
         inlet.open_stream(SILENCE_S)
         return inlet
 
-    def _resume(self, layout: _Layout) -> Stream:
+    def _resume(self, layout: Layout) -> Stream:
         if self._known and self._known[0] == layout:
             self._was_away = self._next_sample > 0
         else:
-            stream = described_stream(self._source, layout.rate_hz, list(layout.names), *self._expected)
+            stream = described_stream(self._source, layout.rate_hz, layout.names, *self._expected)
             self.say(
                 "layout_changed" if self._known else "connected",
                 f"{self._source} has {len(layout.names)} channels at {layout.rate_hz:,.10g} Hz",
             )
             self._known, self._next_sample, self._was_away = (layout, stream), 0, False
+            if layout.left_out:
+                names = ", ".join(layout.left_out)
+                self.say("channel_left_out", f"left out of {self._source}, as they aren't EEG: {names}")
             if layout.trigger_column is None and not self._marker_name:
                 self.say(
-                    "no_triggers", f"{self._source} has no trigger channel; name a stream with --markers"
+                    "no_triggers",
+                    f"{self._source} has no trigger channel; name one with --trigger-channel, a stream with "
+                    "--markers, or an analogue line in the plan's [rig]",
                 )
         self.restart_rate_check()
         return self._known[1]
 
-    def _receive(self, inlet: Any, markers: Any, placer: MarkerPlacer) -> Iterator[Block]:
+    def _receive(self, inlet: Any, markers: Any) -> Iterator[Block]:
         info = inlet.info(SILENCE_S)
         if info.channel_format() not in _FORMATS:
             raise InputError(f"{self._source} doesn't hold EEG samples; name the amplifier's stream")
-        layout = _layout(info)
+        layout = read_layout(info, self._source, self._trigger_channel)
+        channels = StatusChannels(layout, self._source, markers is not None, self.say)
         stream, finder = self._resume(layout), LossFinder(layout.rate_hz)
         same_clock = markers is None or markers.info(SILENCE_S).hostname() == info.hostname()
         width = info.channel_count()
@@ -157,9 +152,14 @@ class LslInlet(Bridge):
                 self.say("gap", f"fell {BUFFER_S} s behind {self._source}; what is left out is a gap")
             stamps_s = np.array(inlet.pull_chunk(_PULL_S, len(pulled), pulled)[1], np.float64)
             if len(stamps_s):
-                for block, block_stamps_s in self._cut(pulled, stamps_s, layout, stream, finder):
+                reported_faults, status = channels.reports_faults, channels.words(pulled[: len(stamps_s)])
+                if reported_faults and not channels.reports_faults:
+                    # Within one stream, bits that vanish would read as CMS out of range.
+                    self._known = None
+                    stream = self._resume(layout)
+                for block, block_stamps_s in self._cut(pulled, status, stamps_s, layout, stream, finder):
                     if markers:
-                        placer.hold(block, block_stamps_s, self._clock())
+                        self._placer.hold(block, block_stamps_s, self._clock())
                     else:
                         yield block
             elif self._clock() - max(self._last_s, opened_s) > SILENCE_S:
@@ -170,15 +170,18 @@ class LslInlet(Bridge):
                 self.say("disconnected", f"the markers of {self._source} have restarted; connecting again")
                 return
             if markers:
-                offset_s = 0 if same_clock else markers.time_correction(2.0) - inlet.time_correction(2.0)
-                self._take_markers(markers, placer, offset_s)
-                yield from placer.release(self._clock())
+                if not same_clock:
+                    self._marker_offset_s = markers.time_correction(2.0) - inlet.time_correction(2.0)
+                self._take_markers(markers)
+                yield from self._placer.release(self._clock())
+                self._placer.report(self.say)
 
     def _cut(
         self,
         pulled: NDArray[Any],
+        status: NDArray[np.uint32] | None,
         stamps_s: NDArray[np.float64],
-        layout: _Layout,
+        layout: Layout,
         stream: Stream,
         finder: LossFinder,
     ) -> Iterator[tuple[Block, NDArray[np.float64]]]:
@@ -192,26 +195,22 @@ class LslInlet(Bridge):
         if lost:
             self.say("gap", f"the timestamps of {self._source} jump, which is marked as a gap")
         for start, stop in pairwise(sorted({0, *lost, len(stamps_s)})):
-            rows, status = pulled[start:stop], None
-            values_uv = np.ascontiguousarray(rows[:, layout.columns] * layout.uv_per_value, np.float32)
-            if layout.trigger_column is not None:
-                words = np.nan_to_num(rows[:, layout.trigger_column]).astype(np.int64)
-                status = (words & (0xFFFFFF if rows.itemsize > 2 else 256**rows.itemsize - 1)).astype(
-                    np.uint32
-                )
+            values_uv = np.ascontiguousarray(
+                pulled[start:stop, layout.columns] * layout.uv_per_value, np.float32
+            )
+            words = None if status is None else status[start:stop]
             first = self._next_sample + lost.get(start, 0)
             self._next_sample = first + stop - start
-            yield Block(stream, first, values_uv, status), stamps_s[start:stop]
+            yield Block(stream, first, values_uv, words), stamps_s[start:stop]
         self.check_rate(self._next_sample, stream)
 
-    def _take_markers(self, markers: Any, placer: MarkerPlacer, offset_s: float) -> None:
-        for (value, *_), time_s in zip(*markers.pull_chunk(0.0), strict=True):
-            if code := trigger_code(str(value).strip()):
-                placer.markers.append((time_s + offset_s, code))
-            else:
-                self.say(
-                    "marker_without_code", f"the marker {value!r:.60} holds no trigger code; send a number"
-                )
-        if placer.missed:
-            self.say("late_marker", f"{placer.missed} marker(s) came too late or fell in a gap, and are lost")
-            placer.missed = 0
+    def _take_markers(self, markers: Any) -> None:
+        # One at a time: a text that pylsl can't decode would take a whole chunk with it.
+        for _ in range(_PULL_MARKERS):
+            try:
+                values, time_s = markers.pull_sample(0.0)
+            except UnicodeDecodeError:
+                values, time_s = ["(not UTF-8)"], 0.0
+            if values is None:
+                return
+            self._placer.take(values[0], time_s + self._marker_offset_s)

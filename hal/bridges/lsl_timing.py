@@ -1,14 +1,7 @@
-"""LSL has timestamps but no sample numbers, so losses and markers are placed by time."""
-
-from collections import deque
-from collections.abc import Iterator
+"""LSL has timestamps but no sample numbers, so losses are found by time."""
 
 import numpy as np
 from numpy.typing import NDArray
-
-from protocol.block import Block
-
-MARKER_WAIT_S = 0.5  # markers come by another connection, and may trail their samples
 
 _LEARN_S = 1.0  # of time stamps, before their jitter is taken as known
 _JITTERY_GAP_S = 0.1  # more than a busy computer delays a time stamp
@@ -33,27 +26,3 @@ class LossFinder:
         self._jitter_s = max(self._jitter_s, late_s[~lost].max(initial=0))
         self._last_s, self._samples = float(stamps_s[-1]), self._samples + len(stamps_s)
         return {int(at): max(1, round(late_s[at] * self._rate_hz)) for at in np.flatnonzero(lost)}
-
-
-class MarkerPlacer:
-    """Holds blocks back until their markers have had time to arrive, and writes those into Status."""
-
-    def __init__(self) -> None:
-        self.markers: deque[tuple[float, int]] = deque(maxlen=65_536)
-        self.missed = 0
-        self._held: deque[tuple[Block, NDArray[np.float64], float]] = deque()
-
-    def hold(self, block: Block, stamps_s: NDArray[np.float64], now_s: float) -> None:
-        self._held.append((block, stamps_s, now_s))
-
-    def release(self, now_s: float) -> Iterator[Block]:
-        while self._held and now_s - self._held[0][2] >= MARKER_WAIT_S:
-            block, stamps_s, _ = self._held.popleft()
-            block.status = np.zeros(len(stamps_s), np.uint32)
-            while self.markers and self.markers[0][0] < stamps_s[-1] + 0.5 / block.stream.sample_rate_hz:
-                time_s, code = self.markers.popleft()
-                if time_s < stamps_s[0] - _JITTERY_GAP_S / 10:
-                    self.missed += 1
-                else:
-                    block.status[np.abs(stamps_s - time_s).argmin()] |= code
-            yield block

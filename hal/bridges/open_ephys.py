@@ -1,7 +1,6 @@
 """Open Ephys's ZMQ Interface: one message for each channel of each buffer, after that buffer's TTL events."""
 
 import json
-import struct
 import time
 import uuid
 from collections import deque
@@ -14,21 +13,21 @@ from numpy.typing import NDArray
 from pydantic import Field, ValidationError
 
 from hal.bridges.bridge import POLL_S, SILENCE_S, Bridge, described_stream
+from hal.bridges.open_ephys_ttl import QUEUED_EDGES, TTL, TtlLines
 from protocol import limits
 from protocol.base import Lenient
 from protocol.block import Block, Stream
+from protocol.plan import channel_key
 from protocol.results import Notice
 from protocol.sockets import HEARTBEAT, Socket, connect
-from protocol.status_word import TRIGGER_BITS
 
-_TTL = struct.Struct("<BBQ")
-"""Line, state, and the word of all lines."""
 _HEARTBEAT_S = 2.0  # the plugin only uses it to list its clients
 _QUEUED_MESSAGES = 20_000  # each channel is a message, and this is seconds of a cap
-_QUEUED_EDGES = 65_536  # bounds the memory of a TTL line that chatters
 
 
 class _Content(Lenient):
+    stream: str = ""
+    source_node: int = 0
     sample_num: int = Field(0, ge=0, le=limits.MAX_SAMPLE_INDEX)
     channel_num: int = 0
     channel_name: str = ""
@@ -54,7 +53,11 @@ class _Buffer:
 
 
 class OpenEphys(Bridge):
-    """`sample_rate_hz` and `channels`, if given, are checked against the stream; `channels` renames it."""
+    """`sample_rate_hz` and `channels`, if given, are checked against the stream; `channels` renames it.
+
+    `stream` and `ttl_source`, a processor's number, are the first to be heard unless they are given.
+    `ttl_idle` is the word of the lines at rest, if it isn't to be worked out.
+    """
 
     def __init__(
         self,
@@ -63,13 +66,16 @@ class OpenEphys(Bridge):
         *,
         sample_rate_hz: float | None = None,
         channels: Sequence[str] | None = None,
+        stream: str | None = None,
+        ttl_source: int | None = None,
+        ttl_idle: int | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         super().__init__(notify, clock)
         self._host, self._port = address
         self._source = f"Open Ephys at {self._host}:{self._port}"
         self._expected = sample_rate_hz, channels
-        self._edges: deque[tuple[int, int]] = deque(maxlen=_QUEUED_EDGES)
+        self._wanted_stream, self._ttl_options = stream, (ttl_source, ttl_idle)
         self._message_num = 0
         self._restart()
 
@@ -97,15 +103,20 @@ class OpenEphys(Bridge):
                     heard_s = self._clock()
                     yield from self._take(data.recv_multipart())
                 elif self._clock() - heard_s > SILENCE_S:
+                    yield from self._lines.flush()
                     self.restart_rate_check()
                     self.say("no_source", f"nothing from {self._source}; is it acquiring? Still listening")
+        yield from self._lines.flush()
 
     def _restart(self) -> None:
         self._stream: Stream | None = None
         self._numbers: list[int] = []
         self._buffer: _Buffer | None = None
-        self._word, self._intact = 0, True
-        self._edges.clear()
+        self._intact = True
+        self._lines = TtlLines(*self._ttl_options, self.say)
+        self._events: deque[tuple[_Content, bytes]] = deque(maxlen=QUEUED_EDGES)
+        self._stream_name = self._wanted_stream
+        self._stream_heard_s: float | None = None
         self.restart_rate_check()
 
     def _take(self, frames: list[bytes]) -> Iterator[Block]:
@@ -118,32 +129,62 @@ class OpenEphys(Bridge):
             return
         content, payload = header.content, frames[2] if len(frames) > 2 else b""
         if header.message_num < self._message_num:
+            yield from self._lines.flush()
             self._restart()
             self._message_num = 0
         if header.message_num > self._message_num + 1:
             self._lose()
         self._message_num = header.message_num
-        if header.type == "event" and len(payload) == _TTL.size:
-            self._edges.append((content.sample_num, _TTL.unpack(payload)[2] & TRIGGER_BITS))
-        elif header.type == "data" and len(payload) != 4 * content.num_samples:
+        if header.type == "event" and len(payload) == TTL.size:
+            # They wait for their buffer's samples, which show which stream is in use.
+            self._events.append((content, payload))
+        elif header.type == "data":
+            yield from self._take_data(content, payload)
+
+    def _take_data(self, content: _Content, payload: bytes) -> Iterator[Block]:
+        now_s, heard_s = self._clock(), self._stream_heard_s
+        replaced = heard_s is not None and now_s - heard_s > SILENCE_S and not self._wanted_stream
+        if replaced and not self._is_in_use(content):
+            yield from self._lines.flush()
+            self._restart()
+        if self._stream_name is None:
+            self._stream_name = content.stream
+        if not self._is_in_use(content):
+            self._leave_out(content)
+            return
+        if len(payload) != 4 * content.num_samples:
             self._lose()
-        elif header.type == "data" and payload:
+        elif payload:
             yield from self._take_channel(content, np.frombuffer(payload, "<f4"))
+        self._stream_heard_s = now_s
+
+    def _is_in_use(self, content: _Content) -> bool:
+        name = self._stream_name or ""
+        return content.stream == name or channel_key(content.stream) == channel_key(name)
+
+    def _leave_out(self, content: _Content) -> None:
+        if not self._wanted_stream or self._stream_heard_s is None:
+            self.say(
+                "other_stream",
+                f"the stream {content.stream!r:.60} of {self._source} is left out, as samples and triggers "
+                f"come from {self._stream_name!r:.60}; to use it, name it with --stream",
+            )
 
     def _lose(self) -> None:
         if self._stream:
             self.say("gap", f"messages from {self._source} were lost, and are marked as a gap")
         if self._buffer:
             self._buffer.intact = False
-        self._word, self._intact = 0, False
-        self._edges.clear()
+        self._intact = False
 
     def _take_channel(self, content: _Content, values: NDArray[np.float32]) -> Iterator[Block]:
         buffer = self._buffer
         if buffer is None or buffer.first.sample_num != content.sample_num:
             # Only now is the last buffer known to be whole, which shows what channels there are.
             if buffer and content.sample_num < buffer.first.sample_num:
+                yield from self._lines.flush()
                 self._restart()
+                self._stream_name = content.stream
             elif buffer and buffer.intact and not self._matches(buffer):
                 self._adopt(buffer)
                 yield from self._send(buffer)
@@ -178,17 +219,16 @@ class OpenEphys(Bridge):
         if buffer.sent or self._stream is None:
             return
         buffer.sent = True
-        first, count = buffer.first.sample_num, buffer.first.num_samples
-        status = np.full(count, self._word, np.uint32)
-        while self._edges and self._edges[0][0] < first + count:
-            sample, word = self._edges.popleft()
-            # A rise before this buffer can't be put where it belongs, and is better missed than moved.
-            self._word = word if sample >= first else word & self._word
-            status[max(0, sample - first) :] = self._word
-        yield Block(
-            self._stream, first, np.column_stack([each for _, each in buffer.channels.values()]), status
-        )
-        self.check_rate(first + count, self._stream)
+        while self._events:
+            event, payload = self._events.popleft()
+            if self._is_in_use(event):
+                self._lines.take(event.source_node, event.sample_num, payload)
+            else:
+                self._leave_out(event)
+        values_uv = np.column_stack([each for _, each in buffer.channels.values()])
+        block = Block(self._stream, buffer.first.sample_num, values_uv)
+        yield from self._lines.mark(block)
+        self.check_rate(block.next_sample, self._stream)
 
 
 def _beat(heartbeat: Socket, hello: bytes) -> None:

@@ -56,14 +56,14 @@ def lsl(tmp_path_factory):
 
 @pytest.fixture
 def lsl_outlet(lsl):
-    def outlet(name, channels, rate_hz):
-        """`channels` are pairs of a label and a unit."""
-        info = lsl.StreamInfo(name, "EEG", len(channels), rate_hz, "float32", name)
+    def outlet(name, channels, rate_hz, kind="float32"):
+        """Each channel is a label and a unit, and then any of a type and a scaling factor."""
+        info = lsl.StreamInfo(name, "EEG", len(channels), rate_hz, kind, name)
         described = info.desc().append_child("channels")
-        for label, unit in channels:
-            described.append_child("channel").append_child_value("label", label).append_child_value(
-                "unit", unit
-            )
+        for channel in channels:
+            node = described.append_child("channel")
+            for key, text in zip(("label", "unit", "type", "scaling_factor"), channel, strict=False):
+                node.append_child_value(key, text)
         return lsl.StreamOutlet(info, max_buffered=20)
 
     return outlet

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 import numpy as np
 import zmq
 
+from protocol.status_word import TriggerDecoder
+
 WAIT_S = 60
 
 
@@ -64,12 +66,12 @@ class OpenEphysServer:
         self._context.destroy()
 
 
-def open_ephys_messages(values_uv, lines, rate_hz, names=None, size=500):
+def open_ephys_messages(values_uv, lines, rate_hz, names=None, size=500, node=100, stream="rig"):
     """One acquisition: for each buffer, its TTL events and then a message for each channel."""
     messages, word = [], 0
 
     def add(envelope, kind, content, payload):
-        header = {"message_num": len(messages) + 1, "type": kind, "content": {"stream": "rig", **content}}
+        header = {"message_num": len(messages) + 1, "type": kind, "content": {"stream": stream, **content}}
         header |= {"data_size": len(payload), "timestamp": 1_700_000_000_000}
         messages.append([envelope, json.dumps(header).encode(), payload])
 
@@ -79,7 +81,7 @@ def open_ephys_messages(values_uv, lines, rate_hz, names=None, size=500):
             for line in (line for line in range(16) if (word ^ int(lines[at])) >> line & 1):
                 word ^= 1 << line
                 payload = struct.pack("<BBQ", line, word >> line & 1, word)
-                add(b"EVENT\0", "event", {"source_node": 100, "type": 3, "sample_num": at}, payload)
+                add(b"EVENT\0", "event", {"source_node": node, "type": 3, "sample_num": at}, payload)
         for number, column in enumerate(values_uv[start : start + size].T):
             content = {"channel_num": number, "num_samples": len(column), "sample_num": start}
             content |= {"sample_rate": rate_hz} | ({"channel_name": names[number]} if names else {})
@@ -114,6 +116,13 @@ def running(bridge):
     finally:
         bridge.stop.set()
         thread.join()
+
+
+def triggers(blocks):
+    """The sample and code of each trigger that the engine would find."""
+    decoder = TriggerDecoder(blocks[0].stream.sample_rate_hz)
+    found = [trigger for block in blocks for trigger in decoder.feed(block.first_sample, block.status)]
+    return [(trigger.sample, trigger.code) for trigger in found]
 
 
 def stretches(blocks):

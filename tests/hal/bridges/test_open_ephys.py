@@ -5,7 +5,7 @@ import pytest
 
 from hal.bridges import OpenEphys
 from protocol import InputError
-from tests.hal.bridges.servers import open_ephys_messages, running, stretches
+from tests.hal.bridges.servers import open_ephys_messages, running, stretches, triggers
 
 VALUES_UV = np.random.default_rng(0).normal(0, 10, (4000, 3)).astype(np.float32)
 LINES = np.zeros(4000, int)
@@ -67,3 +67,74 @@ def test_a_restart_with_other_channels_is_a_new_stream(open_ephys):
 def test_an_unexpected_rate_or_channel_count_is_refused(open_ephys, options, cause):
     with pytest.raises(InputError, match=cause):
         through(open_ephys, MESSAGES, 1, **options)
+
+
+def pulses(*onsets, code=1):
+    lines = np.zeros(4000, int)
+    for onset in onsets:
+        lines[onset : onset + 10] = code
+    return lines
+
+
+def merged(*acquisitions):
+    """As one plugin would send them: by buffer, events first."""
+    parts = [(json.loads(frames[1]), frames) for messages in acquisitions for frames in messages]
+    parts.sort(key=lambda part: (part[0]["content"]["sample_num"] // 500, part[0]["type"] == "data"))
+    return [
+        [envelope, json.dumps(header | {"message_num": number}).encode(), payload]
+        for number, (header, (envelope, _, payload)) in enumerate(parts, 1)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, [(700, 1), (2700, 1)]),
+        ({"ttl_source": 105}, [(705, 2), (1800, 2)]),
+        ({"ttl_source": 7}, []),
+    ],
+)
+def test_only_one_processors_ttls_are_triggers(open_ephys, options, expected):
+    board = open_ephys_messages(VALUES_UV, pulses(700, 2700), 2000.0)
+    detector = open_ephys_messages(VALUES_UV[:, :0], pulses(705, 1800, code=2), 2000.0, node=105)
+    blocks, codes = through(open_ephys, merged(board, detector), 4000, **options)
+    assert triggers(blocks) == expected
+    assert "other_ttl_source" in codes
+
+
+@pytest.mark.parametrize(("stream", "sign", "expected"), [(None, 1, [(700, 1)]), ("AUX", -1, [(100, 2)])])
+def test_samples_and_ttls_come_from_one_stream(open_ephys, stream, sign, expected):
+    first = open_ephys_messages(VALUES_UV, pulses(700), 2000.0)
+    second = open_ephys_messages(-VALUES_UV, pulses(100, code=2), 2000.0, stream="aux")
+    blocks, codes = through(open_ephys, merged(first, second), 4000, stream=stream)
+    np.testing.assert_array_equal(np.concatenate([block.samples for block in blocks]), sign * VALUES_UV)
+    assert triggers(blocks) == expected
+    assert "other_stream" in codes
+
+
+@pytest.mark.parametrize("idle", [0x01, 0x05, 0x80, 0xFF])
+@pytest.mark.parametrize(("joined", "onsets"), [(0, [200, 2700]), (500, [1200, 2700]), (500, [3200])])
+def test_lines_may_idle_high(open_ephys, idle, joined, onsets):
+    messages = open_ephys_messages(VALUES_UV, pulses(*onsets, code=5) ^ idle, 2000.0)
+    messages = [frames for frames in messages if json.loads(frames[1])["content"]["sample_num"] >= joined]
+    blocks, codes = through(open_ephys, messages, 3000 if joined else 4000)
+    assert triggers(blocks) == [(onset, 5) for onset in onsets]
+    assert "ttl_idle_high" in codes
+
+
+def test_starting_within_a_trigger_does_not_turn_the_lines_over(open_ephys):
+    blocks, codes = through(open_ephys, open_ephys_messages(VALUES_UV, pulses(0, 900, 2700), 2000.0), 4000)
+    assert triggers(blocks) == [(900, 1), (2700, 1)]
+    assert "ttl_idle_high" not in codes
+
+
+def test_a_gap_gives_no_trigger_on_lines_that_idle_high(open_ephys):
+    messages = open_ephys_messages(VALUES_UV, pulses(2495, 3700) ^ 0xFF, 2000.0)
+    del messages[next(i for i, frames in enumerate(messages) if b'"sample_num": 2495' in frames[1])]
+    assert triggers(through(open_ephys, messages, 3500)[0]) == [(3700, 1)]
+
+
+def test_the_idle_level_may_be_given(open_ephys):
+    gate = 1 - pulses(900, 2700)
+    blocks, _ = through(open_ephys, open_ephys_messages(VALUES_UV, gate, 2000.0), 4000, ttl_idle=0)
+    np.testing.assert_array_equal(np.concatenate([block.status for block in blocks]), gate)
