@@ -1,8 +1,8 @@
 """The wire between the daemon and a stimulator adapter, version 1."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from protocol.base import Lenient, Strict
 from protocol.plan import Segment
@@ -46,6 +46,25 @@ class PulseTable(Strict):
     """One for each onset: the current level, or for `medel` the current in whole µA."""
     segment: Segment
     """The same in a plan's words, for logs and displays."""
+    inverted: list[bool] | None = None
+    """One for each onset: true where every phase has the opposite sign. Sent only if the polarity alternates."""
+
+    @model_validator(mode="after")
+    def _says_each_polarity(self) -> Self:
+        if self.inverted is None and self.segment.polarity != "alternating":
+            return self
+        if self.inverted is None or len(self.inverted) != len(self.onset_ticks):
+            raise ValueError("a table that alternates needs inverted, with one entry for each of onset_ticks")
+        return self
+
+    # No return type, which would replace the table's own schema.
+    @model_serializer(mode="wrap")
+    def _without_unused(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        """An adapter that predates `inverted` refuses the key, even as null."""
+        fields: dict[str, Any] = serialise(self)
+        if self.inverted is None:
+            fields.pop("inverted", None)
+        return fields
 
 
 class TrialTables(Strict):
@@ -68,6 +87,11 @@ class Program(Strict):
     trials: list[TrialTables] = Field(min_length=1)
     pause_ticks: int = Field(ge=0)
     epochs: int = Field(ge=1)
+
+    @property
+    def alternates(self) -> bool:
+        """Whether it needs a device that `can_alternate`."""
+        return any(table.inverted is not None for trial in self.trials for table in trial.tables)
 
     @property
     def cycle_s(self) -> float:
@@ -112,6 +136,8 @@ class DeviceState(Lenient):
     """How long that program has played."""
     reason: str
     """Why it last disarmed."""
+    can_alternate: bool = False
+    """Whether it plays a table's `inverted`. Otherwise it is sent no such table."""
 
 
 class AdapterReply(Lenient):

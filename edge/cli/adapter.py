@@ -125,7 +125,8 @@ def _simulate(args: argparse.Namespace) -> int:
             if trace and len(train.onsets_s):
                 line = {"version": 1, "electrode": train.segment.electrode, "pulses": len(train.onsets_s)}
                 line_s = {"first_s": train.onsets_s[0], "last_s": train.onsets_s[-1]}
-                print(json.dumps(line | line_s | {"peak_ua": train.currents_ua.max()}), file=trace)
+                sizes = {"peak_ua": train.currents_ua.max(), "anodic_pulses": int((train.signs > 0).sum())}
+                print(json.dumps(line | line_s | sizes), file=trace)
 
         step_s = _FLAT_OUT_STEP_S if args.flat_out else _LIVE_STEP_S
         head, stream = listener(args.seed), uuid.uuid4().hex

@@ -71,6 +71,10 @@ class Stimulation(Extension):
         """How long the present stimulus may play without an epoch, if it measures anything."""
         self._last_epoch = 0, 0.0
         """The run's count of epochs, and how long the stimulus had played when that last grew."""
+        self._beside_zero: set[str] = set()
+        """In a run that has zero-current segments: those with current that measure something."""
+        self._last_kept = 0, 0.0
+        """Their count of epochs at the last look, and how long the stimulus had played by then."""
         self._pause_s, self._last_failure = 0.0, ""
         self._saver = ThreadPoolExecutor(1, "fitting saver")
 
@@ -144,6 +148,10 @@ class Stimulation(Extension):
         rounds_s = _WITHOUT_EPOCHS_ROUNDS * sum(trial.duration_s + self._pause_s for trial in plan.trial)
         measures = any(segment.measures for segment in plan.segments)
         self._patience_s, self._last_epoch = max(_WITHOUT_EPOCHS_S, rounds_s) if measures else None, (0, 0.0)
+        pulsed = [segment for segment in plan.segments if segment.rate_pps]
+        has_zero = not all(segment.current_ua for segment in pulsed)
+        self._beside_zero = {each.name for each in pulsed if has_zero and each.current_ua and each.measures}
+        self._last_kept = 0, 0.0
         return run_id
 
     def snapshot(self) -> Results:
@@ -234,7 +242,14 @@ class Stimulation(Extension):
             return
         if (epochs := self._host.epochs) != self._last_epoch[0]:
             self._last_epoch = epochs, controller.played_s
-        elif controller.played_s > self._last_epoch[1] + self._patience_s:
+        stalled = controller.played_s > self._last_epoch[1] + self._patience_s
+        # Epochs without current come whatever the implant does, so they mustn't stand in for the others.
+        if self._beside_zero and controller.played_s > self._last_kept[1] + self._patience_s:
+            estimates = self._host.snapshot().estimates
+            kept = sum(each.epochs for each in estimates if each.segment in self._beside_zero)
+            stalled |= kept == self._last_kept[0]
+            self._last_kept = kept, controller.played_s
+        if stalled:
             cause = f"the engine has had no usable epoch for {self._patience_s:.0f} s; see the run's warnings"
             controller.end_for(Finding("not_measured", cause))
 

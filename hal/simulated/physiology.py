@@ -137,6 +137,8 @@ class ChangeDetector:
     def hear(self, segment: Segment, from_s: float, until_s: float) -> float:
         """The N1-P2 size of the response that starts at `from_s`. A gap under 20 ms goes unnoticed."""
         heard: tuple[object, ...]
+        if segment.rate_pps and segment.current_ua == 0:
+            return 0.0  # as silence, which leaves the cortex rested
         if segment.rate_pps:
             heard = (segment.electrode, segment.return_electrode, segment.played_rate_pps)
             heard += (segment.burst_pulses, segment.played_modulation_hz, current_range_ua(segment))

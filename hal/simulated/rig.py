@@ -13,11 +13,12 @@ from hal.stimulator.train import Mark, Train
 from protocol.adapter import Program, PulseTable
 from protocol.block import Block
 from protocol.plan import Segment
-from protocol.pulse_schedule import SIGNS
 
 
 class SimulatedDevice(Device):
     """Plays pulse tables on a clock that moves only by `advance`."""
+
+    can_alternate = True
 
     def __init__(self, profile: str) -> None:
         self.profile = profile
@@ -55,13 +56,15 @@ class SimulatedDevice(Device):
 
     def _train(self, table: PulseTable, tick_s: float) -> Train:
         onsets_s = np.array(table.onset_ticks) * tick_s
+        # A polarity is named for the first of two phases, and for the second of four.
+        sign = table.phases[len(table.phases) // 2 - 1].sign if table.phases else 0
         return Train(
             table.segment,
             start_s=0.0,
             from_s=0.0,
             until_s=table.duration_ticks * tick_s,
             onsets_s=onsets_s,
-            signs=np.full(len(onsets_s), SIGNS[table.segment.polarity]),
+            signs=np.where(table.inverted or np.zeros(len(onsets_s), np.bool_), -sign, sign),
             currents_ua=PROFILES[self.profile].table_currents_ua(table.levels),
             electrodes=np.full(len(onsets_s), table.electrode or 0),
             leads=np.arange(len(onsets_s)) % table.burst_pulses == 0,

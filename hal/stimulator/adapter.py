@@ -28,6 +28,8 @@ class Device(ABC):
 
     profile: str
     """`cic3`, `cic4` or `medel`."""
+    can_alternate: bool = False
+    """True only if `start` plays each table's `inverted`. Otherwise it is given no table that has one."""
 
     @abstractmethod
     def start(self, program: Program) -> None:
@@ -151,6 +153,10 @@ class Adapter:
             return
         if self._playing:
             raise InputError("another program is playing; stop it first", "busy")
+        if program.alternates and not self._device.can_alternate:
+            raise InputError(
+                "this device can't alternate polarity; send tables without inverted", "unsupported"
+            )
         self._number, self._played_s, self._duration_s = number, 0.0, program.duration_s
         self._playing, self._started_s = True, self._device.clock_s()  # a start that fails may have begun
         try:
@@ -195,6 +201,7 @@ class Adapter:
             number=self._number,
             played_s=self._played_s,
             reason=self._reason,
+            can_alternate=self._device.can_alternate,
         )
         notice = None if error is None else Notice(code=error.code, message=str(error))
         return AdapterReply(id=request_id, ok=error is None, error=notice, state=state)

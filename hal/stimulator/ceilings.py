@@ -1,7 +1,7 @@
 """A listener's ceilings on one device, and the slips of the keyboard that they are checked for."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import permutations
 
 from hal.stimulator.profiles import Profile
@@ -30,6 +30,11 @@ class Form:
         return self.path == other.path and all(
             getattr(other, each.name) <= getattr(self, each.name) * ROUNDING for each in fields(self)[1:]
         )
+
+    def inverted(self) -> "Form":
+        """The same in the other polarity."""
+        electrode, return_electrode, signs = self.path
+        return replace(self, path=(electrode, return_electrode, tuple(-sign for sign in signs)))
 
     def __str__(self) -> str:
         bursts = f" in bursts of {self.burst_pulses} at {self.burst_rate_pps:g} pps" * (self.burst_pulses > 1)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
@@ -13,6 +13,7 @@ from protocol.adapter import MAX_DEVICE_LEASE_S, SILENT_WITHIN_S, AdapterReply, 
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, Trial
 from protocol.stimulation import Ceiling, Limits
+from protocol.stimulus import Polarity, TrainPolarity
 from protocol.validation import validated
 
 WAIT_S = 0.02  # about as often as the daemon asks
@@ -53,6 +54,7 @@ class Conformance:
             "plays nothing while disarmed": self._needs_arming,
             "refuses a wrong token and a lease that is too long or over": self._refuses_arming,
             "plays a program to its end": self._plays,
+            "alternates polarity if it says that it can, and otherwise refuses to": self._alternates,
             "plays no number twice, nor one that was stopped": self._plays_once,
             "stops, and stays armed": self._stops,
             "aborts, and refuses late requests": self._aborts,
@@ -84,17 +86,25 @@ class Conformance:
         _expect(reply.ok and reply.state.armed, "it wouldn't arm")
         return reply.state
 
-    def _play(self, state: DeviceState, number: int = 1, epochs: int = _LONG_EPOCHS) -> AdapterReply:
+    def _play(
+        self,
+        state: DeviceState,
+        number: int = 1,
+        epochs: int = _LONG_EPOCHS,
+        polarity: TrainPolarity = "cathodic",
+    ) -> AdapterReply:
         _expect(state.profile in PROFILES, f"its profile isn't one of {', '.join(PROFILES)}")
         profile = PROFILES[state.profile]
-        lowest_ua = float(profile.currents_ua[0])
-        segment = Segment(name="check", duration_s=_EPOCH_S, rate_pps=10, electrode=1, current_ua=lowest_ua)
+        rate_pps = (2 if polarity == "alternating" else 1) / _EPOCH_S  # one pulse of each polarity
+        pulses = {"electrode": 1, "rate_pps": rate_pps, "phase_us": 25, "burst_pulses": 1}
+        level = {"current_ua": float(profile.currents_ua[0]), "polarity": polarity}
+        segment = Segment.model_validate({"name": "check", "duration_s": _EPOCH_S, **pulses, **level})
         program = quantise(Plan(trial=[Trial(trigger=1, segment=[segment])]), profile, epochs)[1]
         most = {"ceiling_ua": profile.lowest_ua, "start_ua": profile.lowest_ua}
-        ceiling = Ceiling.model_validate(
-            {"electrode": 1, "rate_pps": 10, "phase_us": 25, "burst_pulses": 1, **most}
-        )
-        Gate(Limits(listener="none", electrode_area_mm2=0.01, ceiling=[ceiling]), profile).check(program)
+        ceilings = [
+            Ceiling.model_validate({**pulses, **most, "polarity": each}) for each in get_args(Polarity)
+        ]
+        Gate(Limits(listener="none", electrode_area_mm2=0.01, ceiling=ceilings), profile).check(program)
         return self._ask("play", token=state.token, number=number, program=program.model_dump(mode="json"))
 
     def _playing(self, lease_s: float = MAX_DEVICE_LEASE_S) -> DeviceState:
@@ -134,12 +144,22 @@ class Conformance:
                 not reply.ok and not reply.state.armed, f"it armed for {lease_s:g} s with token {token!r}"
             )
 
-    def _plays(self) -> None:
-        state = self._play(self._arm(), epochs=3).state
+    def _plays(self, polarity: TrainPolarity = "cathodic") -> None:
+        state = self._play(self._arm(), epochs=3, polarity=polarity).state
         _expect(state.playing, "it didn't report that it was playing")
         state = self._after(state, 3 * _EPOCH_S + SILENT_WITHIN_S, renew_s=MAX_DEVICE_LEASE_S)
         _expect(state.armed and not state.playing, "it wasn't armed and silent after the program's end")
         _expect(abs(state.played_s - 3 * _EPOCH_S) < 0.05, f"it played {state.played_s:.2f} s of 0.3 s")
+
+    def _alternates(self) -> None:
+        if self._ask("state").state.can_alternate:
+            self._plays("alternating")
+            return
+        reply = self._play(self._arm(), polarity="alternating")
+        _expect(
+            not reply.ok and not reply.state.playing,
+            "it accepted a table with inverted, and doesn't report can_alternate; refuse keys that it doesn't play",
+        )
 
     def _plays_once(self) -> None:
         state = self._playing()

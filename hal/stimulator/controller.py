@@ -172,6 +172,7 @@ class Controller:
             raise InputError("the last stimulus hasn't ended; stop it, or wait for state `armed`", "busy")
         try:
             delivered, program = quantise(plan, arming.gate.profile, epochs, pause_s)
+            self._check_device_can_play(program)
             arming.gate.check(program)
             echo = self._listen_for(program, delivered, arming)
         except InputError as error:
@@ -287,6 +288,12 @@ class Controller:
         if self._arming is None or lease != self._arming.lease:
             raise InputError("the stimulator isn't armed under this lease; arm it first", "not_armed")
         return self._arming
+
+    def _check_device_can_play(self, program: Program) -> None:
+        """An adapter that ignores what it doesn't know would play every pulse cathodic."""
+        if program.alternates and not (self._link.state and self._link.state.can_alternate):
+            mend = "play one polarity, or use an adapter whose device has can_alternate"
+            raise InputError(f"the adapter doesn't say that it can alternate polarity; {mend}", "refused")
 
     def _listen_for(self, program: Program, plan: Plan, arming: _Arming) -> Echo:
         """EEG that holds pulses before any is played can't show whether the stimulus arrives."""

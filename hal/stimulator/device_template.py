@@ -13,6 +13,7 @@ class LabDevice(Device):
     """One research interface."""
 
     profile = "cic4"  # or "cic3", or "medel"
+    can_alternate = False  # True once start() plays table.inverted, and an oscilloscope has shown it
 
     def start(self, program: Program) -> None:
         """Begin to play, and return. Raise if the tables can't be played exactly.
@@ -21,6 +22,10 @@ class LabDevice(Device):
         `trial.tables` in turn `trial.repeat` times, and wait `program.pause_ticks`. A table has one pulse
         of `table.phases` at each of `table.onset_ticks`, at the matching one of `table.levels`. For
         `medel` those are whole µA, and `medel_levels(table)` gives the RIB2's range and levels for them.
+        Level 0 of a `cic4` or `medel` is a pulse without current: send it, and its power-up frame.
+
+        With `can_alternate`, `table.inverted` may be a list in place of None. Where it is true, give each
+        phase of that pulse the opposite sign.
         """
         raise NotImplementedError("fill in start()")
 

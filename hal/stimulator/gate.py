@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hal.stimulator.ceilings import ROUNDING, Bound, Form, bounds_of
 from hal.stimulator.joins import Join, joins
 from hal.stimulator.profiles import Profile
-from protocol.adapter import Program, PulseTable
+from protocol.adapter import Phase, Program, PulseTable
 from protocol.errors import InputError
 from protocol.stimulation import Limits
 
@@ -24,6 +24,8 @@ That cured a CIC4's sag on the bench (Gransier 2021).
 """
 
 _MEAN_ROUNDING = 1.02  # one level: two modulations of one depth are rounded differently
+# Phases of one sign count as one across a pause of up to this: the longest gap that a quadraphasic pulse may have.
+_ONE_PHASE_WITHIN_US = 1000.0
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,8 @@ class Gate:
         self.caps = dict(caps or {})
         """By electrode."""
         self._bounds = bounds_of(limits, profile)
-        self._heard_ua: dict[Form, set[tuple[float, float]]] = {}
-        """The peak and the mean current of each stimulus of that form."""
+        self._heard_ua: dict[tuple[Form, bool], set[tuple[float, float]]] = {}
+        """By form and whether it alternated: the peak and the mean current of each such stimulus."""
 
     def check(self, program: Program) -> None:
         """Refuse a program, with an InputError, unless all of it is within the limits."""
@@ -69,9 +71,9 @@ class Gate:
         for trial in program.trials:
             for table in trial.tables:
                 lasted_s = cycles * trial.repeat * table.duration_ticks * program.tick_us / 1e6
-                if table.onset_ticks and lasted_s >= HEARD_S and (seen is None or table.segment.name in seen):
-                    currents_ua = self._currents_ua(table)
-                    heard = self._heard_ua.setdefault(self._form(table), set())
+                currents_ua = self._currents_ua(table)
+                if currents_ua.any() and lasted_s >= HEARD_S and (seen is None or table.segment.name in seen):
+                    heard = self._heard_ua.setdefault((self._form(table), _alternates(table)), set())
                     heard.add((float(currents_ua.max()), float(currents_ua.mean())))
 
     def cap(self, electrode: int, cap: Cap) -> None:
@@ -82,17 +84,20 @@ class Gate:
     def range_ua(self, table: PulseTable) -> tuple[float, float]:
         """For pulses of this form and depth of modulation: the highest peak now, and the highest ever."""
         form, currents_ua = self._form(table), self._currents_ua(table)
-        if (bound := self._bound(form)) is None:
-            raise InputError(
-                f"no ceiling covers {form}, with this shape, polarity and return; add one to the limits",
-                "refused",
+        if (bound := self._bound(form, _alternates(table))) is None:
+            lack = (
+                "in both polarities, with this shape and return; to alternate, give a cathodic and an anodic one"
+                if _alternates(table)
+                else "with this shape, polarity and return; add one to the limits"
             )
+            raise InputError(f"no ceiling covers {form}, {lack}", "refused")
         # A shallow modulation is louder than a deep one of the same peak, so the mean may take only a step too.
         peak_over_mean = currents_ua.max() / currents_ua.mean() if currents_ua.any() else 1.0
         heard_ua = [
             min(peak_ua, mean_ua * _MEAN_ROUNDING * float(peak_over_mean))
-            for heard, levels in self._heard_ua.items()
-            if heard.covers(form)
+            for (heard, alternated), levels in self._heard_ua.items()
+            # An alternating train has each polarity at only half its rate, and a plain one lacks the other.
+            if heard.covers(form) and alternated == _alternates(table)
             for peak_ua, mean_ua in levels
         ]
         step_ua = max(bound.start_ua, max(heard_ua, default=0.0) * 10 ** (self.limits.max_step_db / 20))
@@ -101,7 +106,15 @@ class Gate:
             ceiling_ua = min(ceiling_ua, self.profile.at_most_ua(cap.current_ua / ROUNDING**2) or 0.0)
         return min(step_ua, ceiling_ua), ceiling_ua
 
-    def _bound(self, form: Form) -> Bound | None:
+    def _bound(self, form: Form, alternates: bool) -> Bound | None:
+        """Alternation needs a ceiling for each polarity at its whole rate, and gets the lower limits."""
+        own = self._highest_bound(form)
+        other = self._highest_bound(form.inverted()) if alternates else own
+        if own is None or other is None:
+            return None
+        return Bound(form, min(own.start_ua, other.start_ua), min(own.ceiling_ua, other.ceiling_ua))
+
+    def _highest_bound(self, form: Form) -> Bound | None:
         """Of the ceilings that cover a form, the highest; and of equals, the one that starts lowest."""
         covering = (bound for bound in self._bounds if bound.form.covers(form))
         return max(covering, key=lambda bound: (bound.ceiling_ua, -bound.start_ua), default=None)
@@ -142,6 +155,14 @@ class Gate:
         last_room_ticks = table.duration_ticks - table.onset_ticks[-1]
         faults = [
             (not one_each, "needs one of the device's levels for each pulse"),
+            (
+                table.inverted
+                not in (
+                    None,
+                    [index // table.burst_pulses % 2 == 1 for index in range(len(table.onset_ticks))],
+                ),
+                "must invert every second pulse or whole burst, or leave inverted out",
+            ),
             (
                 not all(1 <= contact <= profile.electrodes for contact in contacts),
                 f"needs electrodes from 1 to {profile.electrodes}",
@@ -185,11 +206,26 @@ class Gate:
         )
 
     def _charge_fault(self, table: PulseTable) -> str | None:
-        limits = self.limits
         # Neighbouring phases of one sign charge the electrode as one phase does.
         runs = groupby(table.phases, lambda phase: phase.sign)
-        phase_us = self.profile.tick_us * max(sum(phase.length_ticks for phase in run) for _, run in runs)
-        charge_uc = float(self._currents_ua(table).max()) * phase_us / 1e6
+        phase_ticks = max(sum(phase.length_ticks for phase in run) for _, run in runs)
+        peak_ua, first, last = float(self._currents_ua(table).max()), table.phases[0], table.phases[-1]
+        if fault := self._over_charge(peak_ua * phase_ticks):
+            return f"{fault}; lower current_ua or phase_us"
+        # (inversions,): from the onset before each change of polarity to the one after it.
+        apart_ticks = np.diff(table.onset_ticks)[np.diff(table.inverted)] if table.inverted else np.empty(0)
+        meet = len(apart_ticks) and first.sign != last.sign and self._adjoin(last, first, apart_ticks.min())
+        if meet and (fault := self._over_charge(peak_ua * (last.length_ticks + first.length_ticks))):
+            return f"{fault}, as two phases of one sign meet between pulses; lower current_ua or rate_pps"
+        return None
+
+    def _adjoin(self, last: Phase, first: Phase, apart_ticks: int) -> bool:
+        """Whether one pulse's last phase is close to the first of a pulse that starts this much later."""
+        pause_ticks = apart_ticks + first.start_ticks - last.start_ticks - last.length_ticks
+        return pause_ticks <= self.profile.ticks(_ONE_PHASE_WITHIN_US)
+
+    def _over_charge(self, charge_ua_ticks: float) -> str | None:
+        limits, charge_uc = self.limits, charge_ua_ticks * self.profile.tick_us / 1e6
         density = charge_uc / (limits.electrode_area_mm2 / 100)
         for key, value, limit in (
             ("max_charge_nc", charge_uc * 1e3, limits.max_charge_nc),
@@ -201,7 +237,7 @@ class Gate:
             ),
         ):
             if value > limit + 1e-9:
-                return f"reaches {value:.4g} where {key} is {limit:g}; lower current_ua or phase_us"
+                return f"reaches {value:.4g} where {key} is {limit:g}"
         return None
 
     def _level_fault(self, table: PulseTable) -> str | None:
@@ -223,13 +259,29 @@ class Gate:
         rate_pps = 1e6 / (join.burst_ticks * self.profile.tick_us)
         for table, pulse in ((join.before, -1), (join.after, 0)):
             form, current_ua = self._form(table), self._currents_ua(table)[pulse]
-            bound = self._bound(replace(form, rate_pps=max(rate_pps, form.rate_pps)))
+            bound = self._bound(replace(form, rate_pps=max(rate_pps, form.rate_pps)), _alternates(table))
             if current_ua and (bound is None or current_ua > bound.ceiling_ua * ROUNDING):
                 return (
                     f"a pulse of {current_ua:.2f} µA on electrode {table.electrode} is met at {rate_pps:.6g} pps, "
                     f"and no ceiling covers that; {mend}"
                 )
-        return None
+        return self._join_charge_fault(join)
+
+    def _join_charge_fault(self, join: Join) -> str | None:
+        """An alternating segment starts cathodic whatever came last, so phases of one sign can meet here too."""
+        before, after = join.before, join.after
+        last, first = before.phases[-1], after.phases[0]
+        last_sign = -last.sign if before.inverted and before.inverted[-1] else last.sign
+        meet = before.electrode == after.electrode and last_sign == first.sign
+        if not (meet and self._adjoin(last, first, join.pulse_ticks)):
+            return None
+        last_ua, first_ua = self._currents_ua(before)[-1], self._currents_ua(after)[0]
+        fault = self._over_charge(last_ua * last.length_ticks + first_ua * first.length_ticks)
+        return fault and f"two phases of one sign meet, which {fault}; put a silent segment between them"
+
+
+def _alternates(table: PulseTable) -> bool:
+    return table.inverted is not None
 
 
 def _pulsed_tables(program: Program) -> list[PulseTable]:

@@ -48,20 +48,24 @@ def _delivered(segment: Segment, profile: Profile, keep_duration: bool) -> dict[
 
     duration_s = on_grid_us(segment.duration_s * 1e6) / 1e6
     if not segment.played_rate_pps:
-        return {"duration_s": duration_s}
+        # Silence has no polarity, so any adapter may play it.
+        polarity = "cathodic" if segment.polarity == "alternating" else segment.polarity
+        return {"duration_s": duration_s, "polarity": polarity}
     if segment.electrode is None or segment.current_ua is None:
         raise InputError(f"segment {segment.name!r} needs electrode and current_ua to be played", "refused")
-    if segment.polarity == "alternating":
-        raise InputError(
-            f"segment {segment.name!r} alternates, and a pulse table can't; use one polarity", "refused"
-        )
     if segment.current_ua > profile.currents_ua[-1] or segment.threshold_ua > segment.current_ua:
         raise InputError(
             f"segment {segment.name!r} needs threshold_ua <= current_ua <= {profile.currents_ua[-1]:g}, "
             f"the most that {profile.name} gives",
             "refused",
         )
-    if segment.current_ua not in profile.currents_ua[:1] and segment.current_ua < _NEARLY * profile.lowest_ua:
+    if segment.current_ua == 0 and profile.currents_ua[0] > 0:
+        raise InputError(
+            f"segment {segment.name!r} asks for no current, and the least that {profile.name} gives is "
+            f"{profile.lowest_ua:.3g} µA, even at level 0; ask for that, or leave rate_pps out for silence",
+            "refused",
+        )
+    if 0 < segment.current_ua < _NEARLY * profile.lowest_ua:
         raise InputError(
             f"segment {segment.name!r} asks for {segment.current_ua:g} µA, and the least that {profile.name} gives "
             f"is {profile.lowest_ua:.3g}; raise current_ua, or leave rate_pps out for silence",
@@ -115,4 +119,5 @@ def _table(segment: Segment, profile: Profile) -> PulseTable:
         onset_ticks=np.rint(train.onsets_s * 1e6 / profile.tick_us).astype(int).tolist(),
         levels=profile.table_levels(train.currents_ua).tolist(),
         segment=segment,
+        inverted=(train.signs != train.signs[:1]).tolist() if segment.polarity == "alternating" else None,
     )

@@ -46,9 +46,8 @@ class MonitoredChannels:
 
     def add(self, sweep: Sweep) -> None:
         """Take one sweep."""
-        scatter_uv = sweep.levels_uv - sweep.levels_uv.mean(axis=0)
-        squares = [(each**2).sum(axis=0) for each in (self.referenced(scatter_uv), scatter_uv)]
-        self._recent.append((len(scatter_uv) - 1, squares[0], squares[1]))
+        squares = [(each**2).sum(axis=0) for each in (self.referenced(sweep.scatter_uv), sweep.scatter_uv)]
+        self._recent.append((sweep.freedom, squares[0], squares[1]))
         edges_uv = self.referenced(sweep.edges_uv)
         self._sweeps += 1
         self._edge_sums += edges_uv, edges_uv**2

@@ -37,12 +37,11 @@ PulseKinds = dict[object, ArtifactGrowth]
 
 def pulses_are_playing(eeg: RecentEeg, program: Program) -> bool:
     """Whether the last `QUIET_S` hold pulses at a rate of this program's."""
-    rates_pps = dict.fromkeys(
-        table.segment.played_rate_pps for trial in program.trials for table in trial.tables
-    )
-    return any(
-        has_pulses(eeg, rate_pps, QUIET_S) for rate_pps in list(filter(None, rates_pps))[-_MOST_RATES:]
-    )
+    tables = [table for trial in program.trials for table in trial.tables if table.onset_ticks]
+    tables.reverse()  # the last to be played is the likeliest
+    tables.sort(key=lambda table: not table.segment.current_ua)  # so that zero current crowds out no rate
+    rates_pps = dict.fromkeys(table.segment.played_rate_pps for table in tables)
+    return any(has_pulses(eeg, rate_pps, QUIET_S) for rate_pps in list(filter(None, rates_pps))[:_MOST_RATES])
 
 
 class _Track:
@@ -57,16 +56,23 @@ class _Track:
         kinds: PulseKinds,
     ) -> None:
         self.table, geometry = table, Geometry.of(table.segment, eeg.points_per_s)
-        key = stimulus(table.segment, "level", "modulation_frequency")
+        leads = slice(None, None, table.burst_pulses)
+        self.inverted = np.array(table.inverted or [False] * len(table.onset_ticks))[leads]
+        alternates = bool(self.inverted.any())  # a segment of one pulse doesn't, whatever its plan says
+        key = stimulus(table.segment, "level", "modulation_frequency"), alternates
         if key not in kinds:
             kinds[key] = ArtifactGrowth(table.segment, geometry, eeg.step)
         self.finder, self.growth = OnsetFinder(geometry), kinds[key]
-        self.level, self.muscle = self.growth.begin(), Muscle(geometry, channels)
-        leads = slice(None, None, table.burst_pulses)
+        self.level = self.growth.begin()
+        self.muscles = [Muscle(geometry, channels) for _ in range(3 if alternates else 1)]
+        """One for each of a sweep's means. A twitch to one polarity is only half its size in that of both."""
         self.onsets = np.array(table.onset_ticks[leads]) * (profile.tick_us / 1e6 * eeg.points_per_s)
         self.currents_ua = profile.table_currents_ua(table.levels)[leads]
         sweeps = max(1, round(len(self.onsets) * geometry.period / (_SWEEP_S * eeg.points_per_s)))
-        self.sweeps = np.array_split(np.arange(len(self.onsets)), max(1, min(sweeps, len(self.onsets) // 2)))
+        most_sweeps = len(self.onsets) // (
+            3 if alternates else 2
+        )  # a scatter needs two pulses of one polarity
+        self.sweeps = np.array_split(np.arange(len(self.onsets)), max(1, min(sweeps, most_sweeps)))
         """The pulses of each sweep."""
 
 
@@ -104,7 +110,8 @@ class Echo:
         self._program, self._eeg = program, eeg
         self._points_per_tick = program.tick_us / 1e6 * eeg.points_per_s
         tables = [table for trial in program.trials for table in trial.tables]
-        tables = [table for table in tables if table.onset_ticks and table.segment.current_ua]
+        # Pulses without current need leave no artifact, and their frames prove nothing of other pulses.
+        tables = [table for table in tables if profile.table_currents_ua(table.levels).any()]
         self._tracks = {
             table.segment.name: _Track(table, profile, eeg, self.channels, kinds) for table in tables
         }
@@ -196,7 +203,11 @@ class Echo:
         if stop > eeg.end:
             return False
         signal_uv, lasts_s = eeg.points_uv(start, stop), len(onsets) * geometry.period / eeg.points_per_s
-        sweep = None if signal_uv is None else track.finder.sweep(signal_uv, onsets - start)
+        sweep = (
+            None
+            if signal_uv is None
+            else track.finder.sweep(signal_uv, onsets - start, track.inverted[due.pulses])
+        )
         if sweep is None:
             self._unseen_s += lasts_s
             return True
@@ -206,7 +217,8 @@ class Echo:
         if self._first_heard_s is None:
             self._first_heard_s = float(onsets[0]) / eeg.points_per_s
         self.channels.add(sweep)
-        track.muscle.add(sweep.mean_uv)
+        for muscle, mean_uv in zip(track.muscles, sweep.means_uv, strict=True):
+            muscle.add(mean_uv)
         if track.growth.channel is None:
             track.growth.channel = track.finder.channel
         track.growth.add(
@@ -223,7 +235,7 @@ class Echo:
 
     def _judge(self, track: _Track) -> Finding | None:
         electrode, peak_ua = track.table.electrode, float(track.currents_ua.max())
-        if cause := track.muscle.fault():
+        if cause := next(filter(None, (muscle.fault() for muscle in track.muscles)), None):
             return Finding("myogenic", cause, electrode, peak_ua)
         if not self._can_measure:
             return Finding("blind_channel", "; ".join(list(self.channels.blind().values())[:3]))

@@ -1,6 +1,7 @@
 """Averages the EEG around a few pulses, and finds their artifact in that average.
 
 Lags count in points. The artifact is found by its sharpness, the second difference, which EEG and hum lack.
+Where the polarity alternates, the artifact would cancel, so the inverted pulses are subtracted in place of added.
 """
 
 import math
@@ -13,6 +14,7 @@ from hal.stimulator.monitor.recent import RecentEeg
 from protocol.plan import Segment
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
 VISIBLE_ERRORS = 6.0
 """Standard errors of sharpness. Over all the lags and channels of a cap, noise reaches about 4.5."""
@@ -62,14 +64,16 @@ class Geometry:
 class Sweep:
     """The average of some pulses, whose artifact was found."""
 
-    mean_uv: Floats
-    """(lags, channels), from `Geometry.lead` before lag 0."""
+    means_uv: list[Floats]
+    """Each (lags, channels), from `Geometry.lead` before lag 0: of all pulses, then of each of two polarities."""
     tapered_uv: Floats
-    """The same with less weight on the first and last pulses, which keeps hum out at some cost in noise."""
+    """The artifact, with less weight on the first and last pulses, which keeps hum out at some cost in noise."""
     edges_uv: Floats
     """(`EDGE_LAGS`, channels): the sharpness around lag 0."""
-    levels_uv: Floats
-    """(pulses, channels): the EEG halfway to the next pulse."""
+    scatter_uv: Floats
+    """(pulses, channels): the EEG halfway to the next pulse, less its mean."""
+    freedom: int
+    """That scatter's degrees of freedom."""
     late: float
     """How many points later than expected the pulses came."""
 
@@ -84,11 +88,14 @@ class OnsetFinder:
         self._template: Floats | None = None
         self._zero = 0.0
 
-    def sweep(self, signal_uv: Floats, onsets: Floats) -> Sweep | None:
-        """`signal_uv` is (points, channels), and `onsets` are expected in it. None if no artifact shows."""
+    def sweep(self, signal_uv: Floats, onsets: Floats, inverted: Flags) -> Sweep | None:
+        """`signal_uv` is (points, channels), and `onsets` are expected in it. None if no artifact shows.
+
+        `inverted` is (pulses,), as `onsets` is.
+        """
         geometry = self.geometry
         near_uv = gather(signal_uv, onsets, np.arange(-geometry.search - 1, geometry.search + 2))
-        sharp_uv, errors = sharpness(near_uv)
+        sharp_uv, errors = sharpness(near_uv, inverted)
         if errors.max() < VISIBLE_ERRORS:
             return None
         if self._template is None:
@@ -101,13 +108,23 @@ class OnsetFinder:
         pulses_uv = gather(signal_uv, onsets + late, np.arange(-geometry.lead, geometry.length))
         middle = geometry.lead + geometry.length // 2
         level_points = max(1, min(round(_LEVEL_MS * geometry.points_per_ms), geometry.length // 4))
-        mean_uv, taper = pulses_uv.mean(axis=0), np.hanning(len(onsets) + 2)[1:-1]
+        even, taper = (
+            _weights(np.ones(len(onsets)), inverted),
+            _weights(np.hanning(len(onsets) + 2)[1:-1], inverted),
+        )
+        artifact_uv = np.tensordot(even, pulses_uv, axes=1)
+        means_uv = [artifact_uv]
+        if inverted.any():
+            upright_uv, inverted_uv = pulses_uv[~inverted].mean(axis=0), pulses_uv[inverted].mean(axis=0)
+            means_uv = [(upright_uv + inverted_uv) / 2, upright_uv, inverted_uv]
+        scatter_uv, freedom = _scatter(pulses_uv[:, middle : middle + level_points].mean(axis=1), inverted)
         around_zero = geometry.lead + np.arange(EDGE_LAGS + 2) - EDGE_LAGS // 2
         return Sweep(
-            mean_uv=mean_uv,
-            tapered_uv=np.tensordot(taper / taper.sum(), pulses_uv, axes=1),
-            edges_uv=np.diff(mean_uv.take(around_zero, axis=0, mode="wrap"), 2, axis=0),
-            levels_uv=pulses_uv[:, middle : middle + level_points].mean(axis=1),
+            means_uv=means_uv,
+            tapered_uv=np.tensordot(taper, pulses_uv, axes=1),
+            edges_uv=np.diff(artifact_uv.take(around_zero, axis=0, mode="wrap"), 2, axis=0),
+            scatter_uv=scatter_uv,
+            freedom=freedom,
             late=late,
         )
 
@@ -137,27 +154,56 @@ def gather(signal_uv: Floats, onsets: Floats, lags: NDArray[np.int64]) -> Floats
     return np.asarray(signal_uv[at] * (1 - share) + signal_uv[at + 1] * share)
 
 
-def sharpness(pulses_uv: Floats) -> tuple[Floats, Floats]:
+def _weights(taper: Floats, inverted: Flags) -> Floats:
+    """(pulses,), for the artifact of an upright pulse. Two polarities weigh the same, so all else cancels."""
+    if not inverted.any():
+        return np.asarray(taper / taper.sum())
+    return np.asarray(taper / np.where(inverted, -taper[inverted].sum(), taper[~inverted].sum()) / 2)
+
+
+def _scatter(values_uv: Floats, inverted: Flags) -> tuple[Floats, int]:
+    """(pulses, ...) less each polarity's mean, and the degrees of freedom. One pair has only a common mean."""
+    if not inverted.any() or len(values_uv) == 2:
+        return values_uv - values_uv.mean(axis=0), len(values_uv) - 1
+    means_uv = np.array([values_uv[~inverted].mean(axis=0), values_uv[inverted].mean(axis=0)])
+    return values_uv - means_uv[inverted.astype(np.intp)], len(values_uv) - 2
+
+
+def sharpness(pulses_uv: Floats, inverted: Flags) -> tuple[Floats, Floats]:
     """From (pulses, lags, channels): the mean sharpness, and its size in standard errors, (lags - 2, channels).
 
     The noise is a typical lag's, since at the pulse itself pulses differ by where they fall between samples.
     """
-    bends_uv, count = np.diff(pulses_uv, 2, axis=1), len(pulses_uv)
-    if count >= _FEWEST_FOR_SCATTER:
-        noise_uv = np.median(bends_uv.std(axis=0, ddof=1), axis=0)
+    bends_uv, weights = np.diff(pulses_uv, 2, axis=1), _weights(np.ones(len(inverted)), inverted)
+    scatter_uv, freedom = _scatter(bends_uv, inverted)
+    if freedom + 1 >= _FEWEST_FOR_SCATTER:
+        noise_uv = np.median(np.sqrt((scatter_uv**2).sum(axis=0) / freedom), axis=0)
     else:
         noise_uv = _SD_PER_QUARTILE * np.quantile(np.abs(bends_uv), 0.25, axis=(0, 1))
-    mean_uv = bends_uv.mean(axis=0)
-    return mean_uv, np.abs(mean_uv) * math.sqrt(count) / (noise_uv + 1e-6)
+    mean_uv = np.tensordot(weights, bends_uv, axes=1)
+    return mean_uv, np.abs(mean_uv) / (np.linalg.norm(weights) * (noise_uv + 1e-6))
 
 
 def has_pulses(eeg: RecentEeg, rate_pps: float, last_s: float) -> bool:
-    """Whether the last stretch of EEG holds a sharp artifact at this rate. False where that can't be told."""
+    """Whether the last stretch of EEG holds a sharp artifact at this rate, of one polarity or alternating.
+
+    False where that can't be told.
+    """
     period, points = eeg.points_per_s / rate_pps, round(last_s * eeg.points_per_s)
     signal_uv, count = eeg.points_uv(eeg.end - points, eeg.end), int((points - 4) / period)
     if signal_uv is None or count < _FEWEST_FOR_SCATTER:
         return False
     pulses_uv = gather(signal_uv, period * np.arange(count, dtype=np.float64), np.arange(int(period) + 2))
-    mean_uv, errors = sharpness(pulses_uv)
-    own_error_uv = np.diff(pulses_uv, 2, axis=1).std(axis=0, ddof=1) / math.sqrt(count)
-    return bool(((errors > VISIBLE_ERRORS) & (np.abs(mean_uv) > _STEADY_ERRORS * own_error_uv)).any())
+    bends_uv = np.diff(pulses_uv, 2, axis=1)
+    # A segment of an odd number of pulses starts the alternation afresh, so that is tried after each pulse.
+    sums_uv = np.cumsum(bends_uv * (-1.0) ** np.arange(count)[:, None, None], axis=0)
+    alternating_uv = np.abs(2 * sums_uv - sums_uv[-1]).max(axis=0) / count
+    squares = (bends_uv**2).mean(axis=0)
+    typical_error_uv = (np.median(bends_uv.std(axis=0, ddof=1), axis=0) + 1e-6) / math.sqrt(count)
+    # The best of those tries would pass by chance where few pulses give the noise, so it needs more there.
+    for size_uv, margin in ((np.abs(bends_uv.mean(axis=0)), 1.0), (alternating_uv, 1 + 4 / count)):
+        own_error_uv = np.sqrt(np.maximum(squares - size_uv**2, 0) / (count - 1))
+        visible = size_uv > margin * VISIBLE_ERRORS * typical_error_uv
+        if (visible & (size_uv > _STEADY_ERRORS * own_error_uv)).any():
+            return True
+    return False

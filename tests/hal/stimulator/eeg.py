@@ -23,6 +23,7 @@ class Eeg:
         self.stream, self.status_word = Stream("eeg", float(RATE_HZ), CHANNELS, 1.0), HEALTHY
         self.fault, self.delay_s = None, 0.002
         self.compliance_ua, self.sag, self.twitch_above_ua = np.inf, 0.0, np.inf
+        self.twitch_uv = 10.0, 10.0  # after a cathodic pulse, and after an anodic one
         self._next = round(from_s * RATE_HZ)
         self._ahead_uv, self._lines = np.zeros((0, 3)), np.zeros(0, np.uint32)
 
@@ -33,12 +34,13 @@ class Eeg:
         self._lines = np.append(self._lines, np.zeros(room, np.uint32))
         if self.fault == "replay":  # an old file of the tests' usual stimulus
             old_s = np.arange(np.ceil(first / RATE_HZ * 500), (first + count) / RATE_HZ * 500) / 500
-            self._draw(old_s, np.full(len(old_s), 150.0))
+            self._draw(old_s, np.full(len(old_s), 150.0), np.full(len(old_s), -1))
             triggers = [(at_s, 1) for at_s in old_s[np.rint(old_s * 500) % 250 == 0]]
         else:
             for train in trains if self.fault != "coil off" else ():
                 sagged = 1 - self.sag * np.minimum(1, (train.onsets_s - train.start_s) / 0.5)
-                self._draw(train.onsets_s, np.minimum(train.currents_ua, self.compliance_ua) * sagged)
+                currents_ua = np.minimum(train.currents_ua, self.compliance_ua) * sagged
+                self._draw(train.onsets_s, currents_ua, train.signs)
             triggers = [(mark.at_s, mark.code) for mark in marks if self.fault != "no triggers"]
         for at_s, code in triggers:
             at = int((at_s + self.delay_s) * RATE_HZ) - first
@@ -50,13 +52,14 @@ class Eeg:
             self.stream, first, self._spoiled(values_uv, noise_uv), lines | np.uint32(self.status_word)
         )
 
-    def _draw(self, onsets_s, currents_ua):
+    def _draw(self, onsets_s, currents_ua, signs):
         at = (onsets_s + self.delay_s) * RATE_HZ - self._next
         whole = np.ceil(at).astype(int)
         since_ms = _LAGS_MS + ((whole - at) / RATE_HZ * 1000)[:, None]
-        artifact_uv = currents_ua[:, None] * (np.exp(-since_ms / 0.6) - np.exp(-since_ms / 0.1))
+        artifact_uv = (-signs * currents_ua)[:, None] * (np.exp(-since_ms / 0.6) - np.exp(-since_ms / 0.1))
         along = (since_ms - 7.0) / 0.7
-        twitch_uv = 10 * (currents_ua > self.twitch_above_ua)[:, None] * along * np.exp(-0.5 * along**2)
+        sizes_uv = np.where(signs < 0, *self.twitch_uv) * (currents_ua > self.twitch_above_ua)
+        twitch_uv = sizes_uv[:, None] * along * np.exp(-0.5 * along**2)
         samples, size = (whole[:, None] + np.arange(len(_LAGS_MS))).ravel(), len(self._lines)
         artifact_uv, twitch_uv = (
             np.bincount(samples, each.ravel(), size) for each in (artifact_uv, twitch_uv)

@@ -33,8 +33,16 @@ class TakesAnyLease(Adapter):
         self._until_s, self._number = until_s, self._number if self._until_s else 0
 
 
-def broken_rules(kind, profile="cic4", watchful=True):
+class IgnoresInverted(Adapter):
+    def _play(self, number, program):
+        for table in program.trials[0].tables:
+            vars(table)["inverted"] = None
+        super()._play(number, program)
+
+
+def broken_rules(kind, profile="cic4", watchful=True, can_alternate=True):
     device = SimulatedDevice(profile)
+    device.can_alternate = can_alternate
     adapter = kind(device)
 
     def wait():
@@ -61,6 +69,13 @@ def test_the_reference_adapter_conforms(profile):
 )
 def test_the_check_catches_a_faulty_adapter(kind, watchful, rule):
     assert broken_rules(kind, watchful=watchful) == [rule]
+
+
+def test_a_device_that_cannot_alternate_conforms_only_if_its_adapter_refuses_to():
+    assert broken_rules(Adapter, can_alternate=False) == []
+    assert broken_rules(IgnoresInverted, can_alternate=False) == [
+        "alternates polarity if it says that it can, and otherwise refuses to"
+    ]
 
 
 def test_with_keys_only_the_allowed_daemon_is_answered():
