@@ -12,20 +12,22 @@ from edge.plans import PlanFile
 from edge.toml_input import explain
 from hal.files.array import ArrayRecording
 from hal.files.mne_raw import RawRecording
+from hal.files.triggers import TriggerRules
 from protocol.errors import InputError
 from protocol.plan import Plan
 from protocol.results import Results
 
-PlanLike = Plan | dict[str, Any] | str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
+PlanLike = Plan | dict[str, Any] | PathLike
 
 
-def analyze_file(path: str | os.PathLike[str], plan: PlanLike) -> Results:
-    """Analyse a BDF or EDF file, as `evokd analyze` does.
+def analyze_file(path: PathLike | Sequence[PathLike], plan: PlanLike) -> Results:
+    """Analyse a file, or a list of them as one recording, as `evokd analyze` does.
 
     `plan` is a `Plan`, the same structure as a dict, a TOML file's path or an example's name.
     """
     plan_file = _plan_file(plan)
-    recording = open_recording(path, plan_file)
+    recording = open_recording([path] if isinstance(path, str | os.PathLike) else list(path), plan_file)
     return run_engine(plan_file.plan, recording, recording.notices).results()
 
 
@@ -38,9 +40,10 @@ def analyze_array(
     triggers: Iterable[tuple[int, int]] = (),
 ) -> Results:
     """Analyse microvolts of shape (channels, samples). `triggers` are pairs of (sample, code)."""
-    plan_file, recording = _plan_file(plan), ArrayRecording(values_uv, sample_rate_hz, channels, triggers)
+    plan_file = _plan_file(plan)
+    recording = ArrayRecording(values_uv, sample_rate_hz, channels, triggers, TriggerRules.of(plan_file.plan))
     plan_file.check_channels(recording.stream.channels, "the array")
-    return run_engine(plan_file.plan, recording).results()
+    return run_engine(plan_file.plan, recording, recording.notices).results()
 
 
 def analyze_raw(raw: Any, plan: PlanLike, *, triggers: Iterable[tuple[int, int]] | None = None) -> Results:
@@ -50,9 +53,10 @@ def analyze_raw(raw: Any, plan: PlanLike, *, triggers: Iterable[tuple[int, int]]
     pairs of (sample, code), counted from the first sample of `raw`. Channels in `info["bads"]` are left out,
     and stretches annotated as `BAD` are gaps.
     """
-    plan_file, recording = _plan_file(plan), RawRecording(raw, triggers)
+    plan_file = _plan_file(plan)
+    recording = RawRecording(raw, triggers, TriggerRules.of(plan_file.plan))
     plan_file.check_channels(recording.stream.channels, "the Raw, less its bad channels,")
-    return run_engine(plan_file.plan, recording).results()
+    return run_engine(plan_file.plan, recording, recording.notices).results()
 
 
 def _plan_file(plan: PlanLike) -> PlanFile:

@@ -2,24 +2,29 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from edge.engine import Engine
 from edge.plans import PlanFile
 from hal.amplifier import Amplifier
-from hal.files.formats import open_file
+from hal.files.formats import open_files
 from hal.files.recorded import RecordedAmplifier
 from hal.streams import check_rate
 from protocol.block import Block
+from protocol.errors import InputError
 from protocol.events import Event
 from protocol.plan import Plan
 from protocol.results import Notice
 
 
-def open_recording(path: str | os.PathLike[str], plan_file: PlanFile) -> RecordedAmplifier:
-    """A recording that has every channel that the plan names."""
-    recording = open_file(path, list(plan_file.channels.values()))
-    plan_file.check_channels(recording.stream.channels, str(path))
-    check_rate(recording.stream.sample_rate_hz, str(path))
+def open_recording(paths: Sequence[str | os.PathLike[str]], plan_file: PlanFile) -> RecordedAmplifier:
+    """A recording, in one file or several, that has every channel that the plan names."""
+    recording = open_files(paths, list(plan_file.channels.values()), plan_file.plan)
+    plan_file.check_channels(recording.stream.channels, str(paths[0]))
+    check_rate(recording.stream.sample_rate_hz, str(paths[0]))
+    for path in paths:
+        if not plan_file.plan.trials_in(name := Path(path).name):
+            raise InputError(f"no trial's file matches {name}; leave it out, or add a trial for it")
     return recording
 
 

@@ -1,9 +1,11 @@
 """A block of samples in memory, as sources make it and the engine takes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+
+from protocol.results import DeclaredFilter
 
 RAIL_24_BIT_COUNTS = 2**23 - 1  # a BioSemi's converter
 
@@ -18,6 +20,9 @@ class Stream:
     uv_per_count: float
     rail_counts: int = RAIL_24_BIT_COUNTS
     """An integer sample of ±this, or one below the negative, is clipped."""
+    file_name: str = field(default="", compare=False)
+    filters: tuple[DeclaredFilter, ...] = field(default=(), compare=False)
+    """These two are known for a recording, and aren't sent over the wire."""
 
 
 @dataclass(slots=True)

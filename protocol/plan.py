@@ -4,21 +4,20 @@ import math
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from protocol.base import Strict
 from protocol.measures import NEEDS, Follows, MeasureName
+from protocol.rig import Code, Name, Rig
 from protocol.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
 
 # These bound a run's memory. Each is several times what the papers' plans need.
 MAX_SEGMENTS, MAX_TRIAL_S, MAX_STEPS = 64, 120.0, 200_000
-
-
-Name = Annotated[str, Field(min_length=1, max_length=100)]
 
 
 def channel_key(name: str) -> str:
@@ -124,7 +123,11 @@ class Segment(StimulusKeys):
                 modulated and (modulation_hz or 0) * self.duration_s < 1.999,
                 f"is too short for {measure}; make duration_s two modulation cycles or more",
             ),
-            (pulsed and not rate_pps, f"measures {measure}, so it needs rate_pps"),
+            (pulsed and not rate_pps and not needs.window_ms, f"measures {measure}, so it needs rate_pps"),
+            (
+                pulsed and not rate_pps and (modulation_hz or not window_ms(self)),
+                f"needs rate_pps; or, as one sound, no modulation_hz and no measure but {measure}",
+            ),
             (
                 (rate_pps or 0) > needs.highest_rate_pps,
                 f"measures {measure}, which needs rate_pps of {needs.highest_rate_pps:.0f} or less",
@@ -160,8 +163,10 @@ def frequencies_hz(segment: Segment, measure: MeasureName) -> dict[int | None, f
 class Trial(Strict):
     """Segments that follow one trigger without a gap."""
 
-    trigger: Count | None = Field(None, ge=1, le=0xFFFF)
+    trigger: Code | None = None
     """The code that starts this trial. Left out: every burst is found from its artifact."""
+    file: Name | None = None
+    """It occurs only in the file of this name, which may hold `*` and `?`. Trials in other files may share its code."""
     repeat: Count = Field(1, ge=1, le=200)
     """How often the segments are played per trigger."""
     segment: list[Segment] = Field(min_length=1, max_length=MAX_SEGMENTS)
@@ -170,6 +175,12 @@ class Trial(Strict):
     def duration_s(self) -> float:
         """From the trigger to the end of the last repeat."""
         return self.repeat * sum(segment.duration_s for segment in self.segment)
+
+    def occurs_in(self, file_name: str) -> bool:
+        """Case doesn't count."""
+        if self.file is None or self.file.casefold() == file_name.casefold():
+            return True
+        return fnmatchcase(file_name.casefold(), self.file.casefold())
 
     def timeline(self) -> Iterator[tuple[float, Segment]]:
         """Each segment as it is played, with its start in seconds after the trial's."""
@@ -181,12 +192,13 @@ class Trial(Strict):
     @model_validator(mode="after")
     def _playable(self) -> Self:
         first = self.segment[0]
+        plain = window_ms(first) and first.rate_pps
         if self.duration_s > MAX_TRIAL_S:
             raise ValueError(f"a trial lasts at most {MAX_TRIAL_S:g} s; this one lasts {self.duration_s:g} s")
-        if self.trigger is None and (len(self.segment) > 1 or not window_ms(first) or first.modulation_hz):
+        if self.trigger is None and (len(self.segment) > 1 or not plain or first.modulation_hz):
             windowed = " or ".join(f'["{name}"]' for name, needs in NEEDS.items() if needs.window_ms)
             raise ValueError(
-                f"a trial needs a trigger, unless it is one plain segment that measures {windowed}"
+                f"a trial needs a trigger, unless it is one plain segment that measures {windowed} and has rate_pps"
             )
         for measure in measures_following("alternation", self.segment):
             if any(abs(segment.duration_s / first.duration_s - 1) > 0.01 for segment in self.segment):
@@ -237,6 +249,7 @@ class Plan(Strict):
     version: Literal[1] = 1
     """The version of the plan format."""
     montage: Montage = Montage()
+    rig: Rig = Rig()
     trial: list[Trial] = Field(min_length=1, max_length=MAX_SEGMENTS)
     artifact: Artifact = Artifact()
     detection: Detection = Detection()
@@ -246,6 +259,15 @@ class Plan(Strict):
     def segments(self) -> list[Segment]:
         """Every segment of every trial."""
         return [segment for trial in self.trial for segment in trial.segment]
+
+    @property
+    def trigger_codes(self) -> set[int]:
+        """Those of all trials."""
+        return {trial.trigger for trial in self.trial if trial.trigger}
+
+    def trials_in(self, file_name: str) -> list[Trial]:
+        """Those that may occur in a file. A live stream's name is empty."""
+        return [trial for trial in self.trial if trial.occurs_in(file_name)]
 
     @model_validator(mode="after")
     def _unambiguous(self) -> Self:
@@ -260,13 +282,18 @@ class Plan(Strict):
             raise ValueError(
                 f"the segments hold {steps:,.0f} pulses or frames in all; shorten them to {MAX_STEPS:,}"
             )
-        for what, values in (
-            ("segment name", [segment.name for segment in self.segments]),
-            ("trigger", [trial.trigger for trial in self.trial]),
-        ):
-            value, uses = Counter(values).most_common(1)[0]
-            if uses > 1 and value is not None:
-                raise ValueError(f"{what} {value!r} is used {uses} times; give each its own")
-        if len(self.trial) > 1 and any(trial.trigger is None for trial in self.trial):
-            raise ValueError("a trial without a trigger must be the plan's only trial")
+        name, uses = Counter(segment.name for segment in self.segments).most_common(1)[0]
+        if uses > 1:
+            raise ValueError(f"segment name {name!r} is used {uses} times; give each its own")
+        for trial in self.trial:
+            alike = [other for other in self.trial if not trial.trigger or other.trigger == trial.trigger]
+            files = {other.file for other in alike}
+            apart = len(alike) == 1 or (None not in files and len(files) == len(alike))
+            if trial.trigger and not apart:
+                uses_of = f"trigger {trial.trigger} is used {len(alike)} times"
+                raise ValueError(f"{uses_of}; give each its own, or each trial its own file")
+            if not trial.trigger and (not apart or any(other.trigger for other in alike)):
+                raise ValueError(
+                    "a trial without a trigger must be the plan's only trial, unless each has a file and no trigger"
+                )
         return self

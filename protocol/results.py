@@ -116,6 +116,32 @@ class BurstDifference(Lenient):
     noise_uv: float
 
 
+class EpochCount(Lenient):
+    """What became of one segment's epochs. Those that the average rejects count as analysed."""
+
+    segment: str
+    expected: int
+    """Promised by triggers, or found as bursts."""
+    analysed: int
+    lost: dict[str, int]
+    """By the code of the warning that gives the cause; and `unfinished`, for those that the samples haven't ended."""
+
+
+class DeclaredFilter(Lenient):
+    """What a recording says that some of its channels have been through. Null where it says nothing."""
+
+    channels: tuple[str, ...]
+    high_pass_hz: float | None = None
+    low_pass_hz: float | None = None
+    notch_hz: float | None = None
+    text: str = ""
+    """In the file's own words."""
+
+    def __str__(self) -> str:
+        edges = {"high-pass": self.high_pass_hz, "low-pass": self.low_pass_hz, "notch": self.notch_hz}
+        return " and ".join(f"a {kind} at {hz:g} Hz" for kind, hz in edges.items() if hz) or self.text
+
+
 class Results(Lenient):
     """Everything that a run has found."""
 
@@ -126,3 +152,5 @@ class Results(Lenient):
     field_powers: list[FieldPower] = Field(default_factory=list)
     components: list[SpatialComponent] = Field(default_factory=list)
     burst_differences: list[BurstDifference] = Field(default_factory=list)
+    epoch_counts: list[EpochCount] = Field(default_factory=list)
+    filters: list[DeclaredFilter] = Field(default_factory=list)

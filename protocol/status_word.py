@@ -1,17 +1,27 @@
 """BioSemi Status words: triggers, and the amplifier's own fault bits."""
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.events import Trigger
 
-TRIGGER_BITS = 0xFFFF  # this and the next three are BioSemi's
+TRIGGER_BITS = 0xFFFF  # this and the next four are BioSemi's
+NEW_EPOCH = 1 << 16
 CMS_IN_RANGE = 1 << 20
 BATTERY_LOW = 1 << 22
 AMPLIFIER_BITS = 0xFF0000
 
+_LOW_BYTE, _HIGH_BYTE = 0xFF, 0xFF00  # a parallel port drives one, and response buttons often the other
 _SETTLE_S = 20e-6  # a parallel port's lines don't all change at once
 _FIRST_RELEASE_S = 1.0  # a trigger that was under way at the first sample has ended by then
+LONGEST_PULSE_S = 0.1  # stimulus programs send pulses of 1 to 50 ms. Lines that stay longer are held
+
+
+def resumes(before: int, word: int) -> bool:
+    """Whether a BioSemi's recording goes on here after a pause, of which a file shows no other sign."""
+    return bool(word & ~before & NEW_EPOCH and (word | before) & AMPLIFIER_BITS & ~NEW_EPOCH)
 
 
 def faults(word: int) -> list[tuple[str, str]]:
@@ -20,65 +30,140 @@ def faults(word: int) -> list[tuple[str, str]]:
     return found + ([("battery_low", "the amplifier's battery is low")] if word & BATTERY_LOW else [])
 
 
-def _is_usual_idle(lines: int) -> bool:
-    return lines & 0xFF in (0, 0xFF) and (lines >> 8 == 0 or (lines >> 8).bit_count() >= 6)
-
-
 class TriggerDecoder:
     """Finds triggers in Status words, however the stream is cut.
 
-    A code is the set of lines that leave their idle level. The idle level is the first word, unless the
-    stream opens within a trigger, which shows when the lines next settle on an idle level that rigs use.
+    A code is the set of lines that have left their idle level. It is a trigger when a line joins it, or when a held
+    code gives way to one with fewer lines. The idle level is the first word, until the lines show otherwise: by
+    being cleared, or by a brief pulse that comes back to another usual level.
+
+    Where other lines are active beside a trigger, the `codes` that are expected say how to read it.
     """
 
-    def __init__(self, sample_rate_hz: float) -> None:
+    def __init__(self, sample_rate_hz: float, mask: int = TRIGGER_BITS, codes: Collection[int] = ()) -> None:
         self.settle_samples = max(2, round(_SETTLE_S * sample_rate_hz))
         self._release_samples = _FIRST_RELEASE_S * sample_rate_hz
+        self._pulse_samples = round(LONGEST_PULSE_S * sample_rate_hz)
+        self._mask, self._codes = mask, codes
         self._idle: int | None = None
         self._idle_in_doubt_until = 0.0
-        self._active = 0
+        self._has_returned = self._pulses_seen = False
+        """Whether the lines have ever come back to the idle level; and to any level, after a brief pulse."""
+        self._lines = self._lines_before = 0
+        self._changed_sample = self._rest_samples = 0
+        """When `_lines_before` ended, and how long it had lasted."""
+        self._last_code = self._hidden_code = 0
         self._pending: Trigger | None = None
-
-    @property
-    def due_sample(self) -> int | None:
+        self._pending_is_rise = self._pending_may_be_clearing = False
+        self.due_sample: int | None = None
         """Where the trigger that is settling will be complete."""
-        return None if self._pending is None else self._pending.sample + self.settle_samples
+        self.missed_codes: list[int] = []
+        """Expected codes that may have come with other lines, and weren't taken. Whoever reads them clears them."""
 
     def resume(self, sample: int, word: int) -> None:
         """Take the first word of a stream, or after a gap: a trigger under way there has no known onset."""
-        lines = word & TRIGGER_BITS
+        lines = word & self._mask
         if self._idle is None:
             self._idle = lines
-            self._idle_in_doubt_until = 0 if _is_usual_idle(lines) else sample + self._release_samples
-        self._active, self._pending = lines ^ self._idle, None
+            self._idle_in_doubt_until = 0 if self._is_usual_idle(lines) else sample + self._release_samples
+        self._lines = self._lines_before = lines
+        self._changed_sample, self._hidden_code = sample, 0
+        self._expect(None)
 
     def change(self, sample: int, word: int) -> None:
         """Take a word that differs from the one before. Call `settled(sample)` first."""
-        lines = word & TRIGGER_BITS
+        lines = word & self._mask
         if self._idle is None:
             self.resume(sample, word)
-            return
-        active = lines ^ self._idle
-        if active == self._active:
-            return
-        if sample < self._idle_in_doubt_until and _is_usual_idle(lines):
-            self._idle, active = lines, 0
-        self._idle_in_doubt_until = 0
-        if self._pending is not None:
-            # Lines settle apart: a late one joins the code, and an early release takes nothing from it.
-            still_rising = active & ~self._active
-            self._pending = Trigger(self._pending.sample, active) if still_rising else self._pending
-        elif active & ~self._active:
-            self._pending = Trigger(sample, active)
-        self._active = active
+        elif lines != self._lines:
+            if sample < self._idle_in_doubt_until and self._is_usual_idle(lines):
+                self._idle = lines
+            elif self._pending and not self._pending_may_be_clearing:
+                self._go_on_settling(self._pending, lines, self._idle)
+            else:
+                self._take_new_lines(sample, lines)
+            self._lines, self._idle_in_doubt_until = lines, 0
 
     def settled(self, next_sample: float) -> Trigger | None:
         """The trigger, if any, that is complete once every sample before `next_sample` has been seen."""
-        due = self.due_sample
-        if due is None or next_sample < due:
+        if self.due_sample is None or next_sample < self.due_sample:
             return None
-        trigger, self._pending = self._pending, None
+        trigger = self._pending
+        if self._pending_may_be_clearing:
+            trigger, self._idle = None, self._lines
+        self._last_code = trigger.code if trigger else 0
+        self._expect(None)
         return trigger
+
+    def _is_usual_idle(self, lines: int) -> bool:
+        high = lines >> 8
+        return lines & _LOW_BYTE in (0, self._mask & _LOW_BYTE) and (high == 0 or high.bit_count() >= 6)
+
+    def _expect(self, trigger: Trigger | None, due_sample: int | None = None, rise: bool = False) -> None:
+        self._pending, self.due_sample, self._pending_is_rise = trigger, due_sample, rise
+        self._pending_may_be_clearing = False
+
+    def _go_on_settling(self, pending: Trigger, lines: int, idle: int) -> None:
+        """Lines settle apart: a late one joins the code, and an early release takes nothing from it."""
+        rising = bool((lines ^ idle) & ~(self._lines ^ idle))
+        if rising or (lines != idle and not self._pending_is_rise):
+            code = self._code(lines ^ idle, self._lines_before ^ idle)
+            self._expect(Trigger(pending.sample, code), self.due_sample, rising)
+        elif not self._pending_is_rise:
+            self._expect(None)
+        self._has_returned |= lines == idle
+
+    def _take_new_lines(self, sample: int, lines: int) -> None:
+        assert self._idle is not None
+        lasted_samples, hidden_code = sample - self._changed_sample, self._hidden_code
+        ended_pulse = self._end_of_pulse(sample, lines)
+        if hidden_code and not self._pending:
+            self.missed_codes.append(hidden_code)
+        self._lines_before, self._changed_sample, self._rest_samples = self._lines, sample, lasted_samples
+        self._last_code = self._hidden_code = 0
+        active, before = lines ^ self._idle, self._lines ^ self._idle
+        if ended_pulse or not active:
+            self._has_returned |= not active
+            return
+        rising, cleared = active & ~before, not lines & _LOW_BYTE and self._idle & _LOW_BYTE
+        was_held = lasted_samples > self._pulse_samples or not (self._has_returned or self._pulses_seen)
+        if rising or (was_held and active & _bytes_of(active ^ before)):
+            trigger = Trigger(sample, self._code(active, before))
+            self._expect(trigger, sample + self.settle_samples, bool(rising))
+            settles_idle = self._is_usual_idle(lines) and (cleared or not self._is_usual_idle(self._idle))
+            if rising and settles_idle and not self._has_returned:
+                self.due_sample, self._pending_may_be_clearing = sample + self._pulse_samples, True
+
+    def _end_of_pulse(self, sample: int, lines: int) -> bool:
+        """Whether these lines end a brief pulse. If only that shows what it was, it is reported now."""
+        assert self._idle is not None
+        if self._pending_may_be_clearing:
+            was_pulse = lines == self._idle
+            self._idle = self._idle if was_pulse else self._lines
+            self._expect(self._pending if was_pulse else None, sample + 1 if was_pulse else None, rise=True)
+            return was_pulse
+        code, length_samples = lines ^ self._lines, sample - self._changed_sample
+        brief = length_samples <= min(self._pulse_samples, self._rest_samples / 2)
+        one_way = code & lines in (0, code)
+        if lines != self._lines_before or self._lines == self._idle or not (brief and one_way):
+            return False
+        moves_idle = self._is_usual_idle(lines) and (lines ^ self._idle) & _LOW_BYTE
+        if moves_idle:
+            self._idle = lines
+        if moves_idle or (code in self._codes and self._last_code not in self._codes):
+            self._expect(Trigger(self._changed_sample, code), sample + 1, rise=True)
+        self._pulses_seen = True
+        return True
+
+    def _code(self, active: int, before: int) -> int:
+        """Lines in a byte that didn't change are left out, unless the whole is what is expected."""
+        own, risen = active & _bytes_of(active ^ before), active & ~before
+        self._hidden_code = 0
+        if active in self._codes:
+            return active
+        if own not in self._codes and self._has_returned:
+            self._hidden_code = next((each for each in (risen, risen & _LOW_BYTE) if each in self._codes), 0)
+        return own if own and (own in self._codes or self._has_returned) else active
 
     def feed(self, first_sample: int, status: NDArray[np.uint32]) -> list[Trigger]:
         """Decode the next words in one go. At the stream's end, `settled(math.inf)` gives a last trigger."""
@@ -88,3 +173,8 @@ class TriggerDecoder:
             self.change(first_sample + at, int(status[at]))
         found.append(self.settled(first_sample + len(status)))
         return [trigger for trigger in found if trigger]
+
+
+def _bytes_of(lines: int) -> int:
+    """All the lines of each byte that holds one of these."""
+    return sum(byte for byte in (_LOW_BYTE, _HIGH_BYTE) if lines & byte)

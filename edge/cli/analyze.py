@@ -1,9 +1,8 @@
 """`evokd analyze`: the engine over a recording."""
 
 import argparse
-from pathlib import Path
 
-from edge.cli.options import add_json
+from edge.cli.options import add_json, add_recording
 from edge.cli.output import number, print_results, progress, table
 from edge.plans import PlanFile
 from protocol.errors import InputError
@@ -15,7 +14,7 @@ DEFAULT_SWEEP_US = [500.0 * step for step in range(1, 11)]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", type=Path, help="a BDF or EDF file")
+    add_recording(parser)
     parser.add_argument("--plan", required=True, help="a TOML plan, or the name of an example")
     parser.add_argument(
         "--sweep",
@@ -32,8 +31,8 @@ def run(args: argparse.Namespace) -> int:
 
     from edge.offline import open_recording, run_engine
 
-    recording = open_recording(args.recording, plan_file)
-    with progress(f"Analysing {args.recording.name}", recording.samples) as done:
+    recording = open_recording(args.recordings, plan_file)
+    with progress(f"Analysing {args.recordings[0].name}", recording.samples) as done:
         results = run_engine(plan, recording, recording.notices, done=done).results()
     print_results(results, args.json)
     if results.sweep and not args.json:

@@ -68,9 +68,12 @@ def _cleaned_eeg(args: argparse.Namespace) -> None:
     if args.output.exists():
         raise InputError(f"{args.output} exists, and evokd never replaces a recording; choose another name")
     samples = load_samples(args)
-    with BdfWriter(args.output) as writer, progress(f"Cleaning {samples.title}", samples.count) as done:
-        engine = write_cleaned(writer, samples.plan, counted(samples.amplifier.blocks(), done))
-    for notice in [*samples.notices, *engine.results().warnings]:
+    with (
+        BdfWriter(args.output, started=samples.started) as writer,
+        progress(f"Cleaning {samples.title}", samples.count) as done,
+    ):
+        warnings = write_cleaned(writer, samples.plan, counted(samples.amplifier.blocks(), done))
+    for notice in [*samples.notices, *warnings]:
         note(warning_line(notice))
     if not writer.samples:
         raise InputError(f"{samples.title} is too short to give any cleaned signal; give a longer recording")

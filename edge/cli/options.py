@@ -59,3 +59,11 @@ def positive(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} isn't a number above zero, such as 2 or 0.5")
     return value
+
+
+def add_recording(parser: argparse.ArgumentParser) -> None:
+    """Add `recordings`, a list of paths."""
+    from hal.files.formats import FORMATS
+
+    about = f"a file ({', '.join(FORMATS)}), or several that make one recording, in order"
+    parser.add_argument("recordings", type=Path, nargs="+", metavar="recording", help=about)

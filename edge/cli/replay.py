@@ -1,11 +1,11 @@
 """`evokd replay`: send a recording to the daemon, as its amplifier would."""
 
 import argparse
-from pathlib import Path
 
 from edge.cli import options, output
 from edge.daemon.feed import feed
-from hal.files.formats import open_file
+from edge.plans import PlanFile
+from hal.files.formats import open_files
 from protocol import limits
 from protocol.client import BlockSender
 from protocol.errors import InputError
@@ -17,7 +17,8 @@ _QUEUED_BLOCKS = 64  # bounds the memory of a replay that runs ahead
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The file, and its pace."""
-    parser.add_argument("recording", type=Path, metavar="REC.bdf", help="a BDF or EDF file")
+    options.add_recording(parser)
+    parser.add_argument("--plan", help="read the triggers as this plan does, by its [rig] table")
     pace = parser.add_mutually_exclusive_group()
     pace.add_argument("--speed", type=options.positive, default=1.0, help="times real time (%(default)s)")
     pace.add_argument("--flat-out", action="store_true", help="as fast as the daemon takes it")
@@ -30,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     """End once every block has been delivered."""
     if args.block_samples is not None and not 1 <= args.block_samples <= limits.MAX_BLOCK_SAMPLES:
         raise InputError(f"--block-samples must be from 1 to {limits.MAX_BLOCK_SAMPLES}")
-    recording = open_file(args.recording)
+    recording = open_files(args.recordings, (), PlanFile.load(args.plan).plan if args.plan else None)
     for notice in recording.notices:
         output.note(output.warning_line(notice))
     stream = recording.stream
@@ -39,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
         BlockSender(
             args.samples, keys=options.keys(args), timeout_s=10.0, queue_blocks=_QUEUED_BLOCKS
         ) as sender,
-        output.progress(f"Replaying {args.recording.name}", recording.samples) as done,
+        output.progress(f"Replaying {args.recordings[0].name}", recording.samples) as done,
     ):
         blocks = recording.blocks(args.block_samples or usual)
         last = feed(blocks, sender, None if args.flat_out else args.speed, done)

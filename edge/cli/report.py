@@ -1,7 +1,6 @@
 """`evokd report`: one self-contained HTML page."""
 
 import argparse
-import re
 from pathlib import Path
 
 from edge.cli.output import plain
@@ -9,6 +8,7 @@ from edge.cli.sources import add_source, load_findings
 from edge.report.fitting_page import fitting_main
 from edge.report.markup import document
 from edge.report.run_page import run_main
+from hal.files.formats import FORMATS
 from protocol.errors import InputError
 from protocol.fitting import FitResult
 
@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    name = re.sub(r"\.(bdf|edf|json)$", "", Path(args.source).absolute().name, flags=re.IGNORECASE)
+    source = Path(args.source).absolute()
+    name = source.stem if source.suffix.lower() in (*FORMATS, ".json") else source.name
     output: Path = args.output or Path(f"{name}.html")
     if output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the report is a web page, and {output} isn't named as one; end it in .html")

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -39,14 +40,18 @@ class Samples:
     amplifier: Amplifier
     count: int | None
     notices: list[Notice]
+    started: datetime | None
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
     """Add the arguments that the functions below read."""
     parser.add_argument(
         "source",
-        help="a stored run (its id, its folder or `latest`), a BDF or EDF file, or the JSON of results or "
+        help="a stored run (its id, its folder or `latest`), a recording, or the JSON of results or "
         "of a fitting",
+    )
+    parser.add_argument(
+        "more", nargs="*", type=Path, metavar="FILE", help="the rest of a recording, in order"
     )
     parser.add_argument("--plan", help="for a recording; with a stored run, analyse its raw samples again")
     add_state_dir(parser)
@@ -59,18 +64,23 @@ def load_samples(args: argparse.Namespace) -> Samples:
     path, plan_file = Path(args.source), PlanFile.load(args.plan) if args.plan else None
     if _json_path(args):
         raise InputError(f"{path} holds results but no samples; give a recording or a stored run")
-    if not _is_recording(path):
+    if not _is_recording(path) and not args.more:
         run = _stored_run(args)
-        return Samples(run.id, plan_file.plan if plan_file else run.plan, run, None, run.raw_losses())
+        started = datetime.fromisoformat(run.summary().started).astimezone().replace(tzinfo=None)
+        return Samples(
+            run.id, plan_file.plan if plan_file else run.plan, run, None, run.raw_losses(), started
+        )
     if plan_file is None:
         raise InputError(f"a recording such as {path} needs a plan; add --plan PLAN.toml")
-    recording = open_recording(path, plan_file)
-    return Samples(path.name, plan_file.plan, recording, recording.samples, recording.notices)
+    recording = open_recording([path, *args.more], plan_file)
+    return Samples(
+        path.name, plan_file.plan, recording, recording.samples, recording.notices, recording.started
+    )
 
 
 def load_findings(args: argparse.Namespace) -> Findings | FitResult:
     """What is stored already, or else what the engine finds."""
-    if args.plan or _is_recording(Path(args.source)):
+    if args.plan or args.more or _is_recording(Path(args.source)):
         return _analysed(load_samples(args))
     if path := _json_path(args):
         return _from_json(path)
@@ -140,6 +150,7 @@ def _analysed(samples: Samples) -> Findings:
         HistoryPoint(time_s=elapsed_s, estimates=results.estimates, group_delays=results.group_delays)
     )
     facts = [("Length", duration(elapsed_s)), ("Sample rate", f"{rate_hz:,.10g} Hz")]
+    facts += [("Filtered by", str(each)) for each in results.filters]
     return Findings(
         samples.title, results, samples.plan, engine.progress(), history.points, engine.pictures(), facts
     )

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from edge.engine.input.continuity import FIRST_BLOCK, Continuation, Continuity, StreamCounts
+from edge.engine.input.trigger_channel import TriggerChannel
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
 from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.events import Event, Progress, WithArrays
 from protocol.plan import Plan, Segment, Trial
-from protocol.results import Results
+from protocol.results import Notice, Results
 
 
 class Engine:
@@ -27,6 +28,7 @@ class Engine:
         self._notices = Notices()
         self._pipeline: Pipeline | None = None
         self._stream: Stream | None = None
+        self._trigger_channel = TriggerChannel(plan.rig) if plan.rig.trigger_channel else None
 
     def push(self, block: Block, continuation: Continuation | None = None) -> list[Event]:
         """Process the next block. Raises InputError if the stream lacks a channel that the plan names.
@@ -34,6 +36,9 @@ class Engine:
         A caller that checks every block with a `Continuity` of its own passes on what that said.
         """
         events: list[Event] = []
+        block = _laid_out(block)
+        if self._trigger_channel:
+            block = self._trigger_channel.moved(block)
         if self._pipeline is None:
             self._pipeline = Pipeline(self._plan, block, self._notices, self._wants_signal)
             self._stream = block.stream
@@ -44,7 +49,7 @@ class Engine:
             if continuation.notice:
                 self._notices.add(continuation.notice.code, continuation.notice.message)
             if continuation.accepted and len(block.samples):
-                self._pipeline.push(_laid_out(block), continuation.continuous, events)
+                self._pipeline.push(block, continuation.continuous, events)
             elif continuation.accepted and not continuation.continuous:
                 events += self._pipeline.flush()
         if self._notices.unsent:
@@ -57,8 +62,18 @@ class Engine:
         if self._pipeline is None:
             return Results(warnings=self._notices.events())
         results = self._pipeline.analysis.results()
-        warnings = self._notices.events() + self._pipeline.epocher.timeline.unseen() + results.warnings
-        return results.model_copy(update={"warnings": warnings})
+        epocher = self._pipeline.epocher
+        warnings = (
+            self._notices.events() + epocher.timeline.unseen() + epocher.ledger.notices() + results.warnings
+        )
+        filters = list(self._stream.filters) if self._stream else []
+        return results.model_copy(
+            update={"warnings": warnings, "epoch_counts": epocher.ledger.counts(), "filters": filters}
+        )
+
+    def signal_warnings(self) -> list[Notice]:
+        """What is wrong with the cleaned signal. These are published too, but are no part of the results."""
+        return self._pipeline.signal_notices.events() if self._pipeline else []
 
     def pictures(self) -> list[WithArrays]:
         """The running averages and the templates."""
@@ -69,7 +84,11 @@ class Engine:
         counts = dict(vars(self._counts))
         if self._pipeline:
             epocher = self._pipeline.epocher
-            counts |= vars(epocher.counts) | {"triggers": epocher.timeline.codes.total()}
+            counts |= {"pulses": epocher.pulses, "triggers": epocher.timeline.codes.total()}
+            counts |= {
+                "epochs": epocher.ledger.analysed.total(),
+                "spoiled_epochs": epocher.ledger.lost.total(),
+            }
             if clock_ratio := epocher.finder.clock_ratio:
                 counts["clock_offset_ppm"] = (clock_ratio - 1) * 1e6
         return Progress(**counts)

@@ -13,17 +13,19 @@ from edge.engine.artifact.removal import FittedMethod, grid_needs
 from edge.engine.artifact.tail_search import WAVE_RMS_UV
 from edge.engine.artifact.wave_prior import MOST_WAVE_SHAPES
 from edge.engine.epochs.epocher import kept_samples
-from edge.engine.epochs.grid import pulse_grid
+from edge.engine.epochs.grid import pulse_grid, sound_grid
 from edge.engine.epochs.regression import MOST_TERMS
 from edge.engine.epochs.segment_epochs import row_width
 from edge.engine.epochs.table import NOISE_ROWS
 from edge.engine.input.ring import ring_rows
+from edge.engine.live_signal.subtract import REMAINDER_POINTS
 from edge.engine.measures import MEASURES
 from edge.engine.measures.context import FLOAT_BYTES, SegmentSize
+from edge.engine.pulses.finder import LONGEST_LATENCY_S
 from edge.engine.pulses.timing import SAMPLES_TO_CUT, frame_samples, pulse_group, search_s
 from protocol.block import Stream
 from protocol.measures import NEEDS
-from protocol.plan import Plan, Segment, Trial, measures_following
+from protocol.plan import Plan, Segment, Trial, measures_following, window_ms
 
 _MARGIN = 1.1  # for the small arrays
 _PULSE_BINS = 12  # the grid is laid out before the pulse's length is known, which adds about this many
@@ -58,7 +60,10 @@ def peak_mb(plan: Plan, stream: Stream) -> float:
     # These come and go one at a time, so only the largest counts.
     passing_bytes = max(
         max(segments_bytes) / 2,  # new readouts and features, beside those that they replace
-        _WINDOW_COPIES * max(map(search_s, plan.segments)) * sample_rate_hz * FLOAT_BYTES,
+        _WINDOW_COPIES
+        * (max(map(search_s, plan.segments)) + LONGEST_LATENCY_S)
+        * sample_rate_hz
+        * FLOAT_BYTES,
         max(_trial_bytes(trial, channels, recorded, widths, sample_rate_hz) for trial in plan.trial),
         max(refits_bytes),
     )
@@ -66,6 +71,8 @@ def peak_mb(plan: Plan, stream: Stream) -> float:
 
 
 def _bins(segment: Segment, plan: Plan, sample_rate_hz: float) -> int:
+    if window_ms(segment) and not segment.rate_pps:
+        return len(sound_grid(sample_rate_hz, segment, pulsed=False).lags_ms)
     period_samples = sample_rate_hz / (segment.played_rate_pps or math.inf)
     if period_samples < 2:
         return 1
@@ -85,6 +92,7 @@ def _segment_bytes(size: SegmentSize, sample_rate_hz: float) -> int:
     """What is kept of one segment for the whole run: its table, its regression, its measures and their estimates."""
     total = size.table_bytes(size.row_width, features=0)
     total += 2 * MOST_TERMS * _intervals(size.segment, sample_rate_hz) * FLOAT_BYTES
+    total += size.channels * (REMAINDER_POINTS + 1) * FLOAT_BYTES  # two rows of single floats
     for name in size.segment.measures:
         harmonics = len(NEEDS[name].harmonics)
         sweep_points = harmonics * len(size.plan.artifact.sweep_us)  # each is half an estimate

@@ -12,7 +12,7 @@ from protocol.events import EstimateUpdate, Event
 
 # Just under half of the papers' epoch of 1.024 s, and just under the whole, so that each such epoch is published.
 _ESTIMATES_EVERY_S, _WAVEFORMS_EVERY_S = 0.45, 0.99
-# They follow the last 16 epochs, which at any burst rate is about this or longer.
+# They follow the last 16 epochs or 256 bursts, which last longer than this.
 _LIVE_TEMPLATES_EVERY_S = 0.1
 _TEMPLATE_EVERY_EPOCHS = 4  # it changes little in fewer, except at a refit
 

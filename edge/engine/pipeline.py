@@ -7,6 +7,7 @@ in steps, one at each of 256 alarms a second, so the work in a block is bounded 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,11 +25,13 @@ from edge.engine.outputs import Outputs
 from protocol.block import Block
 from protocol.events import Event, Signal, Trigger
 from protocol.plan import Plan
+from protocol.status_word import resumes
 
 _STEPS_PER_S = 256  # one for each of a BioSemi's blocks
 # A plan with more estimates than this, segments times measures times channels, takes that many more steps at a time,
 # so that a cap's results lag no further than a pair of mastoids'.
 _ESTIMATES_PER_STEP = 16
+_PULSES_LEFT_EVERY_S = 1.0  # so that its count is of seconds, and not of pulses
 _PATIENCE_FOR_TRIGGERS_S = 30.0  # longer than anyone takes to start a stimulator after the run
 
 
@@ -48,12 +51,13 @@ class Pipeline:
         channels, tick = resolve(plan.montage, stream.channels), tick_samples(plan, stream.sample_rate_hz)
         self._notices, self._sample_rate_hz = notices, stream.sample_rate_hz
         self._ring = Ring(block, kept_samples(plan, stream.sample_rate_hz), tick)
-        self._status = StatusReader(stream.sample_rate_hz, notices)
+        self._status = StatusReader(plan, stream.sample_rate_hz, notices)
         needs = grid_needs(METHODS[plan.artifact.method], plan.artifact)
-        self.epocher = Epocher(plan, stream.channels, channels, self._ring, needs, notices)
+        self.epocher = Epocher(plan, stream, channels, self._ring, needs, notices)
         self.analysis = Analysis(plan, channels)
         self._on_epoch = on_epoch or self.analysis.add_sums
         self._cleaner = Cleaner(plan, channels, self._ring, tick) if signal else None
+        self.signal_notices = Notices()
         self._outputs = Outputs(self.analysis, self._cleaner, notices)
 
         estimates = len(channels) * sum(len(segment.measures) for segment in plan.segments)
@@ -63,7 +67,7 @@ class Pipeline:
         """Where the ring starts, as the source numbers it."""
         self._earlier_samples = 0
         """Of the run, before the ring's first."""
-        self._broken, self._patient = True, True
+        self._broken, self._patient, self._quiet_until_s = True, True, 0.0
         self._epocher_due_sample, self._alarm_sample = 0, 0
         self._step_due_sample = math.inf
 
@@ -72,7 +76,7 @@ class Pipeline:
         ring, cleaner, status, words = self._ring, self._cleaner, self._status, block.status
         if self._broken or not continuous or uv_per_unit(block) != ring.uv_per_unit:
             events += self.flush()
-            self._restart(block)
+            self._restart(block, paused=False)
         done, count = 0, len(block.samples)
         signal: Signal | None = None
         while done < count:
@@ -87,7 +91,12 @@ class Pipeline:
                     else:
                         signal.values_uv = np.concatenate([signal.values_uv, more.values_uv])
             if done < wanted and words is not None:
-                status.change(int(words[done]), ring.position, self._first_stream_sample + ring.position)
+                word = int(words[done])
+                if resumes(status.word, word):
+                    events += self.flush()
+                    self._restart(replace(block, first_sample=block.first_sample + done), paused=True)
+                    signal = None
+                status.change(word, ring.position, self._first_stream_sample + ring.position)
                 self._set_alarm()
             elif ring.position == self._alarm_sample:
                 self._wake(events)
@@ -99,15 +108,21 @@ class Pipeline:
         self._broken = True
         return [signal] if signal else []
 
-    def _restart(self, block: Block) -> None:
+    def _restart(self, block: Block, paused: bool) -> None:
+        if paused:
+            resumed = f"the recording was paused, and goes on at sample {block.first_sample}"
+            self._notices.add(
+                "recording_paused", f"{resumed}; the rest of a trial that was under way is lost"
+            )
         moved_samples = block.first_sample - self._first_stream_sample
         only_a_gap = block.stream.id == self._stream_id and moved_samples >= self._ring.position
+        cause = "recording_paused" if paused else "gap" if only_a_gap else "stream_restarted"
         self._earlier_samples += self._ring.position
         self._step_due_sample = max(1, self._step_due_sample - self._ring.position)
         self._stream_id, self._first_stream_sample, self._broken = block.stream.id, block.first_sample, False
         self._ring.restart(block)
         self._status.restart()
-        self.epocher.restart(moved_samples if only_a_gap else None)
+        self.epocher.restart(block.stream.file_name, moved_samples if cause == "gap" else None, cause)
         if self._cleaner:
             self._cleaner.restart(block.stream.id, block.first_sample)
         self._epocher_due_sample = self.epocher.due_sample()
@@ -137,9 +152,10 @@ class Pipeline:
             self._outputs.events.clear()
         if advance:
             self._advance_epocher()
+            self._check_signal(now_s, events)
         if self._patient and now_s >= _PATIENCE_FOR_TRIGGERS_S:
             self._patient = False
-            if not epocher.counts.epochs:
+            if not epocher.ledger.analysed:
                 self._notices.tell(epocher.timeline.unseen())
         self._set_alarm()
 
@@ -165,3 +181,17 @@ class Pipeline:
         self._epocher_due_sample = epocher.due_sample()
         if finished or epocher.searching:
             self._step_due_sample = min(self._step_due_sample, self._step_after(self._ring.position))
+
+    def _check_signal(self, now_s: float, events: list[Event]) -> None:
+        """The pulses that come while a segment's first ones are sought are known to stay, so they don't count."""
+        if (
+            self._cleaner
+            and self._cleaner.has_kept_pulses(excused=self.epocher.seeking)
+            and now_s >= self._quiet_until_s
+        ):
+            self._quiet_until_s = now_s + _PULSES_LEFT_EVERY_S
+            kept = f"the cleaned signal keeps some pulses, at {now_s:.1f} s"
+            cause = "they weren't where the triggers and the plan put them"
+            self.signal_notices.add("pulses_left", f"{kept}: {cause}")
+            events += self.signal_notices.unsent
+            self.signal_notices.unsent = []

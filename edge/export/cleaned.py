@@ -9,12 +9,13 @@ from hal.files.status import TriggerTrack
 from protocol.block import Block, Stream
 from protocol.events import Event, Signal, Trigger
 from protocol.plan import Plan
+from protocol.results import Notice
 
-# A trigger is known only once its lines have settled, which may be after its sample has been cleaned.
-_HELD_SAMPLES = 64
+# A trigger is known for sure only once its pulse has ended, which may be after its sample has been cleaned.
+_HELD_SAMPLES = 1024
 
 
-def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> Engine:
+def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> list[Notice]:
     """Run the engine and store its signal. Each trigger goes to the nearest sample at the lower rate."""
     engine, merger = Engine(plan, signal=True), _Merger(writer)
     stream_id = None
@@ -25,7 +26,7 @@ def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> Eng
         merger.take(engine.push(block))
     merger.take(engine.flush())
     merger.finish()
-    return engine
+    return engine.results().warnings + engine.signal_warnings()
 
 
 class _Merger:

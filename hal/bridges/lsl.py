@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.bridges.bridge import SILENCE_S, Bridge, described_stream
-from hal.bridges.lsl_layout import Layout, read_layout
+from hal.bridges.lsl_layout import LslLayout, read_layout
 from hal.bridges.lsl_library import load_pylsl
 from hal.bridges.lsl_markers import MarkerPlacer
 from hal.bridges.lsl_status import StatusChannels
@@ -71,7 +71,7 @@ class LslInlet(Bridge):
         self._name, self._marker_name = name, markers
         self._source = f"the LSL stream {name!r}"
         self._expected = sample_rate_hz, channels
-        self._known: tuple[Layout, Stream] | None = None
+        self._known: tuple[LslLayout, Stream] | None = None
         self._next_sample, self._last_s = 0, 0.0
         self._was_away, self._marker_offset_s = False, 0.0
 
@@ -110,7 +110,7 @@ class LslInlet(Bridge):
         inlet.open_stream(SILENCE_S)
         return inlet
 
-    def _resume(self, layout: Layout) -> Stream:
+    def _resume(self, layout: LslLayout) -> Stream:
         if self._known and self._known[0] == layout:
             self._was_away = self._next_sample > 0
         else:
@@ -181,7 +181,7 @@ class LslInlet(Bridge):
         pulled: NDArray[Any],
         status: NDArray[np.uint32] | None,
         stamps_s: NDArray[np.float64],
-        layout: Layout,
+        layout: LslLayout,
         stream: Stream,
         finder: LossFinder,
     ) -> Iterator[tuple[Block, NDArray[np.float64]]]:

@@ -18,7 +18,7 @@ _COUNTER_TYPES = ("samplecounter", "sync")  # actiCHamp's and BioSemi's, whose u
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class LslLayout:
     """`names`, `columns` and `uv_per_value` are the EEG's; `labels` are every channel's."""
 
     labels: tuple[str, ...]
@@ -39,7 +39,7 @@ class Layout:
         return [label for column, label in enumerate(self.labels) if column not in used]
 
 
-def read_layout(info: Any, source: str, trigger_channel: str | None) -> Layout:
+def read_layout(info: Any, source: str, trigger_channel: str | None) -> LslLayout:
     """Channels in a unit that isn't a voltage are left out; one without a unit is taken as µV."""
     wanted = channel_key(trigger_channel or "")
     node, named = info.desc().child("channels").child("channel"), None
@@ -63,7 +63,7 @@ def read_layout(info: Any, source: str, trigger_channel: str | None) -> Layout:
         )
     status = usual[0] if usual else named
     trigger = status if named is None else named
-    return Layout(tuple(labels), tuple(scales), tuple(scales.values()), trigger, status, info.nominal_srate())
+    return LslLayout(tuple(labels), tuple(scales), tuple(scales.values()), trigger, status, info.nominal_srate())
 
 
 def _uv_per_value(unit: str) -> float | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.bridges.lsl_layout import CHANGE_LABELS, Layout
+from hal.bridges.lsl_layout import CHANGE_LABELS, LslLayout
 from protocol.errors import InputError
 from protocol.plan import channel_key
 from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
@@ -71,7 +71,7 @@ class _Channel:
 class StatusChannels:
     """Trigger lines from one channel, unless markers supply them, and the amplifier's bits from its own."""
 
-    def __init__(self, layout: Layout, source: str, markers: bool, say: Callable[[str, str], object]) -> None:
+    def __init__(self, layout: LslLayout, source: str, markers: bool, say: Callable[[str, str], object]) -> None:
         self._source, self._say = source, say
         self._trigger_column = None if markers else layout.trigger_column
         self._status_column = layout.status_column

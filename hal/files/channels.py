@@ -38,9 +38,11 @@ def _why_unusable(signal: HeaderSignal) -> str | None:
     return None if signal.is_calibrated else "has an empty or unreadable physical or digital range"
 
 
-def choose_channels(header: Header, wanted: Sequence[str], file_name: str) -> ChosenChannels:
-    """A stream has one rate: that of the first `wanted` channel, or else of most channels."""
-    signals = [signal for signal in header.signals if not signal.is_status and not signal.is_annotations]
+def choose_channels(
+    header: Header, wanted: Sequence[str], lines: Sequence[HeaderSignal], file_name: str
+) -> ChosenChannels:
+    """A stream has one rate: that of the first `wanted` channel, or else of most channels. `lines` carry triggers."""
+    signals = [signal for signal in header.signals if signal not in lines and not signal.is_annotations]
     labels = [signal.label or f"channel{number}" for number, signal in enumerate(signals, 1)]
     every = dict(zip(unique_names(labels), signals, strict=True))
     by_key = {channel_key(name): name for name in every}

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from datetime import datetime
 from fractions import Fraction
 from typing import BinaryIO
 
@@ -54,6 +55,7 @@ class HeaderSignal:
     samples_per_record: int
     offset_bytes: int
     """Where its samples start within a record."""
+    filters: str = ""
 
     @property
     def is_annotations(self) -> bool:
@@ -93,6 +95,7 @@ class Header:
     """As the header has it; -1 in a file that was never closed."""
     record_s: float
     signals: tuple[HeaderSignal, ...]
+    started: datetime | None
 
     @property
     def size_bytes(self) -> int:
@@ -132,6 +135,16 @@ def _number(text: str) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         return math.nan
+
+
+def _started(date: str, time: str) -> datetime | None:
+    try:
+        day, month, year, hour, minute, second = map(int, re.findall(r"\d+", f"{date} {time}"))
+        return datetime(
+            year + (1900 if year >= 85 else 2000), month, day, hour, minute, second
+        )  # the format's rule
+    except ValueError:
+        return None
 
 
 def _fields(raw: bytes, widths: dict[str, int], count: int) -> list[dict[str, str]]:
@@ -178,8 +191,14 @@ def read_header(file: BinaryIO, name: str) -> Header:
         per_record = int(positive(row, "samples per record"))
         physical = _number(row["physical minimum"]), _number(row["physical maximum"])
         digital = _number(row["digital minimum"]), _number(row["digital maximum"])
-        signals.append(HeaderSignal(row["label"], row["unit"], physical, digital, per_record, offset_bytes))
+        signals.append(
+            HeaderSignal(
+                row["label"], row["unit"], physical, digital, per_record, offset_bytes, row["filters"]
+            )
+        )
         offset_bytes += per_record * sample_bytes
+    if all(signal.is_annotations for signal in signals):
+        raise InputError(f"{name} holds annotations but no signals; give the file with the EEG")
     stated_records = _number(top["record count"])
     return Header(
         sample_bytes=sample_bytes,
@@ -188,4 +207,5 @@ def read_header(file: BinaryIO, name: str) -> Header:
         stated_records=int(stated_records) if math.isfinite(stated_records) else -1,
         record_s=positive(top, "record duration", whole=False),
         signals=tuple(signals),
+        started=_started(top["date"], top["time"]),
     )

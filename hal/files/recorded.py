@@ -2,19 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hal.amplifier import Amplifier
-from hal.files.status import SCAN_SAMPLES, TriggerTrack, with_idle_start
+from hal.files.status import SCAN_SAMPLES, with_idle_start
 from hal.files.timeline import Span
+from hal.files.triggers import FileTriggers, Line, TriggerRules
 from hal.streams import new_stream
 from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.events import Trigger
-from protocol.results import Notice
+from protocol.results import DeclaredFilter, Notice
 from protocol.status_word import TRIGGER_BITS
 
 # A block holds at most this many values, 8 MB as they are read, and this many samples, which the wire allows.
@@ -29,6 +33,9 @@ class RecordedAmplifier(Amplifier, Protocol):
     """What is wrong with it. Reading may add to them."""
     spans: list[Span]
     """The stretches of it that have no gap."""
+    started: datetime | None
+    """By the recording's own clock, with no time zone."""
+    triggers: FileTriggers
 
     @property
     def samples(self) -> int:
@@ -46,30 +53,55 @@ class RecordedAmplifier(Amplifier, Protocol):
 
 
 class MicrovoltRecording(ABC):
-    """A `RecordedAmplifier` for any source that can give a stretch of microvolts. A subclass writes `read_uv`."""
+    """A `RecordedAmplifier` for any source that can give a stretch of microvolts.
+
+    A subclass writes `read_uv`, and calls `find_triggers` or `use_triggers`. It may set `spans` and `started`.
+    """
 
     def __init__(
         self,
-        source: str,
+        source: str | Path,
         sample_rate_hz: float,
         channels: Sequence[str],
         samples: int,
-        triggers: Iterable[tuple[int, int]] | None,
+        filters: Sequence[DeclaredFilter] = (),
     ) -> None:
-        """`source` names it in messages. `triggers` are pairs of (sample, code); with None, write `read_words` too."""
-        self.stream = new_stream(source, sample_rate_hz, channels, uv_per_count=1.0)
+        """`source` is the file, or a name for messages."""
+        self._source, self._samples = str(source), samples
+        stream = new_stream(self._source, sample_rate_hz, channels, uv_per_count=1.0)
+        file_name = source.name if isinstance(source, Path) else ""
+        self.stream = replace(stream, file_name=file_name, filters=tuple(filters))
         self.notices: list[Notice] = []
         self.spans = [Span(start=0, stop=samples, first_sample=0, restarts=0)]
-        self._track = None if triggers is None else TriggerTrack(_checked(triggers, samples), sample_rate_hz)
+        self.started: datetime | None = None
+        self.use_triggers([])
 
     @abstractmethod
     def read_uv(self, start: int, stop: int) -> NDArray[Any]:
         """(channels, stop - start)."""
 
-    def read_words(self, start: int, stop: int) -> NDArray[np.uint32]:
-        """(stop - start,): the trigger lines."""
-        assert self._track is not None
-        return self._track.words(start, stop - start)
+    def read_line(self, label: str, start: int, stop: int) -> NDArray[Any]:
+        """(stop - start,): one of the lines that `find_triggers` was given, in its own samples."""
+        raise NotImplementedError(f"{type(self).__name__} gave find_triggers a line, so it needs read_line")
+
+    def find_triggers(
+        self,
+        rules: TriggerRules,
+        lines: Sequence[Line] = (),
+        annotations: Sequence[tuple[int | None, str]] = (),
+    ) -> None:
+        """Among channels that may carry them, likeliest first, and annotations: pairs of (sample, text)."""
+        rate_hz = self.stream.sample_rate_hz
+        self.triggers = FileTriggers(
+            self._source, rate_hz, self._samples, rules, lines, self.read_line, annotations
+        )
+        self.notices += self.triggers.notices
+
+    def use_triggers(self, triggers: Iterable[tuple[int, int]]) -> None:
+        """From pairs of (sample, code)."""
+        self.triggers = FileTriggers.listed(
+            list(_checked(triggers, self._samples)), self.stream.sample_rate_hz
+        )
 
     @property
     def samples(self) -> int:
@@ -84,23 +116,24 @@ class MicrovoltRecording(ABC):
     def blocks(self, block_samples: int | None = None) -> Iterator[Block]:
         """Blocks of at most `block_samples`."""
         size = block_samples or min(_BLOCK_SAMPLES, max(1, _BLOCK_VALUES // len(self.stream.channels)))
-        blocks = (
-            Block(
-                self.stream,
-                span.first_sample + start - span.start,
-                np.ascontiguousarray(self.read_uv(start, stop).T, np.float32),
-                self.read_words(start, stop),
-            )
-            for span, start, stop in self._pieces(size)
-        )
-        return with_idle_start(blocks) if self._track else blocks
+        blocks = (self._block(span, start, stop) for span, start, stop in self._pieces(size))
+        return with_idle_start(blocks) if self.triggers.track else blocks
 
     def status_words(self) -> Iterator[tuple[int, NDArray[np.uint32]]]:
         """Where triggers come from a list, an idle word at -1 comes first."""
-        if self._track:
+        if self.triggers.track:
             yield -1, np.zeros(1, np.uint32)
         for _, start, stop in self._pieces(SCAN_SAMPLES):
-            yield start, self.read_words(start, stop)
+            if (words := self.triggers.words(self.read_line, start, stop)) is not None:
+                yield start, words
+
+    def _block(self, span: Span, start: int, stop: int) -> Block:
+        stream = (
+            replace(self.stream, id=f"{self.stream.id}-{span.restarts}") if span.restarts else self.stream
+        )
+        values_uv = np.ascontiguousarray(self.read_uv(start, stop).T, np.float32)
+        words = self.triggers.words(self.read_line, start, stop)
+        return Block(stream, span.first_sample + start - span.start, values_uv, words)
 
     def _pieces(self, size: int) -> Iterator[tuple[Span, int, int]]:
         for span in self.spans:

@@ -6,22 +6,24 @@ import re
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError
 
-from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, read_annotations, trigger_code
+from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, GAP, PADDING, RESTART, read_annotations
 from hal.files.channels import choose_channels
-from hal.files.header import Header
+from hal.files.filters import declared_filters
+from hal.files.lines import FileLines, trigger_signals
 from hal.files.records import Records
-from hal.files.status import SCAN_SAMPLES, StatusSource, with_idle_start
+from hal.files.status import SCAN_SAMPLES, with_idle_start
 from hal.files.timeline import RecordTimes
+from hal.files.triggers import NO_RULES, FileTriggers, TriggerRules
 from protocol.base import Lenient
 from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.events import Trigger
 from protocol.results import Notice
 
 _BLOCK_BYTES = 1 << 20  # stays in the processor's cache
@@ -43,10 +45,12 @@ class Recording:
     """A BDF, BDF+, EDF or EDF+ file, read a block at a time. It keeps no file open between calls.
 
     `wanted` are the channels that the caller needs. They settle the rate where channels differ in it, and
-    one that is there but can't be used is an error rather than a notice.
+    one that is there but can't be used is an error rather than a notice. `rules` say where its triggers are.
     """
 
-    def __init__(self, path: str | os.PathLike[str], wanted: Sequence[str] = ()) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], wanted: Sequence[str] = (), rules: TriggerRules = NO_RULES
+    ) -> None:
         self.path = Path(path)
         with Records(self.path) as records:
             header = records.header
@@ -54,7 +58,9 @@ class Recording:
             self.annotations, record_starts_s = read_annotations(records)
             written_by_evokd = self._check_version(header.recording)
             exact = self._exact() if written_by_evokd else Exact()
-            channels = choose_channels(header, wanted, str(self.path))
+            self.started = header.started
+            lines = trigger_signals(header, wanted, rules)
+            channels = choose_channels(header, wanted, lines, str(self.path))
             self.notices += channels.notices
             self._every, self._signals = channels.every, list(channels.used.values())
             first = self._signals[0]
@@ -62,11 +68,17 @@ class Recording:
             timeline = RecordTimes(first.samples_per_record, header.record_s, pauses)
             file_samples = records.count * first.samples_per_record
             self.spans = timeline.spans(self.annotations, file_samples, exact.first_sample)
-            self._annotated = [
-                Trigger(timeline.sample(annotation.onset_s), code)
+            marks = [
+                (timeline.recorded_sample(annotation.onset_s), annotation.text)
                 for annotation in self.annotations
-                if (code := trigger_code(annotation.text)) and annotation.onset_s >= 0
+                if not annotation.text.startswith((EXACT, GAP, PADDING, RESTART))
             ]
+            self._lines = FileLines(records, lines, first, rules)
+            read = partial(self._lines.read, records)
+            self.triggers = FileTriggers(
+                str(self.path), header.rate_hz(first), file_samples, rules, self._lines.lines, read, marks
+            )
+            self.notices += self.triggers.notices
 
         self._as_counts = all(
             math.isclose(signal.uv_per_count, first.uv_per_count, rel_tol=1e-9)
@@ -83,11 +95,17 @@ class Recording:
             names = exact.channels
             self._every = dict(zip(names, self._signals, strict=True))
         self.stream = Stream(
-            f"file-{uuid.uuid4().hex}", exact.sample_rate_hz or header.rate_hz(first), names, uv_per_count
+            id=f"file-{uuid.uuid4().hex}",
+            sample_rate_hz=exact.sample_rate_hz or header.rate_hz(first),
+            channels=names,
+            uv_per_count=uv_per_count,
+            file_name=self.path.name,
+            filters=declared_filters(
+                {name: each.filters for name, each in zip(names, self._signals, strict=True)}
+            ),
         )
         if self._as_counts:
             self.stream = replace(self.stream, rail_counts=int(max(first.digital)))
-        self._note_trigger_trouble(header)
 
     @property
     def samples(self) -> int:
@@ -107,9 +125,8 @@ class Recording:
         in_cache = _BLOCK_BYTES // (4 * len(self._signals))
         size = block_samples or max(64, min(in_cache, round(_BLOCK_S * self.stream.sample_rate_hz)))
         with Records(self.path) as records:
-            status = StatusSource(records, self._signals[0], self._annotated)
-            blocks = self._blocks(records, status, size)
-            yield from with_idle_start(blocks) if status.track else blocks
+            blocks = self._blocks(records, size)
+            yield from with_idle_start(blocks) if self.triggers.track else blocks
 
     def status_words(self) -> Iterator[tuple[int, NDArray[np.uint32]]]:
         """The Status words alone, each piece with its first sample's place in the file.
@@ -117,12 +134,12 @@ class Recording:
         Where triggers are drawn from a list, an idle word at -1 comes first.
         """
         with Records(self.path) as records:
-            status = StatusSource(records, self._signals[0], self._annotated)
-            if status.track:
+            read = partial(self._lines.read, records)
+            if self.triggers.track:
                 yield -1, np.zeros(1, np.uint32)
             for span in self.spans:
                 for start in range(span.start, span.stop, SCAN_SAMPLES):
-                    words = status.words(start, min(SCAN_SAMPLES, span.stop - start))
+                    words = self.triggers.words(read, start, min(start + SCAN_SAMPLES, span.stop))
                     if words is None:
                         return
                     yield start, words
@@ -135,10 +152,10 @@ class Recording:
             counts = records.counts(signal, start, left if count is None else min(count, left))
         return np.asarray(counts * signal.uv_per_count + signal.offset_uv, np.float64)
 
-    def _blocks(self, records: Records, status: StatusSource, size: int) -> Iterator[Block]:
+    def _blocks(self, records: Records, size: int) -> Iterator[Block]:
         from hal.files.kernels import interleave
 
-        stream, restarts = self.stream, 0
+        stream, restarts, read = self.stream, 0, partial(self._lines.read, records)
         for span in self.spans:
             if span.restarts != restarts:
                 stream, restarts = replace(stream, id=f"{self.stream.id}-{span.restarts}"), span.restarts
@@ -148,7 +165,10 @@ class Recording:
                 interleave(records.words(self._signals, start, count), records.spare_bits, counts)
                 samples = counts if self._as_counts else self._microvolts(counts)
                 yield Block(
-                    stream, span.first_sample + start - span.start, samples, status.words(start, count)
+                    stream,
+                    span.first_sample + start - span.start,
+                    samples,
+                    self.triggers.words(read, start, start + count),
                 )
 
     def _microvolts(self, counts: NDArray[np.int32]) -> NDArray[np.float32]:
@@ -165,23 +185,6 @@ class Recording:
             for channel in np.flatnonzero(runs.any(axis=0)):
                 self._notice("clipping", f"{self.stream.channels[channel]} is clipped in the file")
         return values_uv
-
-    def _note_trigger_trouble(self, header: Header) -> None:
-        first = self._signals[0]
-        texts = list(dict.fromkeys(annotation.text for annotation in self.annotations))
-        if texts and not self._annotated and not any(signal.is_status for signal in header.signals):
-            self._notice(
-                "annotations_without_codes",
-                f"the file has no Status channel, and its annotations ({', '.join(map(repr, texts[:5]))}) "
-                "hold no trigger code; name them with a number, such as '1' or 'Trigger 1'",
-            )
-        for signal in header.signals:
-            if signal.is_status and signal.samples_per_record < first.samples_per_record:
-                self._notice(
-                    "coarse_triggers",
-                    f"{signal.label} has a sample rate of only {header.rate_hz(signal):g} Hz, so triggers "
-                    f"may be up to {1e3 / header.rate_hz(signal):.3g} ms late",
-                )
 
     def _notice(self, code: str, message: str) -> None:
         if (notice := Notice(code=code, message=message)) not in self.notices:

@@ -10,8 +10,9 @@ import numpy as np
 from hal.files.recorded import RecordedAmplifier
 from protocol.base import Lenient
 from protocol.events import Trigger
-from protocol.results import Notice
-from protocol.status_word import AMPLIFIER_BITS, TriggerDecoder, faults
+from protocol.plan import Plan
+from protocol.results import DeclaredFilter, Notice
+from protocol.status_word import AMPLIFIER_BITS, TriggerDecoder, faults, resumes
 
 
 class Survey(Lenient):
@@ -25,12 +26,26 @@ class Survey(Lenient):
     triggers: list[Trigger]
     """`sample` counts from the start of the file."""
     warnings: list[Notice]
+    trigger_source: str
+    trigger_channels: list[str]
+    """Those that may carry triggers. Any other can be named too."""
+    annotations: dict[str, int]
+    """How often each text occurs."""
+    filters: list[DeclaredFilter]
 
 
-def survey(recording: RecordedAmplifier, done: Callable[[float], None] = lambda _: None) -> Survey:
+def survey(
+    recording: RecordedAmplifier, done: Callable[[float], None] = lambda _: None, plan: Plan | None = None
+) -> Survey:
     """Read the Status words once. `done` is told how many have been read."""
     rate_hz = recording.stream.sample_rate_hz
-    decoder, triggers = TriggerDecoder(rate_hz), list[Trigger | None]()
+    decoder = (
+        TriggerDecoder(rate_hz, plan.rig.trigger_mask, plan.trigger_codes)
+        if plan
+        else TriggerDecoder(rate_hz)
+    )
+    triggers: list[Trigger | None] = []
+    pause_samples, last_state = list[int](), -1
     samples_by_state: Counter[int] = Counter()
     read = 0
     gap_ends = {span.start for span in recording.spans[1:]}
@@ -44,7 +59,10 @@ def survey(recording: RecordedAmplifier, done: Callable[[float], None] = lambda 
         states = words & np.uint32(AMPLIFIER_BITS)
         edges = [0, *(np.flatnonzero(states[1:] != states[:-1]) + 1).tolist(), len(words)]
         for first, last in pairwise(edges):
-            samples_by_state[int(states[first])] += last - first
+            state = int(states[first])
+            samples_by_state[state] += last - first
+            pause_samples += [start + first] * resumes(last_state, state)
+            last_state = state
         read += len(words)
         done(read)
     triggers.append(decoder.settled(math.inf))
@@ -61,6 +79,9 @@ def survey(recording: RecordedAmplifier, done: Callable[[float], None] = lambda 
         first_s = recording.spans[0].stop / rate_hz
         message = f"the recording has {len(gap_ends)} gap(s), the first at {first_s:.3f} s"
         warnings.append(Notice(code="gap", message=message))
+    if pause_samples:
+        message = f"the recording was paused {len(pause_samples)} time(s), first at {pause_samples[0] / rate_hz:.3f} s"
+        warnings.append(Notice(code="recording_paused", message=message))
     return Survey(
         sample_rate_hz=rate_hz,
         channels=recording.labels,
@@ -68,4 +89,8 @@ def survey(recording: RecordedAmplifier, done: Callable[[float], None] = lambda 
         duration_s=recording.samples / rate_hz,
         triggers=[trigger for trigger in triggers if trigger],
         warnings=warnings,
+        trigger_source=recording.triggers.description,
+        trigger_channels=recording.triggers.candidates,
+        annotations=recording.triggers.annotations,
+        filters=list(recording.stream.filters),
     )

@@ -50,10 +50,22 @@ class RecordTimes:
                 self._resumes.append((elapsed, start))
 
     def sample(self, onset_s: float) -> int:
-        """The file sample nearest to a time."""
+        """The file sample nearest to a time. For one in a pause, it is where the recording resumes."""
+        return self._place(onset_s)[0]
+
+    def recorded_sample(self, onset_s: float) -> int | None:
+        """The same, but None in a pause."""
+        sample, in_pause = self._place(onset_s)
+        return None if in_pause else sample
+
+    def _place(self, onset_s: float) -> tuple[int, bool]:
         elapsed = round(onset_s * self._rate_hz)
-        resumed, start = self._resumes[max(0, bisect_right(self._resumes, elapsed, key=lambda r: r[0]) - 1)]
-        return start + elapsed - resumed
+        index = max(0, bisect_right(self._resumes, elapsed, key=lambda resume: resume[0]) - 1)
+        resumed, start = self._resumes[index]
+        sample = start + elapsed - resumed
+        if index + 1 < len(self._resumes) and sample >= self._resumes[index + 1][1]:
+            return self._resumes[index + 1][1], True
+        return sample, False
 
     def spans(self, annotations: list[Annotation], file_samples: int, first_sample: int) -> list[Span]:
         breaks = list(self._pauses)

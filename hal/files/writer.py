@@ -23,6 +23,7 @@ MAX_FILLED_GAP_S = 10.0  # a longer gap is only marked, so that a stray index ca
 _MAX_RECORD_BYTES = 8 << 20  # EDFlib refuses records of over 15 MiB
 _MARK_BYTES = 600  # in each record: its time, and several annotations
 _RECORD_COUNT_AT = 236  # that field's place in the header
+_UNITS, _LARGEST_FIELD = (("uV", 1.0), ("mV", 1e3), ("V", 1e6)), 9_999_999  # eight characters, with the sign
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
@@ -61,7 +62,11 @@ class BdfWriter:
     at the rail, where it reads as clipped. A failing disk raises OSError and leaves the file readable.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, started: datetime | None = None
+    ) -> None:
+        """The header gives the time of the first block, unless the samples `started` at another."""
+        self._started = started
         self.path = Path(path)
         self.samples = 0
         """Real samples taken so far."""
@@ -133,7 +138,11 @@ class BdfWriter:
         self._per_record = _record_samples(stream)
         duration = _eight_characters(self._per_record / stream.sample_rate_hz)
         self._record_s = float(duration)
-        full_scale = _eight_characters(-min(max(abs(self._step_uv) * (self._rail + 1), 1e-5), 9_999_999))[1:]
+        full_scale_uv = abs(self._step_uv) * (self._rail + 1)
+        unit, unit_uv = next(
+            (each for each in _UNITS if full_scale_uv / each[1] < _LARGEST_FIELD), _UNITS[-1]
+        )
+        full_scale = _eight_characters(-min(max(full_scale_uv / unit_uv, 1e-5), _LARGEST_FIELD))[1:]
         labels = _labels(stream.channels)
         exact = {
             name: true
@@ -155,11 +164,11 @@ class BdfWriter:
         self._last = np.zeros((channels + 1, 3), np.uint8)
 
         whole = (-0x800000, 0x7FFFFF)
-        eeg = ("uV", f"-{full_scale}", full_scale, -self._rail - 1, self._rail, "", self._per_record, "")
+        eeg = (unit, f"-{full_scale}", full_scale, -self._rail - 1, self._rail, "", self._per_record, "")
         signals: list[tuple[object, ...]] = [(label, "", *eeg) for label in labels]
         signals.append(("Status", "Triggers and Status", "Boolean", *whole, *whole, "", self._per_record, ""))
         signals.append(("BDF Annotations", "", "", -1, 1, *whole, "", mark_samples, ""))
-        now = datetime.now()
+        now = self._started or datetime.now()
         self._header_bytes = PART_BYTES * (len(signals) + 1)
         top = {
             "magic": "",

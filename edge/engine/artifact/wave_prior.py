@@ -40,7 +40,7 @@ def work_out_wave_shapes(grid: LagGrid) -> Steps[None]:
     latencies_ms = np.arange(0.0, _LAST_LATENCY_MS + grid.burst_ms, _LATENCY_STEP_MS)
     rise, fall = (
         np.interp(latencies_ms, _RISE_MS, (0, 1)),
-        np.interp(latencies_ms - grid.burst_ms, _FALL_MS, (1, 0)),
+        np.interp(latencies_ms - grid.burst_ms - grid.sound_delay_ms, _FALL_MS, (1, 0)),
     )
     # At high rates, waves wrap into later intervals.
     earlier_pulses = np.arange(-1, latencies_ms[-1] / grid.period_ms + 2) if grid.periodic else np.zeros(1)

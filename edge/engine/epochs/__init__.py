@@ -6,5 +6,6 @@ across the pulses makes an `epoch` of those sums: the mean by lag, the phasor of
 level per pulse. That is a few hundred numbers a channel, and all that later steps ever see of the samples.
 
 A `table` keeps the epochs in bounded memory, rejects the worst and averages the rest. `segment_epochs` is the table
-of one segment with what else is known of its pulses, and `health` says which channels can be trusted.
+of one segment with what else is known of its pulses, `health` says which channels can be trusted, and the
+`ledger` what became of every epoch.
 """

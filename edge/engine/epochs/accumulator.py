@@ -2,13 +2,14 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from edge.engine.arrays import ROUNDING, TINY, Flags, Floats, Ints
 from edge.engine.epochs import lag_sums
+from edge.engine.epochs.baseline import BaselineSlope
 from edge.engine.epochs.epoch import FEWEST_FOR_NOISE, EpochSums, PulseAmplitudes
 from edge.engine.epochs.grid import LagGrid
 from edge.engine.epochs.regression import COSINE, SINE, PulseRegression
@@ -32,6 +33,7 @@ class EpochLayout:
 
     grid: LagGrid
     regression: PulseRegression
+    baseline: BaselineSlope = field(default_factory=BaselineSlope)
 
     @cached_property
     def edges_samples(self) -> Floats:
@@ -52,7 +54,8 @@ class EpochAccumulator:
         self.segment, self.tracker, self.layout, self._ring = segment, tracker, layout, ring
         self._span_samples = float(layout.edges_samples[-1])
         values = len(layout.edges_samples) * ring.columns
-        self._weighted_sums = np.zeros((len(layout.regression.lag_weights), values))
+        self._weights = layout.regression.lag_weights
+        self._weighted_sums = np.zeros((len(self._weights), values))
         self._integrals = np.empty(values)
         self._levels = np.empty((ring.columns, tracker.timing.count))
         self.faults: dict[str, Flags] = {}
@@ -74,6 +77,11 @@ class EpochAccumulator:
         tracker.advance(self._span_samples)
         if (stop_pulse := tracker.followed) == first_pulse:
             return
+        if tracker.signs is not None:
+            if not first_pulse:
+                self._weights = np.vstack([self._weights, tracker.signs])
+                self._weighted_sums = np.zeros((len(self._weights), len(self._integrals)))
+            self._weights[-1] = tracker.signs / len(tracker.signs)
         lag_sums.sum_by_lag(
             self._ring.sums,
             tracker.onsets_samples,
@@ -81,7 +89,7 @@ class EpochAccumulator:
             stop_pulse,
             layout.edges_samples,
             layout.level_edges,
-            layout.regression.lag_weights,
+            self._weights,
             self._weighted_sums,
             self._levels,
             self._integrals,
@@ -100,22 +108,33 @@ class EpochAccumulator:
         else:
             self._note_flat(np.diff(integrals[:, 0]) / np.diff(edges_samples))
         amplitudes, rotation = self._amplitudes_and_rotation()
+        level_samples, slopes_per_s = (
+            edges_samples[layout.level_edges[1]] - edges_samples[layout.level_edges[0]],
+            None,
+        )
+        if pulses == 1 and self.tracker.timing.shape and not self.faults.keys() - {"spike_clipping"}:
+            time_s = self.tracker.first_onset_sample / self._ring.sample_rate_hz
+            slopes_per_s = layout.baseline.per_s(time_s, self._levels[:, 0] / level_samples)
         return EpochSums(
             segment=self.segment.name,
             grid=layout.grid,
             regression=layout.regression,
             integrals=integrals,
             level_integrals=self._levels,
-            level_samples=edges_samples[layout.level_edges[1]] - edges_samples[layout.level_edges[0]],
+            level_samples=level_samples,
+            slopes_per_s=slopes_per_s,
             uv_per_unit=self._ring.uv_per_unit,
             amplitudes=amplitudes,
             rotation=rotation,
             valid=self._valid(channels),
+            signs=self.tracker.signs,
+            off_rate=self.tracker.timing.off_rate,
         )
 
     def _amplitudes_and_rotation(self) -> tuple[PulseAmplitudes, complex]:
         tracker, regression = self.tracker, self.layout.regression
         mean = float(tracker.amplitudes.sum()) / len(tracker.amplitudes)
+        mean_sign = 1.0 if tracker.signs is None else float(tracker.signs.mean())
         relative = tracker.amplitudes / max(mean, TINY)
         terms = regression.solver @ relative
         series = relative - terms[regression.sinusoids] @ regression.design[regression.sinusoids]
@@ -125,7 +144,9 @@ class EpochAccumulator:
         if not radians_per_sample or not tracker.timing.shape:
             # Frames start on a whole sample, which the segment needn't.
             late_samples = tracker.onsets_samples[0] - tracker.first_onset_sample
-            return PulseAmplitudes(mean, series, 0j), cmath.exp(-1j * radians_per_sample * late_samples)
+            return PulseAmplitudes(mean, series, 0j, mean_sign), cmath.exp(
+                -1j * radians_per_sample * late_samples
+            )
         settled = series[regression.settled :]
         variance = max(0.0, settled @ settled / len(settled) - (settled.sum() / len(settled)) ** 2)
         standard_error = math.sqrt(2 * variance / len(series))
@@ -135,7 +156,7 @@ class EpochAccumulator:
         rotation = cmath.exp(
             -1j * radians_per_pulse * self._mend_slip(phasor, standard_error, radians_per_pulse)
         )
-        return PulseAmplitudes(mean, series, phasor * rotation), rotation
+        return PulseAmplitudes(mean, series, phasor * rotation, mean_sign), rotation
 
     def _mend_slip(self, phasor: complex, standard_error: float, radians_per_pulse: float) -> int:
         """By how many pulses the epoch began late, as the low point of their modulation shows."""
@@ -144,11 +165,15 @@ class EpochAccumulator:
         slip = round(late_pulses)
         precise = standard_error < _SLIP_PRECISION * radians_per_pulse * abs(phasor)
         offset_samples = tracker.first_onset_sample - slip * timing.period_samples - tracker.start_sample
-        possible = abs(offset_samples) <= TRIGGER_OFFSET_S * self._ring.sample_rate_hz + 1
+        possible = (
+            abs(offset_samples) <= TRIGGER_OFFSET_S * self._ring.sample_rate_hz + 1 + tracker.drift_samples
+        )
         if not (slip and precise and possible and abs(late_pulses - slip) < _SLIP_TOLERANCE):
             return 0
-        timing.offset_samples -= slip * timing.period_samples
-        timing.first_is_certain = True
+        tracker.first_onset_sample -= slip * timing.period_samples
+        if not tracker.drift_samples:  # or else it was the train that moved, and not the trigger
+            timing.offset_samples -= slip * timing.period_samples
+            timing.first_is_certain = True
         return slip
 
     def _note_bad_samples(self, first_sample: float, last_sample: float) -> None:

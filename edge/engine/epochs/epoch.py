@@ -1,6 +1,7 @@
 """One epoch as the analysis sees it, and how it is made of an accumulator's sums."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,19 @@ class PulseAmplitudes:
     """(pulses,): relative to the mean, less the modulation and the mains."""
     phasor: complex
     """The modulation of the relative amplitude, where that is clear of its noise; otherwise 0."""
+    mean_sign: float = 1.0
+
+
+class TrialPlace(NamedTuple):
+    """Where an epoch lies."""
+
+    trial_number: int
+    index_in_trial: int
+    start_stim_s: float
+    """After the trigger."""
+
+
+_NO_TRIAL = TrialPlace(0, 0, 0.0)
 
 
 @dataclass(eq=False, slots=True)
@@ -45,9 +59,11 @@ class Epoch:
     """(channels,)."""
     valid: Flags
     """(channels,): false where a fault spoiled it."""
-    trial_number: int = 0
-    """Shared by the epochs of one trial."""
-    index_in_trial: int = 0
+    signed_profile_uv: Floats | None = None
+    """(channels, bins): where polarity varies, the mean by lag with each pulse's interval times its sign."""
+    place: TrialPlace = _NO_TRIAL
+    off_rate: float = 0.0
+    """As in `PulseTiming`."""
 
 
 @dataclass(eq=False, slots=True)
@@ -68,8 +84,12 @@ class EpochSums:
     """Refers the phasors to the segment's true start."""
     valid: Flags
     """(channels,)."""
-    trial_number: int = 0
-    index_in_trial: int = 0
+    slopes_per_s: Floats | None = None
+    """(stream channels,): the baseline's, in the ring's units, where the epoch is too short to show it."""
+    signs: Floats | None = None
+    """(pulses,), where polarity varies. The integrals then have one more row, by these over their number."""
+    place: TrialPlace = _NO_TRIAL
+    off_rate: float = 0.0
 
 
 def make_epoch(sums: EpochSums, channels: Channels) -> Steps[Epoch]:
@@ -85,8 +105,12 @@ def make_epoch(sums: EpochSums, channels: Channels) -> Steps[Epoch]:
         sums.uv_per_unit * grid.sample_ms / grid.widths_ms
     )
     drift_uv = terms_uv[:, TREND, None] * (grid.lags_ms / 1000)
-    profile_uv = bins_uv[:, 0] - terms_uv[:, CONSTANT, None] - drift_uv
-    demodulated_uv = (bins_uv[:, 1] + 1j * bins_uv[:, 2]) * sums.rotation if bins_uv.shape[1] > 1 else None
+    if sums.slopes_per_s is not None:
+        since_level_s = (grid.lags_ms - sum(grid.level_ms) / 2) / 1000
+        drift_uv = np.outer(channels.referenced(sums.slopes_per_s) * sums.uv_per_unit, since_level_s)
+    baseline_uv = terms_uv[:, CONSTANT, None] + drift_uv
+    profile_uv = bins_uv[:, 0] - baseline_uv
+    demodulated_uv = (bins_uv[:, 1] + 1j * bins_uv[:, 2]) * sums.rotation if bins_uv.shape[1] > 2 else None
     residuals_uv: Floats
     noise_uv: Floats
     if levels_uv.shape[1] - regression.settled >= FEWEST_FOR_NOISE:
@@ -105,8 +129,9 @@ def make_epoch(sums: EpochSums, channels: Channels) -> Steps[Epoch]:
         peak_to_peak_uv=residuals_uv.max(axis=1) - residuals_uv.min(axis=1),
         noise_power_uv2=np.vecdot(noise_uv, noise_uv) / noise_uv.shape[1],
         valid=sums.valid,
-        trial_number=sums.trial_number,
-        index_in_trial=sums.index_in_trial,
+        signed_profile_uv=None if sums.signs is None else bins_uv[:, -1] - sums.signs.mean() * baseline_uv,
+        place=sums.place,
+        off_rate=sums.off_rate,
     )
 
 

@@ -3,34 +3,38 @@
 import math
 from collections import deque
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from edge.engine.epochs.accumulator import EpochAccumulator, EpochLayout
-from edge.engine.epochs.epoch import EpochSums
-from edge.engine.epochs.grid import GridNeeds, LagGrid, frame_grid, pulse_grid
+from edge.engine.epochs.epoch import EpochSums, TrialPlace
+from edge.engine.epochs.grid import GridNeeds, LagGrid, frame_grid, pulse_grid, sound_grid
+from edge.engine.epochs.ledger import EpochLedger
 from edge.engine.epochs.regression import pulse_regression
-from edge.engine.epochs.timeline import ExpectedEpoch, TrialTimeline
+from edge.engine.epochs.starts import EpochStarts
+from edge.engine.epochs.timeline import ExpectedEpoch, TrialTimeline, TriggeredTrial
 from edge.engine.input.channels import Channels
 from edge.engine.input.ring import Ring
 from edge.engine.notices import Notices
 from edge.engine.pulses.bursts import BurstScanner
-from edge.engine.pulses.finder import PulseFinder
+from edge.engine.pulses.finder import LONGEST_LATENCY_S, PulseFinder, SearchPlace
 from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
 from edge.engine.pulses.timing import PulseTiming, search_s
-from edge.engine.pulses.tracker import PulseTracker
+from edge.engine.pulses.tracker import ExpectedStart, PulseTracker
 from edge.engine.steps import Steps, all_at_once
+from protocol.block import Stream
 from protocol.plan import Plan, Segment
 from protocol.warning_text import listed
 
 # How often pulses are tracked. Each call has a fixed cost, but bursts without a trigger must be found within the
 # live signal's delay.
 _TICKS_PER_S, _BURST_TICKS_PER_S = 16, 256
-# The ring keeps this much beyond a search's window. The search may take most of it, and leaves the rest for the
-# trigger's offset on either side.
-_SPARE_S, _LONGEST_SEARCH_S = 0.05, 0.04
+# The ring keeps this much beyond a search's window. Two searches may take most of it, and leave the rest for the
+# trigger's offset and a silence before it.
+_SPARE_S, _LONGEST_SEARCH_S = 0.11, 0.04
+_MOST_SEARCHES = 3  # of one epoch: where its trigger puts it, over any latency, and where that has moved it
+_DRIFT_TO_WARN_S = 0.005  # one step of the slow measures
 _SPARE_SAMPLES = 64  # the same margin at the lowest rates, where a probe's reach is longer than that
 
 _FAULT_MESSAGES = {
@@ -48,17 +52,10 @@ def tick_samples(plan: Plan, sample_rate_hz: float) -> int:
 
 def kept_samples(plan: Plan, sample_rate_hz: float) -> int:
     """What the ring must hold, to go back over a search once it has found the pulses."""
-    windows = 1 if plan.trial[0].trigger else 2
-    return int(sample_rate_hz * (windows * max(map(search_s, plan.segments)) + _SPARE_S)) + _SPARE_SAMPLES
-
-
-@dataclass
-class EpochCounts:
-    """A run's totals."""
-
-    pulses: int = 0
-    epochs: int = 0
-    spoiled_epochs: int = 0
+    longest_s = max(map(search_s, plan.segments))
+    interval_s = max((1 / segment.rate_pps for segment in plan.segments if segment.rate_pps), default=0.0)
+    beyond_s = 2 * LONGEST_LATENCY_S + interval_s if plan.trial[0].trigger else longest_s
+    return int(sample_rate_hz * (longest_s + beyond_s + _SPARE_S)) + _SPARE_SAMPLES
 
 
 class _Search(NamedTuple):
@@ -72,26 +69,31 @@ class Epocher:
     def __init__(
         self,
         plan: Plan,
-        recorded: tuple[str, ...],
+        stream: Stream,
         channels: Channels,
         ring: Ring,
         grid_needs: GridNeeds,
         notices: Notices,
     ) -> None:
-        """`recorded` names the stream's channels."""
-        self._recorded, self._channels, self._ring = recorded, channels, ring
+        self._plan, self._recorded, self._channels, self._ring = plan, stream.channels, channels, ring
         self._grid_needs, self._notices = grid_needs, notices
         self._tick_samples = tick_samples(plan, ring.sample_rate_hz)
-        self.timeline = TrialTimeline(plan, ring.sample_rate_hz, notices)
-        self.finder = PulseFinder(plan, ring, notices)
-        triggered = plan.trial[0].trigger is not None
-        self._bursts = None if triggered else BurstScanner(plan.segments[0], self.finder, ring, notices)
+        self.ledger, self.pulses = EpochLedger(plan), 0
+        self.timeline = TrialTimeline(plan, ring.sample_rate_hz, self.ledger, notices)
+        self.finder = PulseFinder(plan, stream, ring, notices)
+        self._starts = EpochStarts(self.finder, ring.sample_rate_hz)
+        self._untriggered = {
+            segment.name: BurstScanner(segment, self.finder, ring, notices)
+            for segment in plan.segments
+            if not plan.trigger_codes
+        }
+        self._scanners: list[tuple[BurstScanner, TriggeredTrial | None]] = []
+        self._last_begun: tuple[TriggeredTrial, PulseTracker] | None = None
         self._grids: dict[Hashable, LagGrid] = {}
         self._layouts: dict[str, tuple[PulseTiming, EpochLayout]] = {}
         self._awaiting_search: list[ExpectedEpoch] = []
         self._searches: deque[_Search] = deque()
         self._under_way: list[tuple[EpochAccumulator, ExpectedEpoch | None]] = []
-        self.counts = EpochCounts()
         self.advanced: list[EpochAccumulator] = []
         """Those that the last `advance` moved on, for the live signal."""
 
@@ -100,22 +102,35 @@ class Epocher:
         """Whether `search_step` has work."""
         return bool(self._searches)
 
-    def restart(self, moved_samples: int | None) -> None:
+    @property
+    def seeking(self) -> bool:
+        """Whether pulses may be coming whose timing isn't known yet."""
+        return bool(
+            self._searches or self._awaiting_search or any(not each.timing for each, _ in self._scanners)
+        )
+
+    def restart(self, file_name: str, moved_samples: int | None, cause: str) -> None:
         """A break spoils whatever was under way. The ring now starts this much later, if that is known."""
-        self.counts.spoiled_epochs += len(self._awaiting_search) + len(self._under_way)
-        self._awaiting_search, self._under_way = [], []
-        self.timeline.restart(moved_samples)
-        if self._bursts:
-            self._bursts.restart()
+        segments = [expected.segment for expected in self._awaiting_search]
+        segments += [accumulator.segment for accumulator, _ in self._under_way]
+        self.ledger.lost.update((segment.name, cause) for segment in segments)
+        self._awaiting_search, self._under_way, self._scanners, self._last_begun = [], [], [], None
+        self.timeline.restart(file_name, moved_samples, cause)
+        for trial in self._plan.trials_in(file_name)[:1]:
+            if scanner := self._untriggered.get(trial.segment[0].name):
+                scanner.restart()
+                self._scanners.append((scanner, None))
 
     def due_sample(self) -> int:
         """The next position at which `advance` has work."""
-        position = self._ring.position
-        due_sample: float = position + self._tick_samples - position % self._tick_samples
+        position, tick = self._ring.position, self._tick_samples
+        if self._scanners:
+            tick = max(1, int(self._ring.sample_rate_hz / _BURST_TICKS_PER_S))
+        due_sample: float = position + tick - position % tick
         for accumulator, _ in self._under_way:
             due_sample = min(due_sample, accumulator.due_sample)
         if self.timeline.waiting:
-            due_sample = min(due_sample, self._begin_sample(self.timeline.waiting[0]))
+            due_sample = min(due_sample, self._starts.begin_sample(self.timeline.waiting[0]))
         for expected in self._awaiting_search:
             due_sample = min(due_sample, self._window_end_sample(expected))
         for search in self._searches:
@@ -140,39 +155,29 @@ class Epocher:
         finished, going_on, self.advanced = [], [], []
         for accumulator, expected in self._under_way:
             if expected and expected.trial.cancelled:
-                self.counts.spoiled_epochs += 1 + len(expected.trial.held_epochs)
-                expected.trial.held_epochs.clear()
+                self.ledger.lost[expected.segment.name, "doubled_trigger"] += 1
                 continue
             accumulator.advance()
             self.advanced.append(accumulator)
             if accumulator.finished:
-                finished += self._settle(expected, self._close(accumulator))
+                finished += self._settle(accumulator.segment, expected, self._close(accumulator, expected))
             else:
                 going_on.append((accumulator, expected))
         self._under_way = going_on
         self._ring.forget_old_bad_samples()
         return finished
 
-    def _start_sample(self, expected: ExpectedEpoch) -> float:
-        start_s = expected.start_stim_s / (self.finder.clock_ratio or 1.0)
-        return expected.trial.trigger_sample + start_s * self._ring.sample_rate_hz
-
-    def _begin_sample(self, expected: ExpectedEpoch) -> int:
-        """When its first pulse may come."""
-        return math.floor(self._start_sample(expected) - TRIGGER_OFFSET_S * self._ring.sample_rate_hz)
-
     def _window_end_sample(self, expected: ExpectedEpoch) -> int:
         length_s = min(search_s(expected.segment), expected.segment.duration_s) - TRIGGER_OFFSET_S
-        return math.floor(self._start_sample(expected) + length_s * self._ring.sample_rate_hz)
+        length_s += LONGEST_LATENCY_S * expected.wide
+        return math.floor(self._starts.start_sample(expected) + length_s * self._ring.sample_rate_hz)
 
     def _begin_epochs(self) -> None:
         waiting, position = self.timeline.waiting, self._ring.position
-        while waiting and (waiting[0].trial.cancelled or self._begin_sample(waiting[0]) <= position):
+        while waiting and self._starts.begin_sample(waiting[0]) <= position:
             expected = waiting.popleft()
-            if expected.trial.cancelled:
-                continue
             if timing := self.finder.known(expected.segment):
-                self._begin(expected.segment, timing, self._start_sample(expected), expected)
+                self._begin_expected(expected, timing)
             else:
                 self._awaiting_search.append(expected)
         latest_sample = position + _LONGEST_SEARCH_S * self._ring.sample_rate_hz
@@ -180,27 +185,51 @@ class Epocher:
             self._awaiting_search.remove(expected)
             # It must end before the next epoch begins, which may want what it finds.
             duration_samples = expected.segment.duration_s * self._ring.sample_rate_hz
-            deadline_sample = min(latest_sample, self._begin_sample(expected) + duration_samples - 1)
+            deadline_sample = min(latest_sample, self._starts.begin_sample(expected) + duration_samples - 1)
             self._searches.append(_Search(self._search(expected, position), math.floor(deadline_sample)))
-        if self._bursts and (start_sample := self._bursts.next_window()) is not None:
-            steps = self._search_bursts(self._bursts, start_sample)
-            self._searches.append(_Search(steps, math.floor(latest_sample)))
+        for scanner, _ in self._scanners:
+            if (start_sample := scanner.next_window()) is not None:
+                self._searches.append(
+                    _Search(self._search_bursts(scanner, start_sample), math.floor(latest_sample))
+                )
         if self._searches:
             self.finish_searches(due_by_sample=position)
-        if self._bursts and self._bursts.timing:
-            for onset_sample in self._bursts.new_onsets_samples():
-                self._begin(self._bursts.segment, self._bursts.timing, onset_sample, None)
+        if self._scanners:
+            self._begin_bursts()
+
+    def _begin_bursts(self) -> None:
+        self._scanners = [
+            pair for pair in self._scanners if not (pair[0].finished or (pair[1] and pair[1].cancelled))
+        ]
+        for scanner, _ in self._scanners:
+            if timing := scanner.timing:
+                for onset_sample in scanner.new_onsets_samples():
+                    self.ledger.expected[scanner.segment.name] += 1
+                    self._begin(scanner.segment, timing, ExpectedStart(onset_sample), None)
 
     def _search(self, expected: ExpectedEpoch, until_sample: int) -> Steps[None]:
         if expected.trial.cancelled:
-            self.counts.spoiled_epochs += 1
-        elif timing := (
-            yield from self.finder.search(expected.segment, self._start_sample(expected), until_sample)
-        ):
-            yield from self._lay_out(expected.segment, timing)
-            self._begin(expected.segment, timing, self._start_sample(expected), expected)
+            self.ledger.lost[expected.segment.name, "doubled_trigger"] += 1
+            return
+        if self._window_end_sample(expected) > until_sample:  # another search has moved it
+            self._awaiting_search.append(expected)
+            return
+        expected.searches += 1
+        latency_samples, declared = self.finder.latency_samples, self._plan.rig.trigger_latency_ms is not None
+        may_move = not (declared or expected.index or expected.searches >= _MOST_SEARCHES)
+        quiet_from_sample = expected.trial.quiet_from_sample + latency_samples if may_move else None
+        place = SearchPlace(
+            self._starts.start_sample(expected), until_sample, quiet_from_sample, expected.wide
+        )
+        found = yield from self.finder.search(expected.segment, place)
+        if isinstance(found, PulseTiming):
+            yield from self._lay_out(expected.segment, found)
+            self._begin_expected(expected, found)
+        elif found == "look_again":
+            expected.wide = self.finder.latency_samples == latency_samples and expected.searches == 1
+            self._awaiting_search.append(expected)
         else:
-            self._settle(expected, None)
+            self._settle(expected.segment, expected, found)
 
     def _search_bursts(self, bursts: BurstScanner, start_sample: int) -> Steps[None]:
         if timing := (yield from bursts.search(start_sample)):
@@ -214,57 +243,90 @@ class Epocher:
         yield
         sample_rate_hz, key = self._ring.sample_rate_hz, (timing.intervals, timing.group)
         if key not in self._grids:
-            self._grids[key] = (
-                frame_grid(sample_rate_hz, timing.period_samples, timing.pulsed)
-                if timing.intervals == "frames"
-                else pulse_grid(
+            if timing.intervals == "frames":
+                self._grids[key] = frame_grid(sample_rate_hz, timing.period_samples, timing.pulsed)
+            elif timing.intervals == "sound":
+                self._grids[key] = sound_grid(sample_rate_hz, segment, timing.pulsed)
+            else:
+                self._grids[key] = pulse_grid(
                     sample_rate_hz, timing.period_samples, timing.shape, segment, self._grid_needs
                 )
-            )
         places = timing.places[: timing.count]
         regression = yield from pulse_regression(segment, places, timing.period_stim_s, timing.pulsed)
         self._layouts[segment.name] = timing, EpochLayout(self._grids[key], regression)
         yield
 
+    def _begin_expected(self, expected: ExpectedEpoch, timing: PulseTiming) -> None:
+        segment, trial = expected.segment, expected.trial
+        if timing.by_edges:  # its bursts take its place
+            self.ledger.expected[segment.name] -= 1
+            trial.unfinished_epochs -= 1
+            scanner = BurstScanner(segment, self.finder, self._ring, self._notices)
+            from_sample = self._starts.begin_sample(expected)
+            scanner.confine(timing, from_sample, from_sample + segment.duration_s * self._ring.sample_rate_hz)
+            self._scanners.append((scanner, trial))
+            return
+        before = self._last_begun[1] if self._last_begun and self._last_begun[0] is trial else None
+        tracker = self._begin(segment, timing, self._starts.to_track(expected, timing, before), expected)
+        self._last_begun = trial, tracker
+        if tracker.drift_samples and abs(timing.off_rate) * expected.start_stim_s > _DRIFT_TO_WARN_S:
+            rate_pps = self._ring.sample_rate_hz / timing.period_samples
+            runs = f"the pulses of segment {segment.name!r} come at {rate_pps:.6g} pps, not {segment.played_rate_pps:g}"
+            effect = (
+                "they are followed, but the later segments of a trial may not start where they are taken to"
+            )
+            self._notices.once(
+                "rate_drift", f"{runs}: {effect}; correct rate_pps and duration_s", segment.name
+            )
+
     def _begin(
-        self, segment: Segment, timing: PulseTiming, start_sample: float, expected: ExpectedEpoch | None
-    ) -> None:
-        tracker = PulseTracker(segment, timing, start_sample, self._ring)
+        self, segment: Segment, timing: PulseTiming, start: ExpectedStart, expected: ExpectedEpoch | None
+    ) -> PulseTracker:
+        tracker = PulseTracker(segment, timing, start, self._ring)
         accumulator = EpochAccumulator(segment, tracker, self._layouts[segment.name][1], self._ring)
         self._under_way.append((accumulator, expected))
         self._under_way.sort(key=lambda pair: pair[0].tracker.start_sample)
+        return tracker
 
-    def _close(self, accumulator: EpochAccumulator) -> EpochSums | None:
+    def _close(self, accumulator: EpochAccumulator, expected: ExpectedEpoch | None) -> EpochSums | str:
+        """Its sums, or the cause of its loss."""
         segment, tracker, timing = accumulator.segment, accumulator.tracker, accumulator.tracker.timing
         if tracker.lost:
-            if (
-                timing.shape and tracker.first_onset_sample > 1
-            ):  # or else it merely began before the samples did
-                self.finder.lost(segment, timing)
-            return None
-        offset_samples = tracker.first_onset_sample - tracker.start_sample
+            if not timing.shape or tracker.first_onset_sample <= 1:
+                return "began_before_samples"
+            self.finder.lost(segment, timing)
+            return "lock_lost"
+        from_trigger = (
+            not (expected and expected.trial.anchor and expected.index) and not tracker.drift_samples
+        )
+        offset_samples = tracker.first_onset_sample - tracker.start_sample if from_trigger else None
         self.finder.learn(segment, timing, tracker.period_samples, offset_samples)
-        self.counts.pulses += timing.count if timing.shape else 0
+        self.pulses += timing.count if timing.shape else 0
         sums = accumulator.close(self._channels)
+        if expected and timing.shape:
+            expected.trial.anchor = expected.start_stim_s, tracker.first_onset_sample - timing.offset_samples
         for code in sorted(accumulator.faults.keys() & _FAULT_MESSAGES.keys()):
             used = self._channels.columns.tolist()
             used += [] if code == "flat_channel" else [self._channels.reference_column]
             touched = np.flatnonzero(accumulator.faults[code])
             if names := listed(self._recorded[column] for column in touched if column in used):
                 self._notices.add(code, _FAULT_MESSAGES[code].format(channels=names), names)
-        return sums if sums.valid.any() else None
+        return sums if sums.valid.any() else min(accumulator.faults.keys() - {"spike_clipping"})
 
-    def _settle(self, expected: ExpectedEpoch | None, sums: EpochSums | None) -> list[EpochSums]:
+    def _settle(
+        self, segment: Segment, expected: ExpectedEpoch | None, outcome: EpochSums | str
+    ) -> list[EpochSums]:
         """Count an epoch's fate, and hold it back while its trigger is in doubt."""
-        ready = [sums] if sums else []
-        self.counts.spoiled_epochs += not sums
+        ready = [] if isinstance(outcome, str) else [outcome]
+        if isinstance(outcome, str):
+            self.ledger.lost[segment.name, outcome] += 1
         if expected:
             trial = expected.trial
             trial.unfinished_epochs -= 1
-            if sums:
-                sums.trial_number, sums.index_in_trial = trial.number, expected.index
+            for sums in ready:
+                sums.place = TrialPlace(trial.number, expected.index, expected.start_stim_s)
             if trial.suspect:
                 trial.held_epochs += ready
-                ready = [] if trial.unfinished_epochs else trial.held_epochs
-        self.counts.epochs += len(ready)
+                ready = [] if trial.unfinished_epochs else list(trial.held_epochs)
+        self.ledger.analysed.update(sums.segment for sums in ready)
         return ready

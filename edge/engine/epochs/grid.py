@@ -31,6 +31,9 @@ _BINS_IN_A_BURST, _FEWEST_BINS = 10, 24
 _LEVEL_SKIPS = 0.3  # of the clean stretch, where the tail is steepest. Tuned.
 # A tail's range, in steps that leave nothing between.
 _SMOOTH_DECAYS_MS = np.array([0.1, 0.3, 1.0, 3.0, np.inf])
+_CLICK_MS = 0.5  # a click, and what its transducer leaks electrically, is over by then
+# The waves after a sound come up to this much later than after a pulse: wave V is at 5.5 to 8.5 ms, and not at 4.
+_SOUND_DELAY_MS = 3.3
 
 UNREMOVED, BLANKING = "none", "blanking"
 
@@ -89,6 +92,11 @@ class LagGrid:
     def tracked(self) -> bool:
         """Whether the intervals start at pulses that were seen."""
         return self.intervals == "tracked"
+
+    @property
+    def sound_delay_ms(self) -> float:
+        """How much later waves may come, for the ear's own delay."""
+        return _SOUND_DELAY_MS * (self.intervals == "sound")
 
     @property
     def periodic(self) -> bool:
@@ -152,6 +160,19 @@ def frame_grid(sample_rate_hz: float, frame_samples: float, pulsed: bool) -> Lag
     span_ms = (-0.5 * sample_ms, (frame_samples - 0.5) * sample_ms)
     edges_ms = np.array(span_ms)
     return LagGrid("frames", sample_ms, frame_samples * sample_ms, edges_ms, span_ms, span_ms, pulsed=pulsed)
+
+
+def sound_grid(sample_rate_hz: float, segment: Segment, pulsed: bool) -> LagGrid:
+    """Even bins over the window after one sound."""
+    sample_ms, length_ms = (
+        1000 / sample_rate_hz,
+        min(window_ms(segment) or math.inf, 1000 * segment.duration_s),
+    )
+    width_samples = max(1, int(_COARSEST_MS / sample_ms))
+    edges_ms = (np.arange(0, max(length_ms / sample_ms, 2), width_samples) - 0.5) * sample_ms
+    clean_ms = min(_CLICK_MS, float(edges_ms[-2])), float(edges_ms[-1])
+    # No next sound is in sight, so the interval is taken to be longer than the window.
+    return LagGrid("sound", sample_ms, 2 * length_ms, edges_ms, clean_ms, clean_ms, pulsed=pulsed)
 
 
 def pulse_grid(

@@ -4,11 +4,14 @@ import numpy as np
 
 from edge.engine.arrays import Complexes, Floats
 from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.grid import length
 from edge.engine.epochs.table import EpochTable
 from protocol.plan import Epochs, Segment
 from protocol.results import Notice
 
 _RECENT_EPOCHS = 16  # an electrode's impedance drifts over minutes, and this many epochs quarter the noise
+_RECENT_BURSTS = 256  # the same, where each epoch is one burst
+_MOST_MEAN_SIGN = 0.8  # with under a tenth inverted, their difference is too noisy
 # Sag is the fall in amplitude from a segment's first eighth to its last. It is warned of from about two of a
 # device's current levels, once it is this many standard errors from zero over this many epochs.
 _SAG_PARTS, _SAG_SHARE, _SAG_STANDARD_ERRORS, _SAG_EPOCHS = 8, 0.03, 5, 4
@@ -29,9 +32,16 @@ class SegmentEpochs:
         self.table = EpochTable(channels, self._width, rules, budget_bytes)
         self.single_pulses = len(first.amplitudes.series) == 1
         """Whether each epoch is one pulse or burst."""
+        self._recent_epochs = _RECENT_BURSTS if self.single_pulses else _RECENT_EPOCHS
         self.recent_profile_uv: Floats = first.profile_uv.copy()
         """(channels, bins): the mean of the last few epochs."""
-        self.recent_amplitude = first.amplitudes.mean
+        self.off_rate = first.off_rate
+        self.recent_amplitude, self.recent_sign = first.amplitudes.mean, first.amplitudes.mean_sign
+        self._signed_epochs, self._signed_means = (
+            0,
+            (0.0, self.recent_profile_uv * 0, self.recent_profile_uv * 0),
+        )
+        """Over the last epochs whose pulses have signs: of the sign, of the profile, and of the signed profile."""
         self._amplitude_phasors = 0j
         self._sag_sum = self._sag_squares = 0.0
         self._mean_row_uv: Floats | None = None
@@ -44,9 +54,12 @@ class SegmentEpochs:
         self.table.add(row_uv, epoch.valid, epoch.peak_to_peak_uv, epoch.noise_power_uv2)
         self._mean_row_uv = None
         self._amplitude_phasors += epoch.amplitudes.phasor
-        share = 1 / min(self.table.added, _RECENT_EPOCHS)
+        share = 1 / min(self.table.added, self._recent_epochs)
         self.recent_profile_uv += share * epoch.valid[:, None] * (epoch.profile_uv - self.recent_profile_uv)
         self.recent_amplitude += share * (epoch.amplitudes.mean - self.recent_amplitude)
+        self.recent_sign += share * (epoch.amplitudes.mean_sign - self.recent_sign)
+        if epoch.signed_profile_uv is not None and epoch.valid.all():
+            self._add_signed(epoch.amplitudes.mean_sign, epoch.profile_uv, epoch.signed_profile_uv)
         series = epoch.amplitudes.series
         if (part := len(series) // _SAG_PARTS) > 1:
             sag = float(series[:part].sum() - series[-part:].sum()) / part
@@ -67,6 +80,19 @@ class SegmentEpochs:
     def envelope(self) -> complex:
         """The phase that the pulses' own modulation has, against the plan's, as a unit phasor. 1 if unseen."""
         return -self._amplitude_phasors / abs(self._amplitude_phasors) if self._amplitude_phasors else 1
+
+    def inverting_part_uv(self) -> Floats | None:
+        """(channels, bins): what each interval holds times its pulse's sign. None for one polarity."""
+        mean_sign, profile_uv, signed_uv = self._signed_means
+        if not self._signed_epochs or abs(mean_sign) > _MOST_MEAN_SIGN:
+            return None
+        inverting_uv: Floats = (signed_uv - mean_sign * profile_uv) / (1 - mean_sign**2)
+        if self.single_pulses:  # one interval has no level of its own, but its tail ends within it
+            clean = self.grid.clean_bins
+            inverting_uv -= inverting_uv[:, clean.stop - 1 - length(clean) // 10 : clean.stop].mean(axis=1)[
+                :, None
+            ]
+        return inverting_uv
 
     def on_profile(self, weights: Floats) -> Floats:
         """Weights on the profile, (channels, bins, features), as weights on a row: (channels, row, features)."""
@@ -94,6 +120,16 @@ class SegmentEpochs:
         return [
             Notice(code="pulse_sag", message=f"the pulses of segment {self.segment.name!r} {change}; {cause}")
         ]
+
+    def _add_signed(self, mean_sign: float, profile_uv: Floats, signed_uv: Floats) -> None:
+        self._signed_epochs += 1
+        share = 1 / min(self._signed_epochs, self._recent_epochs)
+        old_sign, old_profile_uv, old_signed_uv = self._signed_means
+        self._signed_means = (
+            old_sign + share * (mean_sign - old_sign),
+            old_profile_uv + share * (profile_uv - old_profile_uv),
+            old_signed_uv + share * (signed_uv - old_signed_uv),
+        )
 
     def _mean_row(self) -> Floats:
         if self._mean_row_uv is None:

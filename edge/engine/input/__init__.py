@@ -3,5 +3,6 @@
 `continuity` says whether a block follows the one before. Its samples then go into the `ring`, as running sums.
 That is the engine's only pass over every sample: later steps take the mean of any stretch from two rows of the
 ring, and so cost per bin and not per sample. `status` reads triggers and amplifier faults from the Status word,
-`channels` finds the plan's channels among those recorded, and `mains` says where hum can lie.
+once `trigger_channel` has put any other triggers there. `channels` finds the plan's channels among those recorded,
+and `mains` says where hum can lie.
 """

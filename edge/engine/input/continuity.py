@@ -71,7 +71,8 @@ class Continuity:
             self._stream_id, self._last_gap = block.stream.id, range(0)
             if expected is None:
                 return FIRST_BLOCK
-            return _resumed("stream_restarted", f"a new stream, {block.stream.id!r}, restarts the count")
+            name = block.stream.file_name or block.stream.id
+            return _resumed("stream_restarted", f"a new stream, {name!r}, restarts the count")
         if first > expected:
             self._last_gap = range(expected, first)
             lost = f"{first - expected} samples are missing from sample {expected}"

@@ -83,6 +83,11 @@ class Ring:
         self.position += taken
         return taken
 
+    @property
+    def oldest_sample(self) -> int:
+        """The first that is still held."""
+        return max(0, self.position - self.mask)
+
     def window(self, column: int, start_sample: int, stop_sample: int) -> Floats:
         """(samples,): one stream channel's running sum, counted from `start_sample`."""
         first_row = start_sample & self.mask

@@ -5,13 +5,15 @@ import math
 from edge.engine.notices import Notices
 from protocol import status_word
 from protocol.events import Trigger
+from protocol.plan import Plan
 
 
 class StatusReader:
     """Is told of each change of the word."""
 
-    def __init__(self, sample_rate_hz: float, notices: Notices) -> None:
-        self._decoder, self._notices = status_word.TriggerDecoder(sample_rate_hz), notices
+    def __init__(self, plan: Plan, sample_rate_hz: float, notices: Notices) -> None:
+        self._decoder = status_word.TriggerDecoder(sample_rate_hz, plan.rig.trigger_mask, plan.trigger_codes)
+        self._notices = notices
         self._reports_faults = False
         self.restart()
 
@@ -26,6 +28,12 @@ class StatusReader:
         """Take a new word. `stream_sample` is the same moment as the source numbers it."""
         (self._decoder.resume if self.word < 0 else self._decoder.change)(at_sample, word)
         self.word = word
+        while self._decoder.missed_codes:
+            came = (
+                f"trigger {self._decoder.missed_codes.pop()} seems to have come while other lines were active"
+            )
+            mend = "if those are buttons, leave them out of rig.trigger_mask"
+            self._notices.add("trigger_bits", f"{came}, and its trial is lost; {mend}")
         # Sources that send only trigger lines leave these bits clear, which would read as CMS out of range.
         self._reports_faults |= bool(word & status_word.AMPLIFIER_BITS)
         faults = dict(status_word.faults(word)) if self._reports_faults else {}

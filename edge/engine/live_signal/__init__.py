@@ -4,4 +4,7 @@ The `cleaner` is told of each pulse before the signal reaches it. Its kernel, in
 pulse, subtracts the decays of the segment's `template`, and decimates. Each decay is one number per channel, which
 shrinks with time and is topped up by every pulse in proportion to that pulse's amplitude. So tails overlap, follow
 the current, and carry on across a change of segment.
+
+What no decay describes is subtracted by lag: power frames, and the part that inverts where polarity does. The kernel
+also looks for pulses that it wasn't told of, so that the signal is never wrongly taken for clean.
 """

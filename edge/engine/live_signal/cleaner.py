@@ -36,9 +36,7 @@ class Cleaner:
         filter_boxes = subtract.TAP_REACH + 1 if self._halving else 1
         self._delay_samples = self._lag_samples + filter_boxes * self._box_samples - 1
         self._indices = {segment.name: index for index, segment in enumerate(plan.segments)}
-        self._pulse_counts = [
-            segment.pulse_count if plan.trial[0].trigger else 1 for segment in plan.segments
-        ]
+        self._pulse_counts = [segment.pulse_count for segment in plan.segments]
         self._blanked: dict[str, bool] = {}
         self._announced: WeakKeyDictionary[EpochAccumulator, int] = WeakKeyDictionary()
 
@@ -48,6 +46,7 @@ class Cleaner:
         self._templates = np.zeros(segments, subtract.TEMPLATE)
         self._decays = np.zeros((segments, MOST_DECAYS, count), subtract.DECAY)
         self._powers = np.zeros((segments, self._box_samples + 1, MOST_DECAYS, count), subtract.POWER)
+        self._remainders = np.zeros((segments, 2, subtract.REMAINDER_POINTS + 1, count), np.float32)
         self._channel_states = np.zeros(count, subtract.CHANNEL)
         self._channel_states["column"] = channels.columns
         self._tails_uv, self._history_uv = np.zeros((MOST_DECAYS, count)), np.zeros((subtract.HISTORY, count))
@@ -74,7 +73,7 @@ class Cleaner:
         state["reference_column"] = -1 if reference is None else reference
         state["cursor_sample"] = self._next_output * self._decimation - first_stream_sample
         state["box_end_sample"] = state["cursor_sample"] + self._box_samples
-        self._states = states
+        self._states, self._edges_left, self._excused_until_sample = states, states["edges_left"], 0
         self._clean = bound(
             subtract.clean,
             self._ring.sums,
@@ -83,6 +82,7 @@ class Cleaner:
             self._templates,
             self._decays,
             self._powers,
+            self._remainders,
             self._channel_states,
             self._tails_uv,
             self._history_uv,
@@ -104,6 +104,7 @@ class Cleaner:
         record["before_samples"], record["after_samples"] = max(1, before_samples), after_samples
         record["decays"] = count
         self._decays[index] = 0
+        self._set_remainders(index, template)
         if template.taus_ms is None or template.amplitudes_uv is None:
             return
         decays, rates = self._decays[index, :count], 1 / (template.taus_ms.T * per_ms)
@@ -112,6 +113,29 @@ class Cleaner:
         powers = np.exp(-rates * np.arange(self._box_samples + 1)[:, None, None])
         self._powers["left"][index, :, :count] = powers
         self._powers["summed"][index, 1:, :count] = np.cumsum(powers[:-1], axis=0)
+
+    def _set_remainders(self, index: int, template: LiveTemplate) -> None:
+        record = self._templates[index]
+        record["remainder_step_samples"] = 0
+        if template.remainders_uv is None or template.edges_ms is None:
+            return
+        # As in the ring, a sum up to a sample ends half a sample before it.
+        edges_samples = template.edges_ms * self._ring.sample_rate_hz / 1000 + 0.5
+        record["remainder_step_samples"] = step = edges_samples[-1] / subtract.REMAINDER_POINTS
+        shares = np.clip(
+            step * np.arange(subtract.REMAINDER_POINTS + 1)[:, None] - edges_samples[:-1],
+            0,
+            np.diff(edges_samples),
+        )
+        self._remainders[index] = shares @ template.remainders_uv.transpose(0, 2, 1)
+
+    def has_kept_pulses(self, excused: bool) -> bool:
+        """Whether any have passed unblanked since the last call. None count while `excused`, or just after."""
+        position, kept = self._ring.position, bool(self._edges_left[0])
+        self._edges_left[0] = 0
+        if excused:
+            self._excused_until_sample = position + 2 * self._tick_samples + self._delay_samples
+        return kept and position > self._excused_until_sample
 
     def expect_pulses(self, accumulator: EpochAccumulator) -> None:
         """Queue an epoch's pulses up to the next tick; or all that are left, once it has finished."""
@@ -125,7 +149,8 @@ class Cleaner:
         index, first = self._indices[segment.name], self._announced.get(accumulator, 0)
         if not first:
             self._templates[index]["probe"] = shape.probe
-        places = tracker.timing.places[first : self._pulse_counts[index]]
+            self._templates[index]["pulse_sharpness"] = shape.pulse_sharpness
+        places = tracker.timing.places[first : 1 if tracker.timing.by_edges else self._pulse_counts[index]]
         until_sample = math.inf if accumulator.finished else self._ring.position + self._tick_samples
         self._announced[accumulator] = first + subtract.enqueue(
             self._states,

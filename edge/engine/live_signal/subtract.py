@@ -8,6 +8,7 @@ It walks the ring's running sums in boxes of about 120 µs. Its arrays, where th
     templates   (segments,)
     decays      (segments, decays, channels)
     powers      (segments, box + 1, decays, channels): a decay of 1 after 0 to `box` samples, and its sum over them
+    remainders  (segments, 2, REMAINDER_POINTS + 1, channels): running sums by lag of what no decay describes
     channels    (channels,)
     tails_uv    (decays, channels): each decay's value at the cursor
     history_uv  (HISTORY, channels): the sums of the last boxes
@@ -20,8 +21,8 @@ import numpy as np
 
 from edge.engine.arrays import TINY
 from edge.engine.artifact.decays import MOST_DECAYS
-from edge.engine.pulses.tracking import PROBE, energy_and_centroid
-from protocol.kernels import Float32s2D, Float64s1D, Float64s2D, Int64s2D, Layout, kernel
+from edge.engine.pulses.tracking import PROBE, energy_and_centroid, sharpness, sign
+from protocol.kernels import Float32s2D, Float32s4D, Float64s1D, Float64s2D, Int64s2D, Layout, kernel
 
 # A half-band filter, flat to 0.1 dB up to two thirds of the output's Nyquist rate: the centre tap, then those
 # 1, 3, 5 and 7 boxes away.
@@ -42,12 +43,25 @@ STATE = np.dtype(
         ("blank_stop_sample", "i8"),
         ("queue_head", "i8"),
         ("queue_tail", "i8"),
-        ("template", "i8"),  # of the last pulse
+        ("template", "i8"),  # of the last pulse, as are the next two
+        ("onset_sample", "f8"),
+        ("signed_amplitude", "f8"),
+        ("edges_left", "i8"),  # how often a pulse's edge has been seen outside every blank
     ],
     align=True,
 )
 PULSE = np.dtype([("onset_sample", "f8"), ("template", "i8")])
-TEMPLATE = np.dtype([("before_samples", "i8"), ("after_samples", "i8"), ("decays", "i8"), ("probe", PROBE)])
+TEMPLATE = np.dtype(
+    [
+        ("before_samples", "i8"),
+        ("after_samples", "i8"),
+        ("decays", "i8"),
+        ("remainder_step_samples", "f8"),  # or 0, where there is none
+        ("pulse_sharpness", "f8"),  # or 0, until a pulse has been queued
+        ("probe", PROBE),
+    ]
+)
+REMAINDER_POINTS = 256  # finer than a box, over any interval up to 30 ms
 # What a pulse of unit amplitude adds to a decay, its rate per sample, and what is left of it across a blank.
 DECAY = np.dtype([("top_up_uv", "f8"), ("rate", "f8"), ("across_blank", "f8")])
 POWER = np.dtype([("left", "f8"), ("summed", "f8")])
@@ -57,6 +71,7 @@ CHANNEL = np.dtype([("column", "i8"), ("left_uv", "f8"), ("right_uv", "f8")])
 _State = Annotated[Any, Layout(STATE, 0)]
 _States = Annotated[Any, Layout(STATE, 1)]
 _Template = Annotated[Any, Layout(TEMPLATE, 0)]
+_Pulse = Annotated[Any, Layout(PULSE, 0)]
 _Pulses = Annotated[Any, Layout(PULSE, 1)]
 _Templates = Annotated[Any, Layout(TEMPLATE, 1)]
 _Decays = Annotated[Any, Layout(DECAY, 3)]
@@ -101,36 +116,83 @@ def _sample_uv(sums: Int64s2D, state: _State, column: int, sample: int) -> float
 
 
 @kernel(numba)
+def _remainder_uv(
+    state: _State,
+    template: _Template,
+    remainders: Float32s4D,
+    channel: int,
+    start_sample: int,
+    stop_sample: int,
+) -> float:
+    """The sum of the last pulse's remainder over some samples."""
+    total_uv = 0.0
+    for sample, direction in ((stop_sample, 1.0), (start_sample, -1.0)):
+        along = min(
+            max(0.0, (sample - state.onset_sample) / template.remainder_step_samples), REMAINDER_POINTS
+        )
+        point = min(int(along), REMAINDER_POINTS - 1)
+        for part, gain in ((0, 1.0), (1, state.signed_amplitude)):
+            below_uv = remainders[state.template, part, point, channel]
+            above_uv = remainders[state.template, part, point + 1, channel]
+            total_uv += direction * gain * (below_uv + (along - point) * (above_uv - below_uv))
+    return total_uv
+
+
+@kernel(numba)
 def _begin_blank(
     sums: Int64s2D,
     state: _State,
-    onset_sample: float,
-    template: _Template,
+    pulse: _Pulse,
+    templates: _Templates,
     decays: _Decays,
+    remainders: Float32s4D,
     channels: _Channels,
     tails_uv: Float64s2D,
 ) -> None:
     """Carry the tails across the blank, add this pulse's, and find the two ends of the line without them."""
-    nearest_sample, start_sample, probe = int(np.rint(onset_sample)), state.cursor_sample, template.probe
+    start_sample, last = state.cursor_sample, templates[state.template]
+    for index in range(len(channels)):
+        left_uv = _sample_uv(sums, state, channels[index].column, start_sample)
+        if last.remainder_step_samples:
+            left_uv -= _remainder_uv(state, last, remainders, index, start_sample, start_sample + 1)
+        channels[index].left_uv = left_uv
+
+    template, onset_sample = templates[pulse.template], pulse.onset_sample
+    nearest_sample, probe = int(np.rint(onset_sample)), template.probe
+    state.template, state.onset_sample = pulse.template, onset_sample
     state.blank_start_sample, state.blank_stop_sample = start_sample, nearest_sample + template.after_samples
     # Judged by the fixed lag, not by what happens to have arrived, so that block sizes can't matter.
     needed_sample = nearest_sample + max(template.after_samples, 2 * probe.stop_lag) + 1
     in_sight = needed_sample < state.box_end_sample + state.lag_samples
     stop_sample = state.blank_stop_sample if in_sight else start_sample
-    amplitude = (
-        np.sqrt(energy_and_centroid(sums, probe, onset_sample)[0]) if in_sight and template.decays else 0.0
-    )
+    amplitude = 0.0
+    if in_sight and (template.decays or template.remainder_step_samples):
+        amplitude = np.sqrt(energy_and_centroid(sums, probe, onset_sample)[0])
+    if template.remainder_step_samples:
+        state.signed_amplitude = amplitude * sign(sums, probe, onset_sample) if in_sight else 0.0
     for index in range(len(channels)):
         channel = channels[index]
-        left_uv = _sample_uv(sums, state, channel.column, start_sample)
-        right_uv = _sample_uv(sums, state, channel.column, stop_sample)
+        channel.right_uv = _sample_uv(sums, state, channel.column, stop_sample)
+        if template.remainder_step_samples:
+            channel.right_uv -= _remainder_uv(
+                state, template, remainders, index, stop_sample, stop_sample + 1
+            )
         for order in range(MOST_DECAYS):
             decay, before_uv = decays[state.template, order, index], tails_uv[order, index]
             fresh_uv = amplitude * decay.top_up_uv * (1 + (onset_sample - nearest_sample) * decay.rate)
             tails_uv[order, index] = after_uv = before_uv * decay.across_blank + fresh_uv
             if order < template.decays:
-                left_uv, right_uv = left_uv - before_uv, right_uv - after_uv
-        channel.left_uv, channel.right_uv = left_uv, right_uv
+                channel.left_uv, channel.right_uv = channel.left_uv - before_uv, channel.right_uv - after_uv
+
+
+@kernel(numba)
+def _count_edges(
+    sums: Int64s2D, state: _State, template: _Template, start_sample: int, stop_sample: int
+) -> None:
+    """Look for a pulse in a stretch that isn't blanked. An edge shows over two strides, so one look in each will do."""
+    probe = template.probe
+    for sample in range(start_sample + probe.stride, stop_sample, probe.stride):
+        state.edges_left += sharpness(sums, probe, sample) > template.pulse_sharpness
 
 
 @kernel(numba)
@@ -166,6 +228,7 @@ def clean(
     templates: _Templates,
     decays: _Decays,
     powers: _Powers,
+    remainders: Float32s4D,
     channels: _Channels,
     tails_uv: Float64s2D,
     history_uv: Float64s2D,
@@ -197,8 +260,7 @@ def clean(
                 if blank_start_sample <= start:
                     state.queue_head += 1
                     if pulse.onset_sample > start:  # or else it was told of too late
-                        state.template = pulse.template
-                        _begin_blank(sums, state, pulse.onset_sample, template, decays, channels, tails_uv)
+                        _begin_blank(sums, state, pulse, templates, decays, remainders, channels, tails_uv)
                     continue
                 stop = min(stop, blank_start_sample)
             state.cursor_sample, current, samples = stop, np.uint64(state.template), np.uint64(stop - start)
@@ -206,7 +268,17 @@ def clean(
             for index in range(count):
                 units = _sum_units(sums, channels[index].column, start, stop) - reference
                 history_uv[box, index] += units * uv_per_unit
-            for order in range(np.uint64(templates[current].decays)):
+            template = templates[current]
+            if template.pulse_sharpness:
+                # A box's first sample is looked at too, unless a blank has just ended there.
+                from_sample = start if start == state.blank_stop_sample else start - template.probe.stride
+                _count_edges(sums, state, template, from_sample, stop)
+            if template.remainder_step_samples:
+                for channel in range(len(channels)):
+                    history_uv[box, channel] -= _remainder_uv(
+                        state, template, remainders, channel, start, stop
+                    )
+            for order in range(np.uint64(template.decays)):
                 for index in range(count):
                     tail_uv, power = tails_uv[order, index], powers[current, samples, order, index]
                     history_uv[box, index] -= tail_uv * power.summed

@@ -6,7 +6,8 @@ T² of those features, whatever the run's length.
 
 Significance shows only that something is locked to the stimulus, as the artifact always is. So each measure also has
 a test of origin that leftover artifact can't pass, and `verdicts` lists every outcome. `per_pulse` and `pulse_series`
-hold what the brainstem's and the cortex's measures share. `reference_check` holds a published method against `auto`.
+hold what the brainstem's and the cortex's measures share. `reference_check` holds a published method against `auto`,
+and `drift` allows for a sound's clock.
 """
 
 from edge.engine.measures.abr import Abr

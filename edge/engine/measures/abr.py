@@ -1,4 +1,4 @@
-"""eABR: waves II, III and V in the average pulse (Gransier 2024) or burst (Saeedi 2020)."""
+"""eABR: waves II, III and V in the average pulse (Gransier 2024) or burst (Saeedi 2020); or V after a sound."""
 
 from typing import NamedTuple, Self
 
@@ -66,6 +66,11 @@ def _band_pass(grid: LagGrid) -> Floats:
     ]
 
 
+def _later_ms(grid: LagGrid) -> float:
+    """How much later wave V may come than after one pulse. A burst's comes from the middle of the burst."""
+    return grid.burst_ms / 2 + grid.sound_delay_ms
+
+
 def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[list[dict[str, Peak]], Floats]:
     """In (channels, times): each channel's valid waves; and its largest fall in wave V's window, valid or not.
 
@@ -75,9 +80,12 @@ def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[lis
     falls_uv = {}
     mirrored_uv = np.concatenate([values_uv, values_uv[:, ::-1]], axis=1).T
     for name, window in _WAVES.items():
-        # A burst's wave V comes from the middle of the burst.
+        if (
+            grid.sound_delay_ms and name != "V"
+        ):  # the earlier ones lie elsewhere after a sound, by level and species
+            continue
         to_ms = min(
-            window.to_ms + (grid.burst_ms / 2 if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS
+            window.to_ms + (_later_ms(grid) if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS
         )
         window_ms = max(window.from_ms, grid.clean_ms[0] + _AFTER_BLANK_MS), to_ms
         smooth_uv = peaks.zero_phase(mirrored_uv, _STEP_MS, 0.0, window.low_pass_hz, order=2)[
@@ -100,6 +108,8 @@ def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[lis
 class Abr(PerPulseMeasure):
     """The band-passed average, its peaks, and a T² on its time bins."""
 
+    wave_hz = 700.0
+
     def __init__(self, context: MeasureContext) -> None:
         super().__init__(context)
         if not self.can_measure(None):
@@ -107,7 +117,7 @@ class Abr(PerPulseMeasure):
         grid = self.grid
         self._filter = _band_pass(grid) * (-1 if self.run.plan.montage.inverted else 1)
         from_ms = max(_TESTED_MS[0], grid.clean_ms[0] + _AFTER_BLANK_MS)
-        to_ms = min(_TESTED_MS[1] + grid.burst_ms / 2, from_ms + _TESTED_INTERVAL_SHARE * grid.period_ms)
+        to_ms = min(_TESTED_MS[1] + _later_ms(grid), from_ms + _TESTED_INTERVAL_SHARE * grid.period_ms)
         tested = np.flatnonzero((from_ms <= _TIMES_MS) & (to_ms > _TIMES_MS))
         time_bins = [self._filter[part].mean(axis=0) for part in np.array_split(tested, _TIME_BINS.stop)]
         late_parts = np.array_split(tested[len(tested) // 4 :], _FIXED_POINTS.stop - _FIXED_POINTS.start)

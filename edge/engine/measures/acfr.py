@@ -80,12 +80,12 @@ class Acfr(SlowMeasure):
 
     def add(self, epoch: Epoch) -> bool:
         """Gather a trial's segments. One that is spoiled spoils the trial."""
-        if self._gathered and self._gathered[0][0].trial_number != epoch.trial_number:
+        if self._gathered and self._gathered[0][0].place.trial_number != epoch.place.trial_number:
             self._gathered.clear()
         self._gathered.append((epoch, pulse_series.resampled(epoch, self._points)[:, SETTLED_POINTS:]))
         if len(self._gathered) < self._changes:
             return False
-        gathered = sorted(self._gathered, key=lambda pair: pair[0].index_in_trial)[self._skipped :]
+        gathered = sorted(self._gathered, key=lambda pair: pair[0].place.index_in_trial)[self._skipped :]
         self._gathered = []
         series = np.hstack([each for _, each in gathered])  # (channels + 1, changes × points)
         series -= series @ self._nuisance_solver.T @ self._nuisances.T

@@ -8,11 +8,13 @@ import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.artifact.group import Removals
+from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.table import Readout
 from edge.engine.input import mains
 from edge.engine.measures import latencies, reference_check, verdicts
 from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.delay_test import DELAY_RANGE_MS, delay_verdicts
+from edge.engine.measures.drift import DriftSearch
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
 from edge.engine.measures.sweep import BlankingSweep
@@ -48,6 +50,9 @@ class Assr(Measure):
         self._frequency_hz = self.segment.played_modulation_hz or 0.0
         self._applied: _Applied | None = None
         self.generator: Hashable = self.grid, stimulus(self.segment, "modulation_frequency", "rate")
+        self._drift: DriftSearch | None = None
+        if self.clock_is_unknown and DriftSearch.is_needed(self._frequency_hz, context.trial.duration_s):
+            self._drift = DriftSearch(self._frequency_hz, context.trial.duration_s, len(self.run.channels))
         self.sweep = BlankingSweep(
             context,
             [1],
@@ -60,6 +65,18 @@ class Assr(Measure):
         return size.readout_bytes(_CAUTIOUS.stop, weight_sets=size.channels) + BlankingSweep.memory_bytes(
             size, 1
         )
+
+    def add(self, epoch: Epoch) -> bool:
+        """The segment's table has all that is needed, except to follow a sound's drift."""
+        own = super().add(epoch)
+        if own and self._drift and epoch.demodulated_uv is not None:
+            phasors_uv = epoch.demodulated_uv[:, 0] / self.grid.sinusoid(self._frequency_hz)[0]
+            self._drift.add(phasors_uv, epoch.valid, epoch.place.start_stim_s + self.segment.duration_s / 2)
+        return own
+
+    def unfollowed_s(self) -> float:
+        """Only within an epoch."""
+        return self.segment.duration_s
 
     def apply_fit(self) -> Steps[None]:
         """Set the three phasors' readout."""
@@ -111,7 +128,7 @@ class Assr(Measure):
         )
         if removals.is_checked:
             reading = reference_check.checked(reading, reference, np.maximum(reference.noise, own.noise))
-        return [reading]
+        return [self._drift.applied(reading) if self._drift else reading]
 
     @classmethod
     def across_segments(cls, readings: dict[Self, list[Reading]]) -> AcrossSegments:

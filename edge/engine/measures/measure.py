@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.epochs.epoch import Epoch
-from edge.engine.measures import verdicts
+from edge.engine.measures import drift, verdicts
 from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.reading import AcrossSegments, Curve, Reading
 from edge.engine.measures.verdicts import Verdict
@@ -18,6 +18,9 @@ from protocol.measures import NEEDS
 
 class Measure(ABC):
     """One measure of one segment. It is made when the segment's first epoch arrives."""
+
+    wave_hz = 10.0
+    """About the highest frequency that a transient response has much of."""
 
     def __init__(self, context: MeasureContext) -> None:
         self.context, self.name, self.run = context, context.name, context.run
@@ -46,11 +49,32 @@ class Measure(ABC):
 
     def safe_readings(self) -> list[Reading]:
         """What `read` gives, but never `neural` where a method's leftover artifact could be in it unchecked."""
-        readings, removals = self.read(), self.group.fit.direct
+        readings, removals = [self._allowing_for_drift(each) for each in self.read()], self.group.fit.direct
         if NEEDS[self.name].is_slow or not (removals and removals.is_checked):
             return readings
         unchecked = [verdicts.UNCHECKED] * len(self.run.channels)
         return [each if each.checked else each.with_verdicts(unchecked) for each in readings]
+
+    def _allowing_for_drift(self, reading: Reading) -> Reading:
+        frequency_hz = reading.frequency_hz or self.wave_hz
+        if self.clock_is_unknown:
+            mend = "set rig.clock_offset_ppm, or send more triggers"
+            return drift.bounded(
+                reading, frequency_hz, self.unfollowed_s(), drift.SOUND_CLOCK_TOLERANCE, mend
+            )
+        if NEEDS[self.name].follows == "modulation":  # it may be off by as much as the pulses are
+            off_rate, mend = abs(self.epochs.off_rate), "correct rate_pps and modulation_hz"
+            return drift.bounded(reading, frequency_hz, self.segment.duration_s, off_rate, mend)
+        return reading
+
+    @property
+    def clock_is_unknown(self) -> bool:
+        """Whether the segment is a sound, whose clock the plan doesn't give."""
+        return not self.grid.pulsed and self.run.plan.rig.clock_offset_ppm is None
+
+    def unfollowed_s(self) -> float:
+        """Over how long a sound's drift isn't allowed for by the measure itself."""
+        return self.context.trial.duration_s
 
     def add(self, epoch: Epoch) -> bool:
         """See an epoch of any segment of the trial, once that segment's table has it. True if the measure changed."""
@@ -77,6 +101,8 @@ class Measure(ABC):
         """The verdict where pulses aren't followed, because there are none or they can't be."""
         if not self.grid.pulsed:
             return verdicts.NO_PULSES
+        if self.segment.current_ua == 0:
+            return verdicts.NO_CURRENT
         return None if self.grid.tracked else verdicts.PULSES_UNSEEN
 
     def steady_reading(

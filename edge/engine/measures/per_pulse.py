@@ -8,11 +8,12 @@ import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.artifact import decays
-from edge.engine.artifact.auto import AutoRemoval
 from edge.engine.artifact.group import Removals
+from edge.engine.artifact.lag_model import lag_model
 from edge.engine.artifact.removal import Removal
+from edge.engine.artifact.tail_search import FEWEST_BINS
 from edge.engine.artifact.wave_prior import wave_shapes
-from edge.engine.epochs.grid import LagGrid, per_grid
+from edge.engine.epochs.grid import LagGrid, length, per_grid
 from edge.engine.epochs.table import Readout
 from edge.engine.input import mains
 from edge.engine.measures import verdicts
@@ -21,9 +22,10 @@ from edge.engine.measures.measure import Measure
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.nulling import NullingProjector
-from edge.engine.steps import Steps
+from edge.engine.steps import Steps, all_at_once
 
 _WAVE_FEATURES = 6  # a height and a latency for each of three waves
+_FEWEST_FOR_NOISE = 3  # epochs, which give two differences
 _CANCELLING = 3.0  # decays of opposite sign can each be this many times larger than their sum. Tuned.
 # The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
 _NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
@@ -35,7 +37,8 @@ _AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
 @per_grid
 def _projector(grid: LagGrid, first: int, stop: int) -> NullingProjector:
     bins = slice(first, stop)
-    hum = [grid.sinusoid(line_hz)[bins] for line_hz in mains.lines_locked_to(1000 / grid.period_ms)]
+    lines_hz = mains.lines_locked_to(1000 / grid.period_ms) if grid.pulsed else []
+    hum = [grid.sinusoid(line_hz)[bins] for line_hz in lines_hz]
     return NullingProjector(
         whitener=np.diag(np.sqrt(grid.widths_ms[bins] / grid.widths_ms[bins].sum())),
         decays=decays.shapes(grid.edges_of(bins), _NULLED_TAUS_MS).means,
@@ -43,6 +46,11 @@ def _projector(grid: LagGrid, first: int, stop: int) -> NullingProjector:
         waves=wave_shapes(grid)[bins],
         features=_WAVE_FEATURES,
     )
+
+
+class _WaveWindow(NamedTuple):
+    bins: slice
+    least_noise_uv2: float
 
 
 class PulseFeatures(NamedTuple):
@@ -81,11 +89,10 @@ class PerPulseMeasure(Measure):
         if not (removals := self.group.fit.direct):
             return
         wave_weights = np.zeros((len(removals.method), len(weights), _WAVE_FEATURES))
-        obstacles: list[Verdict | None] = [self.verdict_without_tracking() or verdicts.TOO_EARLY] * len(
-            wave_weights
-        )
-        for channel, reference in enumerate(removals.reference or []):
-            obstacles[channel] = self._fill_wave_weights(reference, channel, wave_weights[channel])
+        untracked = self.verdict_without_tracking() if self.grid.pulsed else None
+        obstacles: list[Verdict | None] = [untracked or verdicts.TOO_EARLY] * len(wave_weights)
+        for channel, window in enumerate(self._wave_windows(removals)):
+            obstacles[channel] = self._fill_wave_weights(window, channel, wave_weights[channel])
             if channel % 2 == 0:
                 yield
         sides = [removals.method] + [removals.reference or removals.method] * (
@@ -130,18 +137,34 @@ class PerPulseMeasure(Measure):
                 cleaned_uv[channel] += removal.difference_cleaning @ difference_uv
         return cleaned_uv
 
-    def _fill_wave_weights(self, reference: AutoRemoval, channel: int, weights: Floats) -> Verdict | None:
+    def _wave_windows(self, removals: Removals) -> list[_WaveWindow | None]:
+        """By channel; None where something too sharp was left. After a sound, no tail is fitted first."""
+        grid = self.grid
+        if grid.pulsed:
+            fits = [reference.fit for reference in removals.reference or []]
+            return [
+                None if fit.misfit else _WaveWindow(fit.model.bins, fit.model.least_noise_uv2[channel])
+                for channel, fit in enumerate(fits)
+            ]
+        if self.table.added < _FEWEST_FOR_NOISE or length(grid.clean_bins) < FEWEST_BINS:
+            return []
+        model = all_at_once(
+            lag_model(grid, grid.clean_bins, self.table.noise_rows(slice(0, self.epochs.bins)))
+        )
+        return [_WaveWindow(model.bins, noise_uv2) for noise_uv2 in model.least_noise_uv2]
+
+    def _fill_wave_weights(self, window: _WaveWindow | None, channel: int, weights: Floats) -> Verdict | None:
         """Fill in `weights` (bins, wave features), or say why there can be none."""
-        grid, model = self.grid, reference.fit.model
-        if reference.fit.misfit:
+        grid = self.grid
+        if not window:
             return verdicts.SHARP_REMAINDER
         after_ms = max(_AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES * grid.sample_ms)
         bins = grid.bins(grid.clean_ms[0] + after_ms, grid.clean_ms[1] - _BEFORE_POWER_UP_MS)
-        first, stop = max(bins.start, model.bins.start), min(bins.stop, model.bins.stop)
+        first, stop = max(bins.start, window.bins.start), min(bins.stop, window.bins.stop)
         if stop - first < 2 * _WAVE_FEATURES:
             return verdicts.NO_ROOM
         tail_uv = _CANCELLING * float(np.ptp(self.epochs.profile_uv[channel, first:stop]))
-        noise_uv = np.sqrt(model.least_noise_uv2[channel] / self.table.added)
+        noise_uv = np.sqrt(window.least_noise_uv2 / self.table.added)
         if (found := _projector(grid, first, stop).readout(tail_uv, noise_uv)) is None:
             return verdicts.NO_ROOM
         weights[first:stop] = found

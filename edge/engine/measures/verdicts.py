@@ -22,6 +22,7 @@ TAIL_ENDED = Verdict(
 BOTH_CHANGES = Verdict("neural", "it follows both directions of change alike, and the pulses don't")
 
 UNDELAYED = Verdict("artifact", "its phase barely lags across modulation frequencies, as an artifact's does")
+NO_CURRENT = Verdict("artifact", "no current is delivered, so it is the implant's own signal or the room's")
 LEFT_BY_METHOD = Verdict("artifact", "most of it goes when the tail is fitted; use method auto")
 
 TOO_EARLY = Verdict("unverified", "too few epochs have been analysed; keep recording")

@@ -1,4 +1,6 @@
-"""Finds every burst from its own artifact, for rigs that record no trigger."""
+"""Finds every burst from its own artifact, for rigs that record no trigger or keep no even pace."""
+
+import math
 
 from edge.engine.input.ring import Ring
 from edge.engine.notices import Notices
@@ -9,9 +11,7 @@ from edge.engine.steps import Steps
 from protocol.plan import Segment
 
 _SEARCHES_BEFORE_WARNING = 25  # about five seconds, in which someone may still be starting the stimulator
-_ARRIVED_REACHES = 6  # a burst is reported once there is enough signal after it to align it at once
-# A sample of noise passes 60 times the noise's mean sharpness, 7.7 standard deviations, about once in 10¹⁴.
-_ABOVE_NOISE = 60
+_ARRIVED_REACHES = 2  # a burst is reported once it has all arrived, which is in time for the cleaned signal
 
 
 class BurstScanner:
@@ -27,6 +27,16 @@ class BurstScanner:
     def restart(self) -> None:
         """Start again at the ring's first sample."""
         self._scanned_sample = self._searched_sample = 0
+        self._until_sample = math.inf
+
+    def confine(self, timing: PulseTiming, from_sample: float, until_sample: float) -> None:
+        """Scan one stretch, for bursts that are known."""
+        self.timing, self._scanned_sample, self._until_sample = timing, int(from_sample), until_sample
+
+    @property
+    def finished(self) -> bool:
+        """Whether it has scanned all of that stretch."""
+        return self._scanned_sample >= self._until_sample
 
     def next_window(self) -> int | None:
         """While no bursts are known: the start of a new window of signal, once, when it has arrived."""
@@ -45,7 +55,7 @@ class BurstScanner:
             self._notices.once(
                 "pulses_not_found",
                 f"no bursts of segment {self.segment.name!r} were found in the first seconds, and its trial "
-                "has no trigger; check the coil and rate_pps",
+                f"has no trigger; {self._finder.hint()}",
             )
         return timing
 
@@ -54,14 +64,20 @@ class BurstScanner:
         if self.timing is None or (shape := self.timing.shape) is None:
             return []
         reach_samples, onsets_samples = shape.reach_samples, []
-        stop_sample = self._ring.position - _ARRIVED_REACHES * reach_samples - int(shape.end_lag_samples)
-        level = max(shape.rise_sharpness, _ABOVE_NOISE * shape.noise_energy / reach_samples)
+        stop_sample = self._ring.position - _ARRIVED_REACHES * reach_samples
+        stop_sample = math.ceil(min(stop_sample, self._until_sample))
+        level = shape.pulse_sharpness
         skipped_samples = int(max(self.timing.period_samples / 2, shape.end_lag_samples + reach_samples))
         sample = max(self._scanned_sample, 2 * reach_samples)
         while sample < stop_sample:
             sample = tracking.first_sharper(self._ring.sums, shape.probe, level, sample, stop_sample)
             if sample < stop_sample:
-                onsets_samples.append(sample - shape.rise_lag_samples)
+                latest_sample = sample - shape.rise_lag_samples
+                onsets_samples.append(
+                    tracking.onset_up_to(
+                        self._ring.sums, shape.probe, latest_sample, shape.centroid_lag_samples
+                    )
+                )
                 sample += skipped_samples
         self._scanned_sample = sample
         return onsets_samples

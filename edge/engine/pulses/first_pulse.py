@@ -1,5 +1,6 @@
 """Which pulse near a trigger began the segment. At 900 pps, the wrong one turns the phase at 40 Hz by 16°."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,11 +51,9 @@ def find_first_pulse(
     offsets_samples = offsets_samples[arrived]
     candidates = np.flatnonzero(np.abs(offsets_samples) <= reach_samples)
     if not len(candidates):
-        late = "start more than 2 ms from where its trigger puts them, so latencies may be off"
+        late = "start over 2 ms from where its trigger puts them, so latencies may be off; check rig.trigger_latency_ms"
         return FirstPulse(guess_samples, certain=False, warning=("trigger_offset", late))
-    amplitudes = np.sqrt(
-        [tracking.energy_and_centroid(ring.sums, shape.probe, onset)[0] for onset in onsets_samples[arrived]]
-    )
+    amplitudes = _amplitudes(ring, shape, onsets_samples[arrived])
 
     if segment.played_modulation_hz:  # the first pulse is at the modulation's low point
         cycle_samples = ring.sample_rate_hz / segment.played_modulation_hz
@@ -69,7 +68,7 @@ def find_first_pulse(
             low_cycles is None and np.ptp(offsets_samples) <= 2 * cycle_samples
         ):  # too little was seen to object
             return FirstPulse(guess_samples, certain=False)
-        wrong = "don't follow modulation_hz from a low at its start; check the plan"
+        wrong = "don't follow modulation_hz from a low at its start; check that, and rig.trigger_latency_ms"
         return FirstPulse(guess_samples, certain=False, warning=("modulation_mismatch", wrong))
 
     if len(candidates) == 1:
@@ -80,6 +79,40 @@ def find_first_pulse(
     if len(silent) and silent[-1] + 1 in candidates:
         return FirstPulse(float(offsets_samples[silent[-1] + 1]), certain=True)
     return FirstPulse(guess_samples, certain=False)
+
+
+def find_train_start(
+    ring: Ring, segment: Segment, shape: PulseShape, onset_sample: float, period_samples: float, within: range
+) -> float | None:
+    """The sample at which the train that has a pulse at `onset_sample` began, if a silence in `within` shows it."""
+    margin_samples = shape.reach_samples + shape.end_lag_samples
+    first = math.ceil((within.start + margin_samples - onset_sample) / period_samples)
+    stop = math.ceil((within.stop - margin_samples - onset_sample) / period_samples)
+    onsets_samples = onset_sample + period_samples * np.arange(min(first, 0), max(stop, 1))
+    amplitudes, known = _amplitudes(ring, shape, onsets_samples), -min(first, 0)
+    heard = np.flatnonzero(amplitudes[: known + 1] > _SILENT_SHARE * amplitudes[known])
+    cycle_pulses = ring.sample_rate_hz / (segment.played_modulation_hz or math.inf) / period_samples
+    # A modulation's own low point is quiet too, but for under half of a cycle.
+    after_silence = heard[np.diff(heard, prepend=-1) > 1 + cycle_pulses / 2]
+    if not len(after_silence):
+        return None
+    start = int(after_silence[-1])
+    if cycle_pulses:
+        low_cycles = _low_point(np.arange(len(amplitudes) - start) / cycle_pulses, amplitudes[start:])
+        if low_cycles is None:
+            return None
+        # It began at that low point, if it is as faint from there on in the next cycle.
+        unheard = max(0, round(-low_cycles * cycle_pulses))
+        next_cycle = amplitudes[start + round(cycle_pulses) - unheard : start + round(cycle_pulses)]
+        start -= unheard * bool((next_cycle < 2 * _SILENT_SHARE * amplitudes[known]).all())
+    return float(onset_sample + (start - known) * period_samples)
+
+
+def _amplitudes(ring: Ring, shape: PulseShape, onsets_samples: Floats) -> Floats:
+    """Both are (pulses,)."""
+    return np.sqrt(
+        [tracking.energy_and_centroid(ring.sums, shape.probe, onset)[0] for onset in onsets_samples]
+    )
 
 
 def _low_point(times_cycles: Floats, amplitudes: Floats) -> float | None:

@@ -4,7 +4,7 @@ The sharpness at a sample is the squared step between the sums of the `stride` s
 A stimulus artifact's is thousands of times the EEG's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,8 @@ from edge.engine.steps import Steps
 _STRIDE_S = 20e-6
 # A sample belongs to a pulse if it has this share of the strong pulses' sharpness, or 39% of their amplitude.
 STRONG_SHARE = 0.15
-# The edges of one pulse can lie this far apart: research pulses have phases of up to 400 µs.
-LONGEST_PHASE_S = 0.45e-3
+# The sharp edges of one pulse can lie this far apart: research pulses have two phases of up to 400 µs.
+LONGEST_PHASE_S = 0.8e-3
 _BURST_MARGIN = 1.05  # on a burst's planned span, for rounding to a device's clock
 # The channel is chosen on this many samples, 31 ms at the highest rate, or on enough to hold two pulses for sure.
 _GLIMPSE_SAMPLES, _GLIMPSE_INTERVALS = 8192, 2.5
@@ -29,6 +29,9 @@ _NOISE_POINTS = 2003
 # Sharpness over the noise's median. The largest of 50,000 samples of noise reach about 30, so a train that is
 # as faint as the first must also be regular, and one that reaches the second needn't.
 _FAINTEST_CONTRAST, _UNMISTAKABLE_CONTRAST = 12, 200
+_FEWEST_FAINT_CENTRES = (
+    12  # the peaks of narrow-band noise keep an even pace for a few cycles, but not so many
+)
 _FEWEST_CENTRES = 3  # two points lie on any grid
 # A pulse's centre may be off its grid by this many strides, or this many samples if that is more. Tuned.
 _TOLERANCE_STRIDES, _LEAST_TOLERANCE_SAMPLES = 4.0, 1.5
@@ -54,6 +57,13 @@ class FoundTrain:
     """(strong pulses,): the centroid of each one's sharpness, or its place on the grid if they are regular."""
     period_samples: float
     regular: bool
+    unmistakable: bool
+    """Whether no noise or brain wave could have edges so sharp."""
+
+    @property
+    def shows_a_rate(self) -> bool:
+        """Whether it is so surely pulses that their rate may be reported."""
+        return self.unmistakable or len(self.centres_samples) >= _FEWEST_FAINT_CENTRES
 
 
 class _Sharpness(NamedTuple):
@@ -71,7 +81,8 @@ def find_train(
     stride = max(1, round(_STRIDE_S * ring.sample_rate_hz))
     if len(window) < 8 * stride + 16:  # too short to hold a pulse and some noise beside it
         return None
-    glimpse = window if single else window[: max(_GLIMPSE_SAMPLES, int(_GLIMPSE_INTERVALS * period_samples))]
+    # At the window's end, since pulses may start late.
+    glimpse = window if single else window[-max(_GLIMPSE_SAMPLES, int(_GLIMPSE_INTERVALS * period_samples)) :]
     column = yield from _clearest_column(ring, glimpse, stride, period_samples)
     sums = ring.window(column, window.start, window.stop)
     sharpness = _sharpness(sums, stride, period_samples)
@@ -80,19 +91,21 @@ def find_train(
         return None
     centres = _centres(sharpness, same_pulse_samples(ring.sample_rate_hz, period_samples, burst_samples))
     unmistakable = sharpness.contrast > _UNMISTAKABLE_CONTRAST
-    if single and unmistakable and len(centres):
-        return FoundTrain(column, stride, sums, sharpness.values, centres[:1], period_samples, regular=True)
+    found = FoundTrain(
+        column, stride, sums, sharpness.values, centres[:1], period_samples, True, unmistakable
+    )
+    if single:
+        return found if unmistakable and len(centres) else None
+    centres = centres[
+        (centres > burst_samples) & (centres < len(sums) - burst_samples)
+    ]  # a cut burst's is off
     if len(centres) < _FEWEST_CENTRES:
         return None
     if grid := _fit_grid(centres, max(_LEAST_TOLERANCE_SAMPLES, _TOLERANCE_STRIDES * stride)):
-        on_grid_samples, grid_period_samples = grid
-        return FoundTrain(
-            column, stride, sums, sharpness.values, on_grid_samples, grid_period_samples, regular=True
-        )
-    if not unmistakable:
-        return None
+        return replace(found, centres_samples=grid[0], period_samples=grid[1])
     spacing_samples = float(np.median(np.diff(centres)))
-    return FoundTrain(column, stride, sums, sharpness.values, centres, spacing_samples, regular=False)
+    uneven = replace(found, centres_samples=centres, period_samples=spacing_samples, regular=False)
+    return uneven if unmistakable else None
 
 
 def same_pulse_samples(sample_rate_hz: float, period_samples: float, burst_samples: float) -> float:

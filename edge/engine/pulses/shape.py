@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.engine.arrays import ROUNDING, Flags, Floats
 from edge.engine.pulses.search import LONGEST_PHASE_S, STRONG_SHARE, FoundTrain, same_pulse_samples
-from edge.engine.pulses.tracking import make_probe
+from edge.engine.pulses.tracking import SIGN_STEPS, make_probe
 
 # The average is taken from this long before a pulse, which holds its power-up frame, to this much longer after.
 _LONGEST_POWER_UP_S, _SETTLING_S = 1e-3, 2e-3
@@ -26,6 +26,8 @@ _ONSET_SHARE = 0.4  # the definition of a pulse's time: where it first reaches t
 # A power-up frame is sharper than this many times the noise, plus this many over the root of the pulses averaged:
 # the mean of n chi-squares has a standard deviation of √(2 / n), and this is eight of them.
 _POWER_UP_NOISES, _POWER_UP_CHANCE = 2, 12
+# A sample of noise passes 60 times the noise's mean sharpness, 7.7 standard deviations, about once in 10¹⁴.
+_ABOVE_NOISE = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,11 @@ class PulseShape:
     """Where sharpness first passes `rise_sharpness`."""
 
     @property
+    def pulse_sharpness(self) -> float:
+        """What a sample's sharpness must pass to be a pulse's."""
+        return max(self.rise_sharpness, _ABOVE_NOISE * self.noise_energy / self.reach_samples)
+
+    @property
     def reach_samples(self) -> int:
         """How far around a pulse the signal must have arrived, given that tracking may still move it."""
         return int(self.probe["stop_lag"] - self.probe["first_lag"] + self.probe["stride"]) + 2
@@ -60,15 +67,16 @@ def measure_shape(train: FoundTrain, sample_rate_hz: float, burst_samples: float
     centres = centres[(centres > before + 2) & (centres + after + 2 < len(train.sums))]
     if not len(centres) or before + after < _FEWEST_LAGS:
         return None
-    sharpness = _average_from(train.sharpness, centres - before, before + after)
-    # Row n of the sums lies half a sample before sample n, so wave[i] is half a sample after sharpness[i].
-    wave = _average_from(np.diff(train.sums), centres - before, before + after)
+    sharpness = _stretches(train.sharpness, centres - before, before + after).mean(axis=0)
+    # Row n of the sums lies half a sample before sample n, so waves[:, i] is half a sample after sharpness[i].
+    waves = _stretches(np.diff(train.sums), centres - before, before + after)
     noise, peak = float(np.quantile(sharpness, _NOISE_QUANTILE)) + _LEAST_NOISE, float(sharpness.max())
 
     bridge = same_pulse_samples(sample_rate_hz, period, burst_samples)
     first, last = _run_around(sharpness > _BODY_SHARE * peak, int(sharpness.argmax()), bridge)
     faintest = min(max(_END_SHARE * peak, _END_NOISES * noise), sharpness[last])
     _, end = _run_around(sharpness >= faintest, last, _END_BRIDGE_STRIDES * stride)
+    wave = _upright_average(waves, slice(max(0, first - stride), last + stride + 1))
     onset = _onset(wave, first, last, stride)
 
     smooth = np.convolve(sharpness, np.ones(stride) / stride, "same")
@@ -82,8 +90,16 @@ def measure_shape(train: FoundTrain, sample_rate_hz: float, burst_samples: float
     margin = 1 + stride // 2
     low, high = max(0, first - margin), min(len(sharpness), last + margin + 1)
     onset_row = onset - 0.5  # onsets are sample times, and a row stands half a sample before its sample
+    first_lag, stop_lag = round(low - onset_row), round(high - onset_row)
+    rows, sums = (
+        onset_row + first_lag + stride * np.arange(SIGN_STEPS),
+        np.append(0, np.cumsum(wave - wave[0])),
+    )
+    earlier, here, later = (
+        np.interp(rows + shift, np.arange(len(sums)), sums) for shift in (-stride, 0, stride)
+    )
     return PulseShape(
-        probe=make_probe(train.column, stride, round(low - onset_row), round(high - onset_row)),
+        probe=make_probe(train.column, stride, first_lag, stop_lag, later - 2 * here + earlier),
         centroid_lag_samples=float(np.average(np.arange(low, high), weights=sharpness[low:high])) - onset_row,
         end_lag_samples=max(end - onset, burst_samples),
         power_up_samples=max(0.0, onset - (powered[0] if len(powered) else first)),
@@ -93,12 +109,18 @@ def measure_shape(train: FoundTrain, sample_rate_hz: float, burst_samples: float
     )
 
 
-def _average_from(values: Floats, starts_samples: Floats, length: int) -> Floats:
-    """(length,): the mean of `values` (samples,) from each of the starts (pulses,), interpolated linearly."""
+def _stretches(values: Floats, starts_samples: Floats, length: int) -> Floats:
+    """(pulses, length): `values` (samples,) from each of the starts (pulses,), interpolated linearly."""
     whole = starts_samples.astype(np.int64)
-    fraction = starts_samples - whole
     stretches = sliding_window_view(values, length + 1)[whole]
-    return np.asarray((((1 - fraction) @ stretches)[:-1] + (fraction @ stretches)[1:]) / len(whole))
+    return np.asarray(stretches[:, :-1] + (starts_samples - whole)[:, None] * np.diff(stretches))
+
+
+def _upright_average(waves: Floats, body: slice) -> Floats:
+    """(lags,): the mean of `waves` (pulses, lags), each turned over if its `body` is unlike the strongest one's."""
+    steps = np.diff(waves[:, body])
+    signs = np.where(steps @ steps[np.vecdot(steps, steps).argmax()] < 0, -1, 1)
+    return np.asarray(signs @ waves * (np.sign(signs.sum()) or 1) / len(waves))
 
 
 def _onset(wave: Floats, first: int, last: int, stride: int) -> float:

@@ -14,13 +14,13 @@ from protocol.plan import Plan, Segment, window_ms
 from protocol.pulse_schedule import pulse_schedule
 from protocol.same_stimulus import same_rate, stimulus
 
-Intervals = Literal["tracked", "nominal", "frames"]
-"""Intervals start at pulses that are followed; or at the plan's, unseen; or evenly, without regard to any."""
+Intervals = Literal["tracked", "nominal", "sound", "frames"]
+"""Intervals start at pulses that are followed; or at the plan's, unseen; or at a sound; or evenly."""
 
 # Following a pulse takes a few samples of it and a few of the quiet between. Cutting at pulses takes a few in all.
 SAMPLES_TO_TRACK, SAMPLES_TO_CUT = 8, 4
-# The search covers this long, 24 pulses at 126 pps and 6 cycles at 34 Hz, or this many intervals at low rates.
-_SEARCH_S, _SEARCH_INTERVALS = 0.19, 4.5
+# The search covers this long, 19 pulses at 126 pps and 5 cycles at 34 Hz, or this many intervals at low rates.
+_SEARCH_S, _SEARCH_INTERVALS = 0.15, 4.5
 # An epoch has about this many frames, at a rate that stays well over the cortex's band, and needn't pass the second.
 _FRAMES, _FRAME_RATES_HZ = 4096, (256.0, 2048.0)
 _FRAMES_PER_CYCLE = 8  # so that the third harmonic of a modulation doesn't alias
@@ -47,6 +47,12 @@ class PulseTiming:
     """How many intervals an epoch uses."""
     offset_samples: float
     """From where the trigger puts the segment's start to its first pulse."""
+    by_edges: bool = False
+    """Whether each burst is found by its own edges, and is an epoch: there is no trigger, or no even pace."""
+    off_rate: float = 0.0
+    """How far the rate is from the plan's, as a share of it, where that is too far for a clock."""
+    signs_vary: bool = False
+    """Whether pulses of both polarities have been seen."""
     first_is_certain: bool = True
     epochs: int = 0
     losses: int = 0
@@ -60,6 +66,8 @@ def search_s(segment: Segment) -> float:
 
 def frame_samples(segment: Segment, sample_rate_hz: float) -> int:
     """The length of the frames that stand in for intervals where there are no pulses to cut at."""
+    if window_ms(segment) and not segment.rate_pps:
+        return int(segment.duration_s * sample_rate_hz)
     frame_rate_hz = min(max(_FRAMES / segment.duration_s, _FRAME_RATES_HZ[0]), _FRAME_RATES_HZ[1])
     frame_rate_hz = max(frame_rate_hz, _FRAMES_PER_CYCLE * (segment.played_modulation_hz or 0))
     return max(1, int(sample_rate_hz / frame_rate_hz))

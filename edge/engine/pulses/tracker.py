@@ -1,7 +1,7 @@
 """Follows the pulses of one epoch."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,17 +30,27 @@ _LONGEST_UNSEEN_S = 0.01
 _EDGE_SAMPLES = 0.25  # unseen pulses don't move, so only rounding can carry an interval's end further
 
 
+class ExpectedStart(NamedTuple):
+    """Where a segment should begin."""
+
+    sample: float
+    drift_samples: float = 0.0
+    """How much further off it may be than a trigger is, after a stretch of pulses that are off the plan's rate."""
+
+
 class PulseTracker:
     """Onsets and amplitudes, for as many pulses as have arrived."""
 
-    def __init__(self, segment: Segment, timing: PulseTiming, start_sample: float, ring: Ring) -> None:
-        """`start_sample` is where the trigger puts the segment's start."""
+    def __init__(self, segment: Segment, timing: PulseTiming, start: ExpectedStart, ring: Ring) -> None:
+        start_sample, self.drift_samples = start
         self.timing, self.start_sample, self._ring = timing, start_sample, ring
         self.first_onset_sample = start_sample + timing.offset_samples
         self.onsets_samples: Floats = np.empty(timing.count)
         """(pulses,), filled up to `followed`."""
         self.amplitudes: Floats = np.ones(timing.count)
         """(pulses,): the root of each one's energy, in the ring's units. 1 where they aren't tracked."""
+        self.signs: Floats | None = None
+        """(pulses,): each one's polarity, once those of the segment have been seen to differ."""
         self._cycle_s = 1 / (segment.played_modulation_hz or math.inf)
         self._probes = np.array([timing.shape.probe if timing.shape else _NO_PROBE])
         self._reach_samples = timing.shape.reach_samples if timing.shape else _EDGE_SAMPLES
@@ -76,7 +86,7 @@ class PulseTracker:
             self._align(timing.shape)
         if self.lost:
             return
-        before_sample = ring.position - span_samples - self._reach_samples
+        first_pulse, before_sample = self.followed, ring.position - span_samples - self._reach_samples
         self.followed, self.origin_sample, self.period_samples, most_unseen = tracking.follow(
             ring.sums,
             self._probes,
@@ -86,6 +96,9 @@ class PulseTracker:
             self.amplitudes,
             before_sample,
         )
+        if self.signs is not None:
+            new = slice(first_pulse, self.followed)
+            tracking.fill_signs(ring.sums, self._probes[0], self.onsets_samples[new], self.signs[new])
         unseen_s = most_unseen * timing.period_samples / ring.sample_rate_hz
         self.lost = unseen_s > max(self._cycle_s, _LONGEST_UNSEEN_S)
 
@@ -94,7 +107,9 @@ class PulseTracker:
         timing, sample_rate_hz = self.timing, self._ring.sample_rate_hz
         span_samples = min(max(_ALIGN_S, self._cycle_s), _LONGEST_ALIGN_S) * sample_rate_hz
         self._voters = min(timing.count, math.ceil(span_samples / timing.period_samples))
-        self._radius_samples = int(min(timing.period_samples / 2, TRIGGER_OFFSET_S * sample_rate_hz))
+        self._radius_samples = int(
+            min(timing.period_samples / 2, TRIGGER_OFFSET_S * sample_rate_hz + self.drift_samples)
+        )
         last_sample = self.expected_sample(self._voters - 1) + self._radius_samples + shape.end_lag_samples
         return math.ceil(last_sample + _ALIGN_REACHES * self._reach_samples)
 
@@ -117,3 +132,6 @@ class PulseTracker:
         self.first_onset_sample = float(track["onset_sample"])
         self.lost = bool(track["peak_energy"] < 2 * noise_floor) or self.first_onset_sample < 1
         self._align_due_sample = None
+        timing.signs_vary |= bool(track["inverted"]) and not self.lost
+        if timing.signs_vary:
+            self.signs = np.zeros(timing.count)

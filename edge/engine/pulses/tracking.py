@@ -9,11 +9,16 @@ from typing import Annotated, Any
 import numba
 import numpy as np
 
-from edge.engine.arrays import TINY
+from edge.engine.arrays import TINY, Floats
 from protocol.kernels import Float64s1D, Int64s2D, Layout, kernel
 
 # A pulse's energy is the sharpness on one stream channel, summed over some lags after its onset. All are in samples.
-PROBE = np.dtype([("column", "i8"), ("stride", "i8"), ("first_lag", "i8"), ("stop_lag", "i8")])
+# `steps` are those of a pulse that counts as positive, a stride apart from the first lag on. They span half a
+# millisecond, which holds a pulse's first phases.
+SIGN_STEPS = 24
+PROBE = np.dtype(
+    [("column", "i8"), ("stride", "i8"), ("first_lag", "i8"), ("stop_lag", "i8"), ("steps", "f8", SIGN_STEPS)]
+)
 Probe = Annotated[Any, Layout(PROBE, 0)]
 
 TRACK = np.dtype(
@@ -27,6 +32,7 @@ TRACK = np.dtype(
         ("centroid_lag_samples", "f8"),
         ("peak_energy", "f8"),
         ("least_energy", "f8"),  # a pulse with less isn't seen
+        ("inverted", "i8"),  # how many of the strong pulses that it was aligned by had the other polarity
         ("unseen", "i8"),  # pulses in a row, now and at most
         ("most_unseen", "i8"),
     ]
@@ -46,20 +52,37 @@ _CLEARLY_BETTER = 1.2
 _REFINEMENTS = 4  # the coarse step is a quarter of the probe, and each pass at least halves what is left
 
 
-def make_probe(column: int, stride: int, first_lag: int, stop_lag: int) -> Any:
-    """One `Probe`."""
-    return np.array([(column, stride, first_lag, stop_lag)], PROBE)[0]
+def make_probe(column: int, stride: int, first_lag: int, stop_lag: int, steps: Floats | float = 0.0) -> Any:
+    """One `Probe`. `steps` is (SIGN_STEPS,)."""
+    return np.array([(column, stride, first_lag, stop_lag, steps)], PROBE)[0]
 
 
 @kernel(numba)
-def sharpness(sums: Int64s2D, probe: Probe, sample: int) -> float:
-    """The squared step between the sums of a stride just after and just before a sample's start."""
+def _step(sums: Int64s2D, probe: Probe, sample: int) -> float:
+    """The step between the sums of a stride just after and just before a sample's start."""
     mask, column = len(sums) - 1, np.uint64(probe.column)  # unsigned indices spare the test for negative ones
     here = sums[np.uint64(sample & mask), column]
     after = sums[np.uint64((sample + probe.stride) & mask), column] - here
     before = here - sums[np.uint64((sample - probe.stride) & mask), column]
-    step = float(after - before)
-    return step * step
+    return float(after - before)
+
+
+@kernel(numba)
+def sharpness(sums: Int64s2D, probe: Probe, sample: int) -> float:
+    """That step's square."""
+    return _step(sums, probe, sample) ** 2
+
+
+@kernel(numba)
+def sign(sums: Int64s2D, probe: Probe, onset_sample: float) -> float:
+    """1 for a pulse whose steps go the way of the probe's, and -1 for one of the other polarity."""
+    whole_sample = int(np.floor(onset_sample))
+    fraction, likeness = onset_sample - whole_sample, 0.0
+    for index in range(min(SIGN_STEPS, (probe.stop_lag - probe.first_lag) // probe.stride + 1)):
+        sample = whole_sample + probe.first_lag + index * probe.stride
+        step = (1 - fraction) * _step(sums, probe, sample) + fraction * _step(sums, probe, sample + 1)
+        likeness += probe.steps[index] * step
+    return -1.0 if likeness < 0 else 1.0
 
 
 @kernel(numba)
@@ -81,6 +104,18 @@ def first_sharper(sums: Int64s2D, probe: Probe, level: float, start_sample: int,
         if sharpness(sums, probe, sample) > level:
             return sample
     return stop_sample
+
+
+@kernel(numba)
+def onset_up_to(sums: Int64s2D, probe: Probe, latest_sample: float, centroid_lag_samples: float) -> float:
+    """The onset of a pulse that was seen by one of its edges, which needn't be the first."""
+    best_sample, best_energy = latest_sample, -1.0
+    length_samples = probe.stop_lag - probe.first_lag
+    for earlier_samples in range(0, length_samples, max(1, length_samples // 16)):
+        energy, lag = energy_and_centroid(sums, probe, latest_sample - earlier_samples)
+        if energy > best_energy:
+            best_sample, best_energy = latest_sample - earlier_samples + lag - centroid_lag_samples, energy
+    return best_sample
 
 
 @kernel(numba)
@@ -107,6 +142,17 @@ def align(sums: Int64s2D, probe: Probe, track: Track, places: Float64s1D, radius
             moment += energy * (lag - track.centroid_lag_samples)
             track.peak_energy = max(track.peak_energy, energy)
         track.onset_sample += moment / max(total, TINY)
+    for place in places:
+        onset_sample = track.onset_sample + place * track.period_samples
+        if sign(sums, probe, onset_sample) < 0:
+            track.inverted += energy_and_centroid(sums, probe, onset_sample)[0] > track.peak_energy / 2
+
+
+@kernel(numba)
+def fill_signs(sums: Int64s2D, probe: Probe, onsets_samples: Float64s1D, signs: Float64s1D) -> None:
+    """Both arrays are (pulses,)."""
+    for pulse in range(len(onsets_samples)):
+        signs[pulse] = sign(sums, probe, onsets_samples[pulse])
 
 
 @kernel(numba)

@@ -51,7 +51,14 @@ def test_a_modulation_that_starts_late_cannot_pass_as_a_group_delay():
         {"trigger": code, "segment": [assr(modulation_hz=hz, name=str(hz), duration_s=1.0)]}
         for code, hz in enumerate((34, 37, 40, 43), 1)
     ]
-    plan = Plan.model_validate({"montage": MONTAGE, "trial": trials, "artifact": {"method": "none"}})
+    plan = Plan.model_validate(
+        {
+            "montage": MONTAGE,
+            "trial": trials,
+            "artifact": {"method": "none"},
+            "rig": {"trigger_latency_ms": 0},
+        }
+    )
     block = copied(record(make_head("short", responder=False), plan, 14, 32_768, run_length=14))
     block.status[:] = np.roll(block.status, -round(0.030 * 32_768))
     done = run(plan, block)

@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 
 from edge.cli.bridge import add_arguments
 from hal.bridges import LslInlet
-from hal.bridges.lsl_layout import Layout
+from hal.bridges.lsl_layout import LslLayout
 from hal.bridges.lsl_status import StatusChannels
 from protocol import InputError
 from protocol.status_word import AMPLIFIER_BITS, BATTERY_LOW, CMS_IN_RANGE
@@ -95,7 +95,7 @@ def resampled(idle):
 
 def words_of(values, label="Trig1", rate_hz=2048, markers=False):
     """Read in pieces, so that what is remembered between them counts."""
-    said, layout = [], Layout((label,), (), (), 0, 0, rate_hz)
+    said, layout = [], LslLayout((label,), (), (), 0, 0, rate_hz)
     channels = StatusChannels(layout, "the stream", markers, lambda code, _: said.append(code))
     return np.concatenate(
         [channels.words(values[at : at + 3, None]) for at in range(0, len(values), 3)]
