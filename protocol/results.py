@@ -124,7 +124,7 @@ class EpochCount(Lenient):
     """Promised by triggers, or found as bursts."""
     analysed: int
     lost: dict[str, int]
-    """By the code of the warning that gives the cause; and `unfinished`, for those that the samples haven't ended."""
+    """By cause: a warning's code, `began_before_samples`, or `unfinished` for those that haven't ended."""
 
 
 class DeclaredFilter(Lenient):

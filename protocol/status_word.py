@@ -1,5 +1,6 @@
 """BioSemi Status words: triggers, and the amplifier's own fault bits."""
 
+from collections import deque
 from collections.abc import Collection
 
 import numpy as np
@@ -16,6 +17,7 @@ AMPLIFIER_BITS = 0xFF0000
 _LOW_BYTE, _HIGH_BYTE = 0xFF, 0xFF00  # a parallel port drives one, and response buttons often the other
 _SETTLE_S = 20e-6  # a parallel port's lines don't all change at once
 _FIRST_RELEASE_S = 1.0  # a trigger that was under way at the first sample has ended by then
+_MOST_UNCONFIRMED = 1000  # bounds the memory of a rig whose codes are always held
 LONGEST_PULSE_S = 0.1  # stimulus programs send pulses of 1 to 50 ms. Lines that stay longer are held
 
 
@@ -52,7 +54,9 @@ class TriggerDecoder:
         self._lines = self._lines_before = 0
         self._changed_sample = self._rest_samples = 0
         """When `_lines_before` ended, and how long it had lasted."""
+        self._low_changed_sample = self._high_changed_sample = 0
         self._last_code = self._hidden_code = 0
+        self._unconfirmed_codes: deque[int] = deque(maxlen=_MOST_UNCONFIRMED)
         self._pending: Trigger | None = None
         self._pending_is_rise = self._pending_may_be_clearing = False
         self.due_sample: int | None = None
@@ -82,6 +86,10 @@ class TriggerDecoder:
                 self._go_on_settling(self._pending, lines, self._idle)
             else:
                 self._take_new_lines(sample, lines)
+            if (lines ^ self._lines) & _LOW_BYTE:
+                self._low_changed_sample = sample
+            if (lines ^ self._lines) & _HIGH_BYTE:
+                self._high_changed_sample = sample
             self._lines, self._idle_in_doubt_until = lines, 0
 
     def settled(self, next_sample: float) -> Trigger | None:
@@ -117,8 +125,11 @@ class TriggerDecoder:
         assert self._idle is not None
         lasted_samples, hidden_code = sample - self._changed_sample, self._hidden_code
         ended_pulse = self._end_of_pulse(sample, lines)
-        if hidden_code and not self._pending:
-            self.missed_codes.append(hidden_code)
+        self._unconfirmed_codes += [hidden_code] * bool(hidden_code and not self._pending)
+        # Held codes may hide each other by chance. Lines that come back show that these are pulses.
+        if self._has_returned or lines in (self._idle, self._lines_before):
+            self.missed_codes += self._unconfirmed_codes
+            self._unconfirmed_codes.clear()
         self._lines_before, self._changed_sample, self._rest_samples = self._lines, sample, lasted_samples
         self._last_code = self._hidden_code = 0
         active, before = lines ^ self._idle, self._lines ^ self._idle
@@ -126,13 +137,26 @@ class TriggerDecoder:
             self._has_returned |= not active
             return
         rising, cleared = active & ~before, not lines & _LOW_BYTE and self._idle & _LOW_BYTE
-        was_held = lasted_samples > self._pulse_samples or not (self._has_returned or self._pulses_seen)
-        if rising or (was_held and active & _bytes_of(active ^ before)):
+        if rising or self._gives_way(sample, active, before, hidden_code):
             trigger = Trigger(sample, self._code(active, before))
             self._expect(trigger, sample + self.settle_samples, bool(rising))
             settles_idle = self._is_usual_idle(lines) and (cleared or not self._is_usual_idle(self._idle))
             if rising and settles_idle and not self._has_returned:
                 self.due_sample, self._pending_may_be_clearing = sample + self._pulse_samples, True
+
+    def _gives_way(self, sample: int, active: int, before: int, hidden_code: int) -> bool:
+        """Whether lines that fall leave a new code, and not what is left of a pulse or a button's press."""
+        touched = _bytes_of(active ^ before)
+        lasted_samples = sample - (
+            self._low_changed_sample if touched & _LOW_BYTE else self._high_changed_sample
+        )
+        if lasted_samples <= self._pulse_samples and (self._has_returned or self._pulses_seen):
+            return False
+        if (
+            active & _LOW_BYTE == hidden_code and self._has_returned
+        ):  # it came earlier, and is too late to be timed
+            return False
+        return bool(active & touched) or (active in self._codes and before in self._codes)
 
     def _end_of_pulse(self, sample: int, lines: int) -> bool:
         """Whether these lines end a brief pulse. If only that shows what it was, it is reported now."""
@@ -143,15 +167,20 @@ class TriggerDecoder:
             self._expect(self._pending if was_pulse else None, sample + 1 if was_pulse else None, rise=True)
             return was_pulse
         code, length_samples = lines ^ self._lines, sample - self._changed_sample
-        brief = length_samples <= min(self._pulse_samples, self._rest_samples / 2)
-        one_way = code & lines in (0, code)
-        if lines != self._lines_before or self._lines == self._idle or not (brief and one_way):
+        one_way, brief = code & lines in (0, code), length_samples <= self._pulse_samples
+        came_back = lines == self._lines_before and self._lines != self._idle
+        if not (came_back and one_way and length_samples <= self._rest_samples / 2):
             return False
-        moves_idle = self._is_usual_idle(lines) and (lines ^ self._idle) & _LOW_BYTE
+        away = lines ^ self._idle
+        moves_idle = self._is_usual_idle(lines) and away & _LOW_BYTE and (brief or away not in self._codes)
         if moves_idle:
             self._idle = lines
-        if moves_idle or (code in self._codes and self._last_code not in self._codes):
+        if brief and (moves_idle or (code in self._codes and self._last_code not in self._codes)):
             self._expect(Trigger(self._changed_sample, code), sample + 1, rise=True)
+        elif moves_idle:
+            self.missed_codes += [code] * (code in self._codes)
+        elif not brief:
+            return False
         self._pulses_seen = True
         return True
 
@@ -161,7 +190,7 @@ class TriggerDecoder:
         self._hidden_code = 0
         if active in self._codes:
             return active
-        if own not in self._codes and self._has_returned:
+        if own not in self._codes:
             self._hidden_code = next((each for each in (risen, risen & _LOW_BYTE) if each in self._codes), 0)
         return own if own and (own in self._codes or self._has_returned) else active
 

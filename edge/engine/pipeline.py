@@ -23,6 +23,7 @@ from edge.engine.live_signal.cleaner import Cleaner
 from edge.engine.notices import Notices
 from edge.engine.outputs import Outputs
 from protocol.block import Block
+from protocol.errors import InputError
 from protocol.events import Event, Signal, Trigger
 from protocol.plan import Plan
 from protocol.status_word import resumes
@@ -48,6 +49,11 @@ class Pipeline:
     ) -> None:
         """Epochs go to `on_epoch`, if there is one, and not to the analysis."""
         stream = block.stream
+        if not plan.trials_in(stream.file_name):
+            source = stream.file_name or "a live stream or an array, which has no name"
+            raise InputError(
+                f"no trial's file matches {source}; leave out the key `file`", "file_not_matched"
+            )
         channels, tick = resolve(plan.montage, stream.channels), tick_samples(plan, stream.sample_rate_hz)
         self._notices, self._sample_rate_hz = notices, stream.sample_rate_hz
         self._ring = Ring(block, kept_samples(plan, stream.sample_rate_hz), tick)

@@ -7,6 +7,7 @@ import numpy as np
 from hal.simulated import front_end, kernels, physiology
 from hal.simulated.head import Head
 from hal.stimulator.train import Train
+from protocol.plan import window_ms
 
 _BRAINSTEM_STEP_S = 4e-6  # one sample at the highest rate
 _CORTEX_STEP_S = 1e-4  # a hundredth of the narrowest wave
@@ -40,12 +41,18 @@ class NeuralSources:
             )
 
     def draw_brainstem(self, rows: kernels.Rows, first_sample: int, train: Train) -> None:
-        """Add the waves that follow each pulse or burst."""
-        rate_pps = train.segment.played_rate_pps
-        if not (rate_pps and self._head.responses.abr_uv and physiology.brainstem_gain(rate_pps)):
+        """Add the waves that follow each pulse or burst; or the start of a sound whose ABR is measured."""
+        segment, rate_pps = train.segment, train.segment.played_rate_pps or 0.0
+        is_click = not rate_pps and window_ms(segment) and train.from_s == train.start_s < train.until_s
+        if not (
+            (rate_pps or is_click) and self._head.responses.abr_uv and physiology.brainstem_gain(rate_pps)
+        ):
             return
-        sizes = physiology.growth(self._head.hearing, train.segment, train.currents_ua[train.leads])
-        onsets_s = train.onsets_s[train.leads] + physiology.brainstem_delay_s(sizes)
+        if is_click:
+            sizes, onsets_s = np.ones(1), np.array([train.start_s + physiology.EAR_DELAY_S])
+        else:
+            sizes = physiology.growth(self._head.hearing, segment, train.currents_ua[train.leads])
+            onsets_s = train.onsets_s[train.leads] + physiology.brainstem_delay_s(sizes)
         times = onsets_s * self._samples_per_s - first_sample
         for row, table in zip(rows, self._brainstem_table(rate_pps), strict=True):
             kernels.add_waves(row, times, sizes, table, 1 / (_BRAINSTEM_STEP_S * self._samples_per_s))

@@ -94,8 +94,8 @@ class HeadRecorder:
             if compliance_ua := self._head.implant.compliance_ua:
                 train = replace(train, currents_ua=np.minimum(train.currents_ua, compliance_ua))
             self._neural.draw_cortex(self._slow, first // self._factor, train)
+            self._neural.draw_brainstem(self._fast[:2], first, train)
             if len(train.onsets_s):
-                self._neural.draw_brainstem(self._fast[:2], first, train)
                 self._artifact.draw(self._fast[self._artifact_rows], first, train)
                 self._neural.draw_twitch(self._fast[-1], first, train)
         self._artifact.complete(self._fast[self._artifact_rows], self.step_samples)

@@ -62,7 +62,9 @@ class Truth:
         rate_pps = played.played_rate_pps or 0.0
         size = physiology.growth(self._head.hearing, played, played.current_ua or 0)
         lags_s = np.asarray(lag_s, float)[..., None]
-        if overlapped:
+        if not rate_pps:  # a click, at one level
+            size, lags_s = np.ones(()), lags_s - physiology.EAR_DELAY_S
+        elif overlapped:
             lags_s = lags_s % (1 / rate_pps) + np.arange(1 + physiology.BRAINSTEM_S * rate_pps) / rate_pps
         lags_s = lags_s - physiology.brainstem_delay_s(size)
         sources_uv = physiology.brainstem_uv(self._head.responses, rate_pps, lags_s).sum(axis=-1)

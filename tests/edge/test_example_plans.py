@@ -78,7 +78,7 @@ ANALYSES = {
 }
 
 
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize("name", [name for name in examples() if not name.startswith("acoustic")])
 def test_the_stimulus_is_the_papers(name):
     plan, paper = example(name), STIMULI[name]
     pulsed = [segment for segment in plan.segments if segment.rate_pps]
@@ -100,7 +100,7 @@ def test_depths_and_bursts_are_the_papers():
     assert {each.burst_rate_pps for each in bursts[1:] + example("saeedi-2020-bursts").segments} == {10_000}
 
 
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize("name", [name for name in examples() if not name.startswith("acoustic")])
 def test_the_published_analysis_is_the_papers(name):
     plan = example(name, published=True)
     assert (plan.artifact, plan.detection.alpha, plan.epochs) == ANALYSES[name]

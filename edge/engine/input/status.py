@@ -29,9 +29,7 @@ class StatusReader:
         (self._decoder.resume if self.word < 0 else self._decoder.change)(at_sample, word)
         self.word = word
         while self._decoder.missed_codes:
-            came = (
-                f"trigger {self._decoder.missed_codes.pop()} seems to have come while other lines were active"
-            )
+            came = f"trigger {self._decoder.missed_codes.pop()} seems to have come while other lines weren't idle"
             mend = "if those are buttons, leave them out of rig.trigger_mask"
             self._notices.add("trigger_bits", f"{came}, and its trial is lost; {mend}")
         # Sources that send only trigger lines leave these bits clear, which would read as CMS out of range.

@@ -62,6 +62,8 @@ def test_one_file_for_each_condition_with_the_same_trigger_or_none(tmp_path, tri
     assert [each.amplitude_uv for each in results.estimates[1::2]] == pytest.approx([2.7, 0.9], rel=0.15)
     with pytest.raises(InputError, match=r"no trial's file matches other\.bdf"):
         edge.analyze_file([*files, part(tmp_path / "other.bdf", 0, 1)], plan)
+    with pytest.raises(InputError, match="a live stream or an array"):
+        edge.analyze_array(loud_uv, plan, sample_rate_hz=RATE_HZ, channels=["MaL", "MaR"])
 
 
 def test_trials_share_a_trigger_only_in_different_files():

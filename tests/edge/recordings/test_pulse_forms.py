@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from hal.simulated import make_head
+from edge.plans import example
+from hal.simulated import Truth, make_head
 from protocol import Plan
 from tests.edge.engine.recordings import assr, cut, plan_of, record, run
 from tests.edge.recordings import labs
@@ -147,3 +148,15 @@ def test_no_rate_is_reported_where_there_are_no_pulses(seed):
         labs.plan(labs.TONE | {"duration_s": 0.02, "modulation_hz": 100}),
     ):
         assert "rate_mismatch" not in cleaned(plan, values_uv, words).warnings
+
+
+def test_the_example_for_clicks_finds_the_simulated_listeners_wave_v():
+    plan, head, lags_ms = (
+        example("acoustic-click-abr"),
+        make_head(channels=8, abr_uv=3),
+        np.arange(4, 9, 0.01),
+    )
+    true_uv = Truth(head, plan).pulse_waveform_uv("click", "Cz", lags_ms / 1000)
+    estimate = run(plan, record(head, plan, 700, 16_384, pause_s=0.015)).estimate()
+    assert estimate.detected
+    assert estimate.peaks["V"].latency_ms == pytest.approx(lags_ms[true_uv.argmax()], abs=0.15)

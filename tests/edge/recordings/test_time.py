@@ -150,7 +150,7 @@ def test_any_rig_gives_the_clean_result_or_names_the_cause(
         done.results.epoch_counts, done.results.estimates[len(values_uv) - 1 :: len(values_uv)], strict=True
     ):
         assert count.expected == count.analysed + sum(count.lost.values())
-        assert count.lost.keys() <= done.warnings.keys()
+        assert all(cause in done.warnings["epochs_lost"] for cause in count.lost)
         assert estimate.epochs == count.analysed == 10 or causes
         if estimate.epochs > 3 and "modulation_mismatch" not in done.warnings:
             assert abs(labs.phasor_uv(estimate) - 5) < max(0.5, 4 * estimate.noise_uv)
