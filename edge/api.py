@@ -54,7 +54,9 @@ def analyze_raw(raw: Any, plan: PlanLike, *, triggers: Iterable[tuple[int, int]]
     and stretches annotated as `BAD` are gaps.
     """
     plan_file = _plan_file(plan)
-    recording = RawRecording(raw, triggers, TriggerRules.of(plan_file.plan))
+    recording = RawRecording(
+        raw, triggers, TriggerRules.of(plan_file.plan), list(plan_file.channels.values())
+    )
     plan_file.check_channels(recording.stream.channels, "the Raw, less its bad channels,")
     return run_engine(plan_file.plan, recording, recording.notices).results()
 

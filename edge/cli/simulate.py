@@ -14,8 +14,9 @@ from edge.cli import options, output
 from edge.daemon.feed import feed
 from edge.plans import PlanFile
 from hal.files import BdfWriter
+from hal.files.formats import format_suffix
 from hal.simulated import TAILS, Head, Schedule, SimulatedAmplifier, Truth, draw_head, make_head
-from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S
+from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S, EAR_DELAY_S
 from hal.simulated.truth import SIMULATED_MEASURES
 from protocol import limits
 from protocol.client import BlockSender
@@ -56,6 +57,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--epochs must be 1 or more")
     if args.block_samples is not None and not 1 <= args.block_samples <= limits.MAX_BLOCK_SAMPLES:
         raise InputError(f"--block-samples must be from 1 to {limits.MAX_BLOCK_SAMPLES}")
+    if args.out and format_suffix(args.out) not in ("", ".bdf"):
+        raise InputError(f"simulate writes BDF, and {args.out} is named as another format; end it in .bdf")
     file, responder = PlanFile.load(args.plan), not args.no_response
     if args.random:
         head = draw_head(args.seed, args.channels, tail=args.tail, responder=responder)
@@ -126,6 +129,7 @@ def _true_values(
         }
     if NEEDS[measure].follows == "pulse":
         time_s = np.linspace(0.85e-3 * head.responses.wave_v_ms, 0.7 * BRAINSTEM_S, 1000)
+        time_s += 0 if segment.rate_pps else EAR_DELAY_S
         wave_uv = truth.pulse_waveform_uv(segment.name, channel, time_s, overlapped=False)
     else:
         time_s = np.linspace(0.7e-3 * head.responses.n1_ms, 0.6 * CORTEX_S, 1000)

@@ -4,16 +4,25 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from hal.files.acq import AcqRecording
+from hal.files.ant import AntRecording, is_ant
+from hal.files.header import BDF_MAGIC
 from hal.files.joined import JoinedRecording
+from hal.files.mne_file import MNE_SUFFIXES, MneFileRecording
 from hal.files.recorded import RecordedAmplifier
 from hal.files.recording import Recording
 from hal.files.triggers import NO_RULES, TriggerRules
+from hal.files.xdf import XdfRecording
 from protocol.errors import InputError
 from protocol.plan import Plan
 
 FORMATS: dict[str, Callable[[Path, Sequence[str], TriggerRules], RecordedAmplifier]] = {
     ".bdf": Recording,
     ".edf": Recording,
+    **dict.fromkeys(MNE_SUFFIXES, MneFileRecording),
+    ".cnt": lambda path, *more: (AntRecording if is_ant(path) else MneFileRecording)(path, *more),
+    **dict.fromkeys((".xdf", ".xdfz", ".xdf.gz"), XdfRecording),
+    ".acq": AcqRecording,
 }
 """By suffix. A reader is given the path, the channels that the caller needs, and what the plan says of triggers."""
 
@@ -22,7 +31,21 @@ def open_file(
     path: str | os.PathLike[str], wanted: Sequence[str] = (), rules: TriggerRules = NO_RULES
 ) -> RecordedAmplifier:
     """A file with any other suffix is tried as BDF or EDF, whose reader says what else it seems to be."""
-    return FORMATS.get(Path(path).suffix.lower(), Recording)(Path(path), wanted, rules)
+    reader = Recording if _is_bdf_or_edf(path) else FORMATS.get(format_suffix(path), Recording)
+    return reader(Path(path), wanted, rules)
+
+
+def format_suffix(path: str | os.PathLike[str]) -> str:
+    """The key of `FORMATS` that the name ends in, or an empty string."""
+    return next((suffix for suffix in FORMATS if Path(path).name.lower().endswith(suffix)), "")
+
+
+def _is_bdf_or_edf(path: str | os.PathLike[str]) -> bool:
+    """Those are read under any name."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        return file.read(8) in (BDF_MAGIC, b"0       ")
 
 
 def open_files(

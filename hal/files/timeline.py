@@ -77,13 +77,18 @@ class RecordTimes:
                 breaks.append(Break(start, filler, lost))
             elif (restart_at := _count_after(RESTART, annotation.text)) is not None:
                 breaks.append(Break(start, restart_at=restart_at))
-        spans, start, restarts = [], 0, 0
-        for cut in [*sorted(breaks, key=lambda cut: cut.start), Break(file_samples)]:
-            stop = min(max(cut.start, start), file_samples)
-            if stop > start:
-                spans.append(Span(start, stop, first_sample, restarts))
-            first_sample += stop - start + cut.lost
-            if cut.restart_at is not None:
-                first_sample, restarts = cut.restart_at, restarts + 1
-            start = min(max(stop, cut.start + cut.filler), file_samples)
-        return spans
+        return spans_between(breaks, file_samples, first_sample)
+
+
+def spans_between(breaks: list[Break], file_samples: int, first_sample: int) -> list[Span]:
+    """What the breaks leave of a file's samples."""
+    spans, start, restarts = [], 0, 0
+    for cut in [*sorted(breaks, key=lambda cut: cut.start), Break(file_samples)]:
+        stop = min(max(cut.start, start), file_samples)
+        if stop > start:
+            spans.append(Span(start, stop, first_sample, restarts))
+        first_sample += stop - start + cut.lost
+        if cut.restart_at is not None:
+            first_sample, restarts = cut.restart_at, restarts + 1
+        start = min(max(stop, cut.start + cut.filler), file_samples)
+    return spans

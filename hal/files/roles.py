@@ -1,0 +1,79 @@
+"""Which of the channels that a library offers are EEG, and which may carry triggers."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hal.files.triggers import TriggerRules, is_trigger_label
+from protocol.errors import InputError
+from protocol.plan import channel_key
+from protocol.results import Notice
+from protocol.warning_text import listed
+
+_IDLE_TOLERANCE = 0.25  # a -1 that was stored as a voltage comes back this near
+
+
+@dataclass(frozen=True)
+class OfferedChannel:
+    """A channel as its file describes it."""
+
+    label: str
+    rate_hz: float
+    unusable: str = ""
+    """Why it can't be EEG, as in "is marked bad"."""
+    holds_triggers: bool = False
+    """By its type, whatever its label."""
+
+
+@dataclass(frozen=True)
+class ChannelRoles:
+    """Labels, in the file's order."""
+
+    eeg: list[str]
+    lines: list[str]
+    rate_hz: float
+    notices: list[Notice]
+
+
+def assign_roles(
+    source: str, offered: Sequence[OfferedChannel], wanted: Sequence[str], rules: TriggerRules
+) -> ChannelRoles:
+    """The EEG has one rate: that of the first `wanted` channel, or else of most channels."""
+    by_key = {channel_key(each.label): each for each in offered}
+    named = [by_key[key] for key in map(channel_key, wanted) if key in by_key]
+    lines = [
+        each
+        for each in offered
+        if rules.names_channel(each.label)
+        or each.holds_triggers
+        or (is_trigger_label(each.label) and each not in named)
+    ]
+    others = [each for each in offered if each in named or each not in lines]
+    rates = Counter(each.rate_hz for each in others if not each.unusable)
+    if not rates:
+        detail = "".join(f": {each.label!r} {each.unusable}" for each in others[:1])
+        raise InputError(f"{source} has no EEG channel{detail}; give a recording that has one")
+    rate_hz = named[0].rate_hz if named else max(rates, key=lambda hz: (rates[hz], hz))
+    eeg, left_out = list[str](), defaultdict[str, list[str]](list)
+    for each in others:
+        why = each.unusable
+        if not why and each.rate_hz != rate_hz:
+            why = f"has a sample rate of {each.rate_hz:g} Hz, not {rate_hz:g} Hz"
+        if why and each in named:
+            raise InputError(f"channel {each.label!r} of {source} {why}; take it out of the plan")
+        (left_out[why] if why else eeg).append(each.label)
+    reasons = "; ".join(
+        f"{'each of ' * (len(labels) > 1)}{listed(map(repr, labels))} {why}"
+        for why, labels in left_out.items()
+    )
+    notices = [Notice(code="channel_left_out", message=f"not analysed: {reasons}")] if reasons else []
+    return ChannelRoles(eeg, [each.label for each in lines], rate_hz, notices)
+
+
+def idle_at_zero(values: NDArray[Any]) -> NDArray[Any]:
+    """(samples,): a trigger line, with the -1 that some programs write for "nothing" as 0."""
+    return np.where(np.abs(values + 1.0) < _IDLE_TOLERANCE, 0, values)
