@@ -63,7 +63,9 @@ def read_layout(info: Any, source: str, trigger_channel: str | None) -> LslLayou
         )
     status = usual[0] if usual else named
     trigger = status if named is None else named
-    return LslLayout(tuple(labels), tuple(scales), tuple(scales.values()), trigger, status, info.nominal_srate())
+    return LslLayout(
+        tuple(labels), tuple(scales), tuple(scales.values()), trigger, status, info.nominal_srate()
+    )
 
 
 def _uv_per_value(unit: str) -> float | None:

@@ -71,7 +71,9 @@ class _Channel:
 class StatusChannels:
     """Trigger lines from one channel, unless markers supply them, and the amplifier's bits from its own."""
 
-    def __init__(self, layout: LslLayout, source: str, markers: bool, say: Callable[[str, str], object]) -> None:
+    def __init__(
+        self, layout: LslLayout, source: str, markers: bool, say: Callable[[str, str], object]
+    ) -> None:
         self._source, self._say = source, say
         self._trigger_column = None if markers else layout.trigger_column
         self._status_column = layout.status_column

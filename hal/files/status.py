@@ -35,16 +35,22 @@ class TriggerTrack:
 
 
 def with_idle_start(blocks: Iterable[Block]) -> Iterator[Block]:
-    """For a `TriggerTrack`'s words: a trigger on the very first sample gets an idle sample put before it.
+    """For a `TriggerTrack`'s words: a trigger on the first sample after any break gets an idle sample put before it.
 
-    A decoder takes a stream's first word as the idle level, and would miss that trigger.
+    A decoder can't time a trigger that is under way at a break, and would miss it.
     """
-    shift = None
+    stream_id, next_sample, shift = None, 0, 0
     for block in blocks:
-        if shift is None and block.status is not None:
-            shift = int(block.status[0] & TRIGGER_BITS != 0)
-            if shift:
-                idle = block.status[:1] & np.uint32(AMPLIFIER_BITS)
-                yield Block(block.stream, block.first_sample, block.samples[:1], idle)
-        block.first_sample += shift or 0
+        is_new = block.stream.id != stream_id
+        follows = not is_new and block.first_sample == next_sample
+        stream_id, next_sample = block.stream.id, block.next_sample
+        words = block.status
+        hidden = not follows and words is not None and bool(words[0] & TRIGGER_BITS)
+        if is_new:  # a gap has room for that sample, and a new stream must make it
+            shift = int(hidden)
+        block.first_sample += shift
+        if hidden and words is not None:
+            yield Block(
+                block.stream, block.first_sample - 1, block.samples[:1], words[:1] & np.uint32(AMPLIFIER_BITS)
+            )
         yield block

@@ -146,3 +146,15 @@ def test_a_cleaned_export_starts_when_its_recording_did(tmp_path):
     words = ["export", str(part(tmp_path / "r.bdf", 0, 2, **keys)), "--plan", str(tmp_path / "p.toml")]
     assert main([*words, "-o", str(tmp_path / "c.bdf")]) == 0
     assert edfio.read_bdf(tmp_path / "c.bdf").startdatetime == began
+
+
+@pytest.mark.parametrize("text", ["BAD_muscle", "BAD boundary"])
+def test_an_annotated_trigger_on_the_first_sample_after_a_break_is_kept(text):
+    raw = mne.io.RawArray(
+        labs.tones(3, [0, 2], 0.25) * 1e-6, mne.create_info(["Cz"], RATE_HZ, "eeg"), verbose="error"
+    )
+    length_s = 0.5 * (text == "BAD_muscle")
+    raw.set_annotations(mne.Annotations([0, 2 - length_s, 2], [0, length_s, 0], ["1", text, "1"]))
+    estimate = edge.analyze_raw(raw, labs.plan(TONE)).estimates[0]
+    assert estimate.epochs == 2
+    assert abs(labs.phasor_uv(estimate) - 1) < 0.05
