@@ -21,7 +21,7 @@ from edge.engine.input.ring import ring_rows
 from edge.engine.live_signal.subtract import REMAINDER_POINTS
 from edge.engine.measures import MEASURES
 from edge.engine.measures.context import FLOAT_BYTES, SegmentSize
-from edge.engine.pulses.finder import LONGEST_LATENCY_S
+from edge.engine.pulses.place import LONGEST_LATENCY_S
 from edge.engine.pulses.timing import SAMPLES_TO_CUT, frame_samples, pulse_group, search_s
 from protocol.block import Stream
 from protocol.measures import NEEDS

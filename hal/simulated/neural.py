@@ -44,9 +44,8 @@ class NeuralSources:
         """Add the waves that follow each pulse or burst; or the start of a sound whose ABR is measured."""
         segment, rate_pps = train.segment, train.segment.played_rate_pps or 0.0
         is_click = not rate_pps and window_ms(segment) and train.from_s == train.start_s < train.until_s
-        if not (
-            (rate_pps or is_click) and self._head.responses.abr_uv and physiology.brainstem_gain(rate_pps)
-        ):
+        responds = self._head.responses.abr_uv and physiology.brainstem_gain(rate_pps)
+        if not responds or not (rate_pps or is_click):
             return
         if is_click:
             sizes, onsets_s = np.ones(1), np.array([train.start_s + physiology.EAR_DELAY_S])

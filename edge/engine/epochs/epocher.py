@@ -5,10 +5,9 @@ from collections import deque
 from collections.abc import Hashable
 from typing import NamedTuple
 
-import numpy as np
-
 from edge.engine.epochs.accumulator import EpochAccumulator, EpochLayout
 from edge.engine.epochs.epoch import EpochSums, TrialPlace
+from edge.engine.epochs.faults import warn_of_faults
 from edge.engine.epochs.grid import GridNeeds, LagGrid, frame_grid, pulse_grid, sound_grid
 from edge.engine.epochs.ledger import EpochLedger
 from edge.engine.epochs.regression import pulse_regression
@@ -18,14 +17,14 @@ from edge.engine.input.channels import Channels
 from edge.engine.input.ring import Ring
 from edge.engine.notices import Notices
 from edge.engine.pulses.bursts import BurstScanner
-from edge.engine.pulses.finder import LONGEST_LATENCY_S, PulseFinder, SearchPlace
+from edge.engine.pulses.finder import PulseFinder
 from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
+from edge.engine.pulses.place import LONGEST_LATENCY_S, SearchPlace
 from edge.engine.pulses.timing import PulseTiming, search_s
 from edge.engine.pulses.tracker import ExpectedStart, PulseTracker
 from edge.engine.steps import Steps, all_at_once
 from protocol.block import Stream
 from protocol.plan import Plan, Segment
-from protocol.warning_text import listed
 
 # How often pulses are tracked. Each call has a fixed cost, but bursts without a trigger must be found within the
 # live signal's delay.
@@ -36,13 +35,6 @@ _SPARE_S, _LONGEST_SEARCH_S = 0.11, 0.04
 _MOST_SEARCHES = 3  # of one epoch: where its trigger puts it, over any latency, and where that has moved it
 _DRIFT_TO_WARN_S = 0.005  # one step of the slow measures
 _SPARE_SAMPLES = 64  # the same margin at the lowest rates, where a probe's reach is longer than that
-
-_FAULT_MESSAGES = {
-    "clipping": "{channels} clipped; the epoch is discarded there",
-    "spike_clipping": "the pulses clip on {channels}; those samples are blanked, but recovery may bend the tail",
-    "not_a_number": "{channels} held NaN or infinity; the epoch is discarded there",
-    "flat_channel": "{channels} stayed flat; the epoch is discarded there; check the electrode",
-}
 
 
 def tick_samples(plan: Plan, sample_rate_hz: float) -> int:
@@ -270,14 +262,7 @@ class Epocher:
         tracker = self._begin(segment, timing, self._starts.to_track(expected, timing, before), expected)
         self._last_begun = trial, tracker
         if tracker.drift_samples and abs(timing.off_rate) * expected.start_stim_s > _DRIFT_TO_WARN_S:
-            rate_pps = self._ring.sample_rate_hz / timing.period_samples
-            runs = f"the pulses of segment {segment.name!r} come at {rate_pps:.6g} pps, not {segment.played_rate_pps:g}"
-            effect = (
-                "they are followed, but the later segments of a trial may not start where they are taken to"
-            )
-            self._notices.once(
-                "rate_drift", f"{runs}: {effect}; correct rate_pps and duration_s", segment.name
-            )
+            self.finder.departures.drifting(segment, timing.period_samples)
 
     def _begin(
         self, segment: Segment, timing: PulseTiming, start: ExpectedStart, expected: ExpectedEpoch | None
@@ -305,12 +290,7 @@ class Epocher:
         sums = accumulator.close(self._channels)
         if expected and timing.shape:
             expected.trial.anchor = expected.start_stim_s, tracker.first_onset_sample - timing.offset_samples
-        for code in sorted(accumulator.faults.keys() & _FAULT_MESSAGES.keys()):
-            used = self._channels.columns.tolist()
-            used += [] if code == "flat_channel" else [self._channels.reference_column]
-            touched = np.flatnonzero(accumulator.faults[code])
-            if names := listed(self._recorded[column] for column in touched if column in used):
-                self._notices.add(code, _FAULT_MESSAGES[code].format(channels=names), names)
+        warn_of_faults(accumulator.faults, self._recorded, self._channels, self._notices)
         return sums if sums.valid.any() else min(accumulator.faults.keys() - {"spike_clipping"})
 
     def _settle(

@@ -1,8 +1,9 @@
 """Step 2: when each pulse came, to a fraction of a sample.
 
 A pulse shows as sharp edges in the signal, whatever its shape. `search` looks for a train of such edges in the
-start of a segment, `shape` measures how long one pulse and its power-up frame last, and `first_pulse` tells which
-one began the segment. `timing` keeps what is then known of each segment, and warns where it isn't what the plan says.
+`place` where a segment starts, `shape` measures how long one pulse and its power-up frame last, and `first_pulse`
+tells which one began the segment. `finder` runs these steps and keeps each segment's `timing`, and `departures` warns
+where that isn't what the plan says.
 
 From there on a `tracker` follows each epoch's pulses along the plan's schedule, with a Kalman filter on their onset
 and interval. Where a rig has no triggers, `bursts` finds each burst by its own edges.

@@ -55,7 +55,7 @@ class BurstScanner:
             self._notices.once(
                 "pulses_not_found",
                 f"no bursts of segment {self.segment.name!r} were found in the first seconds, and its trial "
-                f"has no trigger; {self._finder.hint()}",
+                f"has no trigger; {self._finder.departures.hint()}",
             )
         return timing
 

@@ -17,6 +17,7 @@ from protocol.same_stimulus import same_rate, stimulus
 Intervals = Literal["tracked", "nominal", "sound", "frames"]
 """Intervals start at pulses that are followed; or at the plan's, unseen; or at a sound; or evenly."""
 
+FEWEST_FOR_A_RATE = 5  # pulses; the search needs three, and loses one at each end
 # Following a pulse takes a few samples of it and a few of the quiet between. Cutting at pulses takes a few in all.
 SAMPLES_TO_TRACK, SAMPLES_TO_CUT = 8, 4
 # The search covers this long, 19 pulses at 126 pps and 5 cycles at 34 Hz, or this many intervals at low rates.

@@ -1,0 +1,94 @@
+"""The warnings that say where a recording's pulses depart from the plan, and what to do about it."""
+
+from typing import Literal
+
+from edge.engine.input.mains import MAINS_HZ
+from edge.engine.notices import Notices
+from edge.engine.pulses.search import FoundTrain
+from edge.engine.pulses.timing import FEWEST_FOR_A_RATE, SAMPLES_TO_TRACK
+from protocol.block import Stream
+from protocol.plan import Segment, window_ms
+from protocol.rig import LONGEST_LATENCY_MS
+
+_HUM_TOLERANCE = 0.005  # a rectifier's hum is a train of sharp edges too, at the mains rate or twice it
+
+Unseen = Literal["rate_too_low", "pulses_not_found", "uneven_pulses"]
+"""Why pulses that the plan has can't be followed."""
+
+
+class Departures:
+    """Words each finding of the search as a warning."""
+
+    def __init__(self, stream: Stream, notices: Notices) -> None:
+        self._low_passes = [each for each in stream.filters if each.low_pass_hz]
+        self._sample_rate_hz, self._notices = stream.sample_rate_hz, notices
+
+    def hint(self) -> str:
+        """What may have hidden pulses that weren't found."""
+        if self._low_passes:
+            return (
+                f"the recording has been through {self._low_passes[0]}, which blunts them; give it unfiltered"
+            )
+        return "check the coil and rate_pps"
+
+    def unseen(self, segment: Segment, cause: Unseen) -> None:
+        """The plan has pulses, and they can't be followed."""
+        name, needed_hz = repr(segment.name), SAMPLES_TO_TRACK * (segment.played_rate_pps or 0)
+        effect = "it is measured on the plan's timing without artifact removal"
+        sound = ", or leave rate_pps out for a sound" * (not self._low_passes)
+        messages = {
+            "rate_too_low": f"{self._sample_rate_hz:g} Hz is too low to follow or remove the pulses of segment {name}; "
+            f"record above {needed_hz:.0f} Hz",
+            "pulses_not_found": f"no pulses were found at the start of segment {name}, so until they are, {effect}; "
+            f"{self.hint()}{sound}",
+            "uneven_pulses": f"the intervals between the pulses of segment {name} are jittered, so {effect}; "
+            "such pulses are followed only where abr is the one measure",
+        }
+        self._notices.once(cause, messages[cause], "" if cause == "rate_too_low" else segment.name)
+
+    def unplanned(self, segment: Segment, train: FoundTrain) -> bool:
+        """Whether what was found in a sound or a silence is pulses, which is then said."""
+        rate_pps = self._sample_rate_hz / train.period_samples
+        hum_hz = [harmonic * mains_hz for harmonic in (1, 2) for mains_hz in MAINS_HZ]
+        is_hum = any(abs(rate_pps / line_hz - 1) <= _HUM_TOLERANCE for line_hz in hum_hz)
+        is_train = train.regular and train.shows_a_rate and len(train.centres_samples) > FEWEST_FOR_A_RATE
+        if window_ms(segment):
+            found = "an edge as sharp as a pulse's follows its trigger"
+        elif is_train and not is_hum:
+            found = f"{rate_pps:.1f} pps were found"
+        else:
+            return False
+        message = f"segment {segment.name!r} has no rate_pps, but {found}; add the rate"
+        self._notices.once("rate_mismatch", message, segment.name)
+        return True
+
+    def other_rate(self, segment: Segment, train: FoundTrain) -> None:
+        """The pulses come at a rate that the plan doesn't have."""
+        planned = f"segment {segment.name!r} plans {segment.played_rate_pps:g} pps"
+        found = f"{self._sample_rate_hz / train.period_samples:.1f} pps were found"
+        self._notices.once("rate_mismatch", f"{planned}, but {found}; correct rate_pps", segment.name)
+
+    def drifting(self, segment: Segment, period_samples: float) -> None:
+        """The pulses come at nearly the plan's rate, and the difference has added up."""
+        rate_pps = self._sample_rate_hz / period_samples
+        runs = f"the pulses of segment {segment.name!r} come at {rate_pps:.6g} pps, not {segment.played_rate_pps:g}"
+        effect = "they are followed, but the later segments of a trial may not start where they are taken to"
+        self._notices.once("rate_drift", f"{runs}: {effect}; correct rate_pps and duration_s", segment.name)
+
+    def other_start(self, segment: Segment, code: str, what: str) -> None:
+        """The first pulse isn't where the trigger puts it."""
+        self._notices.once(code, f"the pulses of segment {segment.name!r} {what}", segment.name)
+
+    def latency(self, latency_ms: float) -> None:
+        """Every trial starts this long after its trigger."""
+        side = "after" if latency_ms > 0 else "before"
+        found = f"the pulses start {abs(latency_ms):.1f} ms {side} their trigger"
+        allowed_ms = min(max(latency_ms, -LONGEST_LATENCY_MS), LONGEST_LATENCY_MS)
+        mend = f"set rig.trigger_latency_ms = {allowed_ms:.1f}"
+        self._notices.add("trigger_offset", f"{found}, which is allowed for from here on; {mend}", found)
+
+    def lost(self, segment: Segment) -> None:
+        """An epoch's pulses weren't where they should be."""
+        lost = f"lost the pulses of segment {segment.name!r} and discarded the epoch"
+        mend = "check the coil; or duration_s and rig.trigger_latency_ms, if this recurs"
+        self._notices.add("lock_lost", f"{lost}; {mend}", segment.name)
