@@ -1,6 +1,6 @@
 """The plan's keys for how a rig sends its triggers and keeps its time."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -20,6 +20,8 @@ class Rig(Strict):
     """The recorded channel that carries the triggers."""
     trigger_threshold_uv: Number | None = None
     """That channel is an analogue line, and each crossing of this level away from its idle side is code 1."""
+    trigger_edge: Literal["rising", "falling"] | None = None
+    """Which way that line leaves its idle side."""
     trigger_mask: Code = 0xFFFF
     """The bits that carry codes."""
     trigger_names: dict[Name, Code] = Field(default_factory=dict, max_length=1000)

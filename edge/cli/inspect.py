@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"\n{_trigger_table(found)}")
     else:
         print(
-            "No triggers. If a channel or the annotations carry them, name those in the plan's [rig] table."
+            "No triggers. If a channel or an analogue line carries them, name it in the plan's rig.trigger_channel."
         )
     if found.annotations:
         commonest = Counter(found.annotations).most_common(_SHOWN_ANNOTATIONS)

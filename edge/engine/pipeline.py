@@ -197,7 +197,7 @@ class Pipeline:
         ):
             self._quiet_until_s = now_s + _PULSES_LEFT_EVERY_S
             kept = f"the cleaned signal keeps some pulses, at {now_s:.1f} s"
-            cause = "they weren't where the triggers and the plan put them"
+            cause = "they came before their trigger, or weren't where it and the plan put them"
             self.signal_notices.add("pulses_left", f"{kept}: {cause}")
             events += self.signal_notices.unsent
             self.signal_notices.unsent = []

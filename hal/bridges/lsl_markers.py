@@ -12,7 +12,8 @@ from hal.files.annotations import trigger_code
 from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import channel_key
-from protocol.status_word import TRIGGER_BITS, TriggerDecoder
+from protocol.status_word import TRIGGER_BITS
+from protocol.trigger_decoder import TriggerDecoder
 
 MARKER_WAIT_S = 0.5  # markers come by another connection, and may trail their samples
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from protocol.block import Block
 from protocol.events import Trigger
-from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS, TriggerDecoder
+from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
+from protocol.trigger_decoder import TriggerDecoder
 
 SCAN_SAMPLES = 1 << 16  # a quarter of a megabyte of words
 

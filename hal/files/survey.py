@@ -12,7 +12,8 @@ from protocol.base import Lenient
 from protocol.events import Trigger
 from protocol.plan import Plan
 from protocol.results import DeclaredFilter, Notice
-from protocol.status_word import AMPLIFIER_BITS, TriggerDecoder, faults, resumes
+from protocol.status_word import AMPLIFIER_BITS, faults, resumes
+from protocol.trigger_decoder import TriggerDecoder
 
 
 class Survey(Lenient):

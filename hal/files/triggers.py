@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from hal.files.analogue_line import AnalogueLine
 from hal.files.annotations import trigger_code
 from hal.files.status import SCAN_SAMPLES, TriggerTrack
 from protocol.errors import InputError
@@ -17,7 +18,8 @@ from protocol.events import Trigger
 from protocol.plan import Plan, channel_key
 from protocol.results import Notice
 from protocol.rig import Rig
-from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS, TriggerDecoder
+from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
+from protocol.trigger_decoder import TriggerDecoder
 from protocol.trigger_line import TriggerLine, looks_analogue
 from protocol.warning_text import listed
 
@@ -27,8 +29,6 @@ ReadLine = Callable[[str, int, int], NDArray[Any]]
 _TRIGGER_LABEL = re.compile(
     r"(status|trig(ger)?s?|stim?|markers?|events?|ttl|din|digital(in(put)?)?)[-_]?\d*"
 )
-# An analogue line is active from this share of its largest swing, which must be this many times its noise's.
-_ACTIVE_SHARE, _LEAST_SWING_NOISES = 0.4, 4.0
 _WHOLE_TOLERANCE = 0.25  # codes that were stored as voltages come back this near to whole numbers
 
 
@@ -91,6 +91,8 @@ class FileTriggers:
         """`lines` come likeliest first. An annotation is a sample and a text; with no sample, it lay in a pause."""
         self._rate_hz, self._samples, self._rules = sample_rate_hz, samples, rules
         self.notices: list[Notice] = []
+        self._doubts: dict[str, list[Notice]] = {}
+        """By channel, told only of the one that is used."""
         self.annotations = Counter(text for _, text in annotations)
         self.candidates = [line.label for line in lines]
         self.track: TriggerTrack | None = None
@@ -168,6 +170,7 @@ class FileTriggers:
                 self.notices.append(Notice(code="annotations_without_codes", message=f"{message}; {mend}"))
             return "nowhere"
         line, reader = self._line
+        self.notices += self._doubts.get(line.label, [])
         if line.relative_rate != 1:
             found = self._triggers(line, reader, read)
             moved = (Trigger(round(each.sample / line.relative_rate), each.code) for each in found)
@@ -198,18 +201,10 @@ class FileTriggers:
         noisy = looks_analogue(next(self._pieces(line, read), (0, np.zeros(0)))[1])
         if threshold is None and not noisy and not line.is_voltage:
             return TriggerLine()
-        summaries, whole = [], True
-        for _, raw in self._pieces(line, read):
-            values = np.nan_to_num(raw.astype(np.float64))
-            summaries.append([values.min(), values.max(), *np.quantile(values, [0.25, 0.5, 0.75])])
-            whole &= bool(np.abs(values - np.rint(values)).max() < _WHOLE_TOLERANCE)
-        lowest, highest = float(np.min(summaries)), float(np.max(summaries))
-        lower, idle, upper = np.median(summaries, axis=0)[2:].tolist()
-        if threshold is not None:
-            return TriggerLine(threshold, idles_above=idle > threshold)
-        if not noisy and whole and 0 <= round(lowest) <= highest <= TRIGGER_BITS:
+        pieces = (values for _, values in self._pieces(line, read))
+        analogue = AnalogueLine(line.label, pieces, self._rate_hz * line.relative_rate)
+        in_range = round(analogue.lowest.min()) >= 0 and analogue.highest.max() <= TRIGGER_BITS
+        if threshold is None and not noisy and in_range and analogue.off_whole < _WHOLE_TOLERANCE:
             return TriggerLine()
-        swing = max(highest - idle, lowest - idle, key=abs)
-        if abs(swing) * _ACTIVE_SHARE < _LEAST_SWING_NOISES * min(upper - idle, idle - lower) * 2:
-            return TriggerLine(math.inf)
-        return TriggerLine(idle + _ACTIVE_SHARE * swing, idles_above=swing < 0)
+        reader, self._doubts[line.label] = analogue.reader(self._rules.rig)
+        return reader

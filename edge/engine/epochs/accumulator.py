@@ -4,6 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _CLEAR_STANDARD_ERRORS = 8  # a modulation of the pulses this clear has a phase 
 # An epoch is taken to have begun some pulses late if its modulation's phase is known to the first share of one
 # pulse's turn, and lies within the second of a whole number of them: 2.5 standard errors.
 _SLIP_PRECISION, _SLIP_TOLERANCE = 0.1, 0.25
+_OUT_OF_STEP_STANDARD_ERRORS = 4  # noise costs a good epoch less than once in 15,000
 _PULSE_MARGIN_SAMPLES = 2  # a pulse's ends are known to a sample, and it falls anywhere between two
 _FLAT_POINTS = 16  # so many levels are never all equal on a channel that has any noise
 
@@ -47,12 +49,22 @@ class EpochLayout:
         return start, stop
 
 
+class _Envelope(NamedTuple):
+    """As in `PulseAmplitudes`, before any slip is mended."""
+
+    mean: float
+    series: Floats
+    phasor: complex
+    standard_error: float
+
+
 class EpochAccumulator:
     """One presentation of one segment, from its expected start to its last pulse."""
 
     def __init__(self, segment: Segment, tracker: PulseTracker, layout: EpochLayout, ring: Ring) -> None:
         self.segment, self.tracker, self.layout, self._ring = segment, tracker, layout, ring
         self._span_samples = float(layout.edges_samples[-1])
+        self._radians_per_sample = 2 * math.pi * (segment.played_modulation_hz or 0) / ring.sample_rate_hz
         values = len(layout.edges_samples) * ring.columns
         self._weights = layout.regression.lag_weights
         self._weighted_sums = np.zeros((len(self._weights), values))
@@ -131,31 +143,45 @@ class EpochAccumulator:
             off_rate=self.tracker.timing.off_rate,
         )
 
-    def _amplitudes_and_rotation(self) -> tuple[PulseAmplitudes, complex]:
+    @cached_property
+    def _envelope(self) -> _Envelope:
+        """Once the epoch has finished."""
         tracker, regression = self.tracker, self.layout.regression
         mean = float(tracker.amplitudes.sum()) / len(tracker.amplitudes)
-        mean_sign = 1.0 if tracker.signs is None else float(tracker.signs.mean())
         relative = tracker.amplitudes / max(mean, TINY)
         terms = regression.solver @ relative
         series = relative - terms[regression.sinusoids] @ regression.design[regression.sinusoids]
-        radians_per_sample = (
-            2 * math.pi * (self.segment.played_modulation_hz or 0) / self._ring.sample_rate_hz
-        )
-        if not radians_per_sample or not tracker.timing.shape:
-            # Frames start on a whole sample, which the segment needn't.
-            late_samples = tracker.onsets_samples[0] - tracker.first_onset_sample
-            return PulseAmplitudes(mean, series, 0j, mean_sign), cmath.exp(
-                -1j * radians_per_sample * late_samples
-            )
+        if not self._radians_per_sample or not tracker.timing.shape:
+            return _Envelope(mean, series, 0j, math.inf)
         settled = series[regression.settled :]
         variance = max(0.0, settled @ settled / len(settled) - (settled.sum() / len(settled)) ** 2)
         standard_error = math.sqrt(2 * variance / len(series))
         phasor = complex(terms[COSINE], terms[SINE])
-        phasor *= abs(phasor) > _CLEAR_STANDARD_ERRORS * standard_error
-        radians_per_pulse = radians_per_sample * tracker.timing.period_samples
-        rotation = cmath.exp(
-            -1j * radians_per_pulse * self._mend_slip(phasor, standard_error, radians_per_pulse)
-        )
+        is_clear = abs(phasor) > _CLEAR_STANDARD_ERRORS * standard_error
+        return _Envelope(mean, series, phasor * is_clear, standard_error)
+
+    def is_out_of_step(self) -> bool:
+        """Whether a finished epoch's modulation began further from its trigger than a first pulse may lie."""
+        tracker, (_, _, phasor, standard_error) = self.tracker, self._envelope
+        if not phasor or not tracker.timing.first_is_certain:
+            return False
+        late_samples = cmath.phase(-phasor) / self._radians_per_sample
+        doubt_samples = _OUT_OF_STEP_STANDARD_ERRORS * standard_error / abs(phasor) / self._radians_per_sample
+        allowed_samples = self._offset_reach_samples() + doubt_samples + tracker.timing.period_samples / 2
+        return abs(tracker.first_onset_sample - late_samples - tracker.start_sample) > allowed_samples
+
+    def _offset_reach_samples(self) -> float:
+        return TRIGGER_OFFSET_S * self._ring.sample_rate_hz + 1 + self.tracker.drift_samples
+
+    def _amplitudes_and_rotation(self) -> tuple[PulseAmplitudes, complex]:
+        tracker, (mean, series, phasor, standard_error) = self.tracker, self._envelope
+        mean_sign = 1.0 if tracker.signs is None else float(tracker.signs.mean())
+        if self._radians_per_sample and tracker.timing.shape:
+            radians_per_pulse = self._radians_per_sample * tracker.timing.period_samples
+            late_radians = radians_per_pulse * self._mend_slip(phasor, standard_error, radians_per_pulse)
+        else:  # frames start on a whole sample, which the segment needn't
+            late_radians = self._radians_per_sample * (tracker.onsets_samples[0] - tracker.first_onset_sample)
+        rotation = cmath.exp(-1j * late_radians)
         return PulseAmplitudes(mean, series, phasor * rotation, mean_sign), rotation
 
     def _mend_slip(self, phasor: complex, standard_error: float, radians_per_pulse: float) -> int:
@@ -165,9 +191,7 @@ class EpochAccumulator:
         slip = round(late_pulses)
         precise = standard_error < _SLIP_PRECISION * radians_per_pulse * abs(phasor)
         offset_samples = tracker.first_onset_sample - slip * timing.period_samples - tracker.start_sample
-        possible = (
-            abs(offset_samples) <= TRIGGER_OFFSET_S * self._ring.sample_rate_hz + 1 + tracker.drift_samples
-        )
+        possible = abs(offset_samples) <= self._offset_reach_samples()
         if not (slip and precise and possible and abs(late_pulses - slip) < _SLIP_TOLERANCE):
             return 0
         tracker.first_onset_sample -= slip * timing.period_samples

@@ -207,7 +207,8 @@ class Epocher:
             self._awaiting_search.append(expected)
             return
         expected.searches += 1
-        latency_samples, declared = self.finder.latency_samples, self._plan.rig.trigger_latency_ms is not None
+        latency_samples = self.finder.latency_samples(expected.segment)
+        declared = self._plan.rig.trigger_latency_ms is not None
         may_move = not (declared or expected.index or expected.searches >= _MOST_SEARCHES)
         quiet_from_sample = expected.trial.quiet_from_sample + latency_samples if may_move else None
         place = SearchPlace(
@@ -218,7 +219,8 @@ class Epocher:
             yield from self._lay_out(expected.segment, found)
             self._begin_expected(expected, found)
         elif found == "look_again":
-            expected.wide = self.finder.latency_samples == latency_samples and expected.searches == 1
+            moved = self.finder.latency_samples(expected.segment) != latency_samples
+            expected.wide = expected.searches == 1 and not moved
             self._awaiting_search.append(expected)
         else:
             self._settle(expected.segment, expected, found)
@@ -276,15 +278,13 @@ class Epocher:
     def _close(self, accumulator: EpochAccumulator, expected: ExpectedEpoch | None) -> EpochSums | str:
         """Its sums, or the cause of its loss."""
         segment, tracker, timing = accumulator.segment, accumulator.tracker, accumulator.tracker.timing
-        if tracker.lost:
-            if not timing.shape or tracker.first_onset_sample <= 1:
-                return "began_before_samples"
+        if tracker.lost and (not timing.shape or tracker.first_onset_sample <= 1):
+            return "began_before_samples"
+        if tracker.lost or accumulator.is_out_of_step():
             self.finder.lost(segment, timing)
             return "lock_lost"
-        from_trigger = (
-            not (expected and expected.trial.anchor and expected.index) and not tracker.drift_samples
-        )
-        offset_samples = tracker.first_onset_sample - tracker.start_sample if from_trigger else None
+        drifted = tracker.drift_samples or (expected and expected.trial.anchor and expected.index)
+        offset_samples = None if drifted else tracker.first_onset_sample - tracker.start_sample
         self.finder.learn(segment, timing, tracker.period_samples, offset_samples)
         self.pulses += timing.count if timing.shape else 0
         sums = accumulator.close(self._channels)

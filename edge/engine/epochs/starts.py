@@ -21,7 +21,7 @@ class EpochStarts:
         """With the trigger's latency."""
         return (
             expected.trial.trigger_sample
-            + self._finder.latency_samples
+            + self._finder.latency_samples(expected.segment)
             + self._samples(expected.start_stim_s)
         )
 

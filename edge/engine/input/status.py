@@ -6,13 +6,14 @@ from edge.engine.notices import Notices
 from protocol import status_word
 from protocol.events import Trigger
 from protocol.plan import Plan
+from protocol.trigger_decoder import TriggerDecoder
 
 
 class StatusReader:
     """Is told of each change of the word."""
 
     def __init__(self, plan: Plan, sample_rate_hz: float, notices: Notices) -> None:
-        self._decoder = status_word.TriggerDecoder(sample_rate_hz, plan.rig.trigger_mask, plan.trigger_codes)
+        self._decoder = TriggerDecoder(sample_rate_hz, plan.rig.trigger_mask, plan.trigger_codes)
         self._notices = notices
         self._reports_faults = False
         self.restart()
@@ -26,7 +27,11 @@ class StatusReader:
 
     def change(self, word: int, at_sample: int, stream_sample: int) -> None:
         """Take a new word. `stream_sample` is the same moment as the source numbers it."""
-        (self._decoder.resume if self.word < 0 else self._decoder.change)(at_sample, word)
+        if self.word >= 0:
+            self._decoder.change(at_sample, word)
+        elif unseen_code := self._decoder.resume(at_sample, word):
+            came = f"trigger {unseen_code} came at a break in the recording, and can't be timed"
+            self._notices.add("missing_trigger", f"{came}; its trial is lost", "break")
         self.word = word
         while self._decoder.missed_codes:
             came = f"trigger {self._decoder.missed_codes.pop()} seems to have come while other lines weren't idle"

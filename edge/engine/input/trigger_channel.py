@@ -18,6 +18,7 @@ class TriggerChannel:
 
     def __init__(self, rig: Rig) -> None:
         self._name, self._threshold_uv = rig.trigger_channel or "", rig.trigger_threshold_uv
+        self._edge = rig.trigger_edge
         self._line: TriggerLine | None = None
         self._streams: tuple[Stream, Stream] | None = None
         """The last one seen, and the same without the channel."""
@@ -39,7 +40,9 @@ class TriggerChannel:
             raise InputError(f"{noisy}; set rig.trigger_threshold_uv", "analogue_trigger")
         if self._line is None and len(values_uv):  # the line is taken to be idle when the run begins
             above = self._threshold_uv is not None and bool(values_uv[0] > self._threshold_uv)
-            self._line = TriggerLine(self._threshold_uv, idles_above=above)
+            self._line = TriggerLine(
+                self._threshold_uv, idles_above=self._edge == "falling" if self._edge else above
+            )
         words = (self._line or TriggerLine()).words(values_uv)
         if block.status is not None:
             words |= block.status & np.uint32(AMPLIFIER_BITS)

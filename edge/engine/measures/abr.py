@@ -1,5 +1,7 @@
 """eABR: waves II, III and V in the average pulse (Gransier 2024) or burst (Saeedi 2020); or V after a sound."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ from edge.engine.measures.per_pulse import PerPulseMeasure
 from edge.engine.measures.reading import AcrossSegments, Curve, Reading
 from edge.engine.steps import Steps
 from protocol.measures import NEEDS
-from protocol.results import BurstDifference, Peak
+from protocol.results import BurstDifference, Notice, Peak
 from protocol.same_stimulus import starts_alike
 
 _STEP_MS = 0.025  # a sixth of the latency error that the validation allows
@@ -71,6 +73,11 @@ def _later_ms(grid: LagGrid) -> float:
     return grid.burst_ms / 2 + grid.sound_delay_ms
 
 
+def _sound_needs_ms(grid: LagGrid) -> float:
+    """How late a sound's wave V may peak; 0 for pulses."""
+    return _WAVES["V"].to_ms + grid.sound_delay_ms if grid.sound_delay_ms else 0.0
+
+
 def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[list[dict[str, Peak]], Floats]:
     """In (channels, times): each channel's valid waves; and its largest fall in wave V's window, valid or not.
 
@@ -80,10 +87,8 @@ def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[lis
     falls_uv = {}
     mirrored_uv = np.concatenate([values_uv, values_uv[:, ::-1]], axis=1).T
     for name, window in _WAVES.items():
-        if (
-            grid.sound_delay_ms and name != "V"
-        ):  # the earlier ones lie elsewhere after a sound, by level and species
-            continue
+        if grid.sound_delay_ms and name != "V":
+            continue  # the earlier ones lie elsewhere after a sound, by level and species
         to_ms = min(
             window.to_ms + (_later_ms(grid) if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS
         )
@@ -165,13 +170,28 @@ class Abr(PerPulseMeasure):
             verdicts=features.verdicts,
             peaks=waves,
         )
-        if reading.significant.any():
+        if (needed_ms := _sound_needs_ms(self.grid)) > self.grid.edges_ms[-1]:
+            reading = self._without_waves(reading, needed_ms)
+        elif reading.significant.any():
             flipped_uv = _pick_peaks(-curve.values_uv, noise_uv, self.grid)[1]
             reading = peaks.with_polarity_check(reading, wave_v_uv, flipped_uv)
         if features.removals.is_checked:
             reference = features.reference.part(_TIME_BINS)
             reading = reference_check.checked(reading, reference, reference.noise)
         return [reading]
+
+    def _without_waves(self, reading: Reading, needed_ms: float) -> Reading:
+        """An earlier wave would be taken for wave V."""
+        ends = f"segment {self.segment.name!r} ends before wave V may, so no wave is named or ruled out"
+        message = f"{ends}; make duration_s {math.ceil(needed_ms) / 1000:g} or more"
+        unknown_uv = np.full_like(reading.noise_uv, np.nan)
+        return replace(
+            reading,
+            amplitude_uv=unknown_uv,
+            ruled_out_uv=unknown_uv,
+            peaks=[{} for _ in unknown_uv],
+            notices=(Notice(code="short_epoch", message=message),),
+        )
 
     @classmethod
     def across_segments(cls, readings: dict[Self, list[Reading]]) -> AcrossSegments:

@@ -53,12 +53,12 @@ class Departures:
         is_hum = any(abs(rate_pps / line_hz - 1) <= _HUM_TOLERANCE for line_hz in hum_hz)
         is_train = train.regular and train.shows_a_rate and len(train.centres_samples) > FEWEST_FOR_A_RATE
         if window_ms(segment):
-            found = "an edge as sharp as a pulse's follows its trigger"
+            found = "an edge as sharp as a pulse's follows its trigger; add the rate, or shield the earphone"
         elif is_train and not is_hum:
-            found = f"{rate_pps:.1f} pps were found"
+            found = f"{rate_pps:.1f} pps were found; add the rate"
         else:
             return False
-        message = f"segment {segment.name!r} has no rate_pps, but {found}; add the rate"
+        message = f"segment {segment.name!r} has no rate_pps, but {found}"
         self._notices.once("rate_mismatch", message, segment.name)
         return True
 
@@ -79,13 +79,21 @@ class Departures:
         """The first pulse isn't where the trigger puts it."""
         self._notices.once(code, f"the pulses of segment {segment.name!r} {what}", segment.name)
 
-    def latency(self, latency_ms: float) -> None:
-        """Every trial starts this long after its trigger."""
-        side = "after" if latency_ms > 0 else "before"
-        found = f"the pulses start {abs(latency_ms):.1f} ms {side} their trigger"
-        allowed_ms = min(max(latency_ms, -LONGEST_LATENCY_MS), LONGEST_LATENCY_MS)
-        mend = f"set rig.trigger_latency_ms = {allowed_ms:.1f}"
-        self._notices.add("trigger_offset", f"{found}, which is allowed for from here on; {mend}", found)
+    def latency(self, segment: Segment, latency_ms: float, is_first: bool) -> None:
+        """A trial starts this long after its trigger. If it isn't the first to be seen, another had another latency."""
+        start = f"start {abs(latency_ms):.1f} ms {'after' if latency_ms > 0 else 'before'} their trigger"
+        if is_first:
+            allowed_ms = min(max(latency_ms, -LONGEST_LATENCY_MS), LONGEST_LATENCY_MS)
+            mend = f"set rig.trigger_latency_ms = {allowed_ms:.1f}"
+            self._notices.add(
+                "trigger_offset", f"the pulses {start}, which is allowed for from here on; {mend}"
+            )
+        else:
+            varies = f"the triggers' latency varies: the pulses of segment {segment.name!r} {start}"
+            mend = (
+                "each trial's own is followed, at the cost of some epochs; leave rig.trigger_latency_ms out"
+            )
+            self._notices.add("trigger_offset", f"{varies}; {mend}", f"latency of {segment.name}")
 
     def lost(self, segment: Segment) -> None:
         """An epoch's pulses weren't where they should be."""

@@ -55,7 +55,16 @@ class PulseFinder:
         declared_ppm = plan.rig.clock_offset_ppm
         self.clock_ratio = None if declared_ppm is None else 1 + declared_ppm / 1e6
         """Stimulator seconds per amplifier second, once pulses or the plan have shown it."""
-        self.latency_samples = (plan.rig.trigger_latency_ms or 0.0) / 1000 * ring.sample_rate_hz
+        self._trial_of = {
+            segment.name: at for at, trial in enumerate(plan.trial) for segment in trial.segment
+        }
+        self._latest_latency_samples = (plan.rig.trigger_latency_ms or 0.0) / 1000 * ring.sample_rate_hz
+        self._seen_latencies_samples: dict[int, float] = {}
+        """Of each trial whose start a silence has shown. A sound card's can differ between its sounds."""
+
+    def latency_samples(self, segment: Segment) -> float:
+        """From its trial's trigger to that trial's start."""
+        return self._seen_latencies_samples.get(self._trial_of[segment.name], self._latest_latency_samples)
 
     def known(self, segment: Segment) -> PulseTiming | None:
         """The segment's timing, unless its next epoch must search for pulses first."""
@@ -119,6 +128,9 @@ class PulseFinder:
             if train.shows_a_rate:
                 self.departures.other_rate(segment, train)
             return None
+        # A few stray spikes can have the plan's pace. A train that fills under half of this window will fill the next.
+        if train and not train.regular and len(train.centres_samples) < len(window) / nominal_samples / 2:
+            return None
         yield
         if not train or not (shape := self._shape(segment, train)):
             return None
@@ -162,7 +174,7 @@ class PulseFinder:
         if place.quiet_from_sample is not None:
             within = place.latency_range(period_samples + _LEAST_SILENCE_S * self._sample_rate_hz, self._ring)
             began_sample = find_train_start(self._ring, segment, shape, onset_sample, period_samples, within)
-            if began_sample is not None and self._takes_latency(began_sample - place.start_sample):
+            if began_sample is not None and self._takes_latency(segment, began_sample - place.start_sample):
                 return "look_again"
         guess_samples = self._nearest_usual(onset_sample - place.start_sample, period_samples)
         first = find_first_pulse(
@@ -176,14 +188,17 @@ class PulseFinder:
         timing.first_is_certain = first.certain
         return timing
 
-    def _takes_latency(self, late_samples: float) -> bool:
-        """Move every trial by this much, if that is more than a trigger's offset and no more than a latency."""
-        latency_s = (self.latency_samples + late_samples) / self._sample_rate_hz
-        small = abs(late_samples) <= TRIGGER_OFFSET_S * self._sample_rate_hz + 1
-        if small or abs(latency_s) > LONGEST_LATENCY_S + TRIGGER_OFFSET_S:
+    def _takes_latency(self, segment: Segment, late_samples: float) -> bool:
+        """Move its trial by this much, if that is more than a trigger's offset and no more than a latency."""
+        trial, before_samples = self._trial_of[segment.name], self.latency_samples(segment)
+        if abs(late_samples) <= TRIGGER_OFFSET_S * self._sample_rate_hz + 1:
+            self._seen_latencies_samples[trial] = before_samples
             return False
-        self.latency_samples += late_samples
-        self.departures.latency(latency_s * 1000)
+        latency_s = (before_samples + late_samples) / self._sample_rate_hz
+        if abs(latency_s) > LONGEST_LATENCY_S + TRIGGER_OFFSET_S:
+            return False
+        self.departures.latency(segment, latency_s * 1000, is_first=not self._seen_latencies_samples)
+        self._seen_latencies_samples[trial] = self._latest_latency_samples = before_samples + late_samples
         return True
 
     def _by_edges(self, segment: Segment, shape: PulseShape, period_samples: float) -> PulseTiming:

@@ -29,15 +29,17 @@ _NOISE_POINTS = 2003
 # Sharpness over the noise's median. The largest of 50,000 samples of noise reach about 30, so a train that is
 # as faint as the first must also be regular, and one that reaches the second needn't.
 _FAINTEST_CONTRAST, _UNMISTAKABLE_CONTRAST = 12, 200
-_FEWEST_FAINT_CENTRES = (
-    12  # the peaks of narrow-band noise keep an even pace for a few cycles, but not so many
-)
+# The peaks of narrow-band noise keep an even pace for a few cycles, but not so many.
+_FEWEST_FAINT_CENTRES = 12
+_FEWEST_CLEAR_CENTRES = 5  # three or four of a muscle's spikes fall on a grid every few seconds
 _FEWEST_CENTRES = 3  # two points lie on any grid
 # A pulse's centre may be off its grid by this many strides, or this many samples if that is more. Tuned.
 _TOLERANCE_STRIDES, _LEAST_TOLERANCE_SAMPLES = 4.0, 1.5
 # A train is regular if this share of its pulses lie on one grid, with this share of the tolerance as their
 # standard deviation. Random times would scatter by 1.15 tolerances.
 _ON_GRID_SHARE, _SCATTER_SHARE = 0.7, 0.7
+# That share of a jittered train's intervals lie this near their median. Of a muscle's random spikes, 28% do.
+_MOST_JITTER = 0.4
 # The grid is fitted over this many pulses each way, and then twice as many, and so on.
 _FIRST_SPAN_PULSES = 4.0
 
@@ -63,7 +65,13 @@ class FoundTrain:
     @property
     def shows_a_rate(self) -> bool:
         """Whether it is so surely pulses that their rate may be reported."""
-        return self.unmistakable or len(self.centres_samples) >= _FEWEST_FAINT_CENTRES
+        fewest = _FEWEST_CLEAR_CENTRES if self.unmistakable and self.regular else _FEWEST_FAINT_CENTRES
+        return len(self.centres_samples) >= fewest and (self.regular or self.paced_share == 1)
+
+    @property
+    def paced_share(self) -> float:
+        """The share of its intervals that jitter can account for."""
+        return float(np.mean(np.abs(np.diff(self.centres_samples) / self.period_samples - 1) <= _MOST_JITTER))
 
 
 class _Sharpness(NamedTuple):
@@ -105,7 +113,7 @@ def find_train(
         return replace(found, centres_samples=grid[0], period_samples=grid[1])
     spacing_samples = float(np.median(np.diff(centres)))
     uneven = replace(found, centres_samples=centres, period_samples=spacing_samples, regular=False)
-    return uneven if unmistakable else None
+    return uneven if unmistakable and uneven.paced_share >= _ON_GRID_SHARE else None
 
 
 def same_pulse_samples(sample_rate_hz: float, period_samples: float, burst_samples: float) -> float:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from protocol.block import Block, Stream
 from protocol.events import Trigger
-from protocol.status_word import TriggerDecoder
+from protocol.trigger_decoder import TriggerDecoder
 
 _KEPT_S = 1.0  # the longest stretch that is asked for: a sweep's pulses, and an interval at 5 pps either side
 _FINEST_RATE_HZ = 32_768  # finer detail is the pulse's, which is only looked for and never measured

@@ -160,3 +160,26 @@ def test_the_example_for_clicks_finds_the_simulated_listeners_wave_v():
     estimate = run(plan, record(head, plan, 700, 16_384, pause_s=0.015)).estimate()
     assert estimate.detected
     assert estimate.peaks["V"].latency_ms == pytest.approx(lags_ms[true_uv.argmax()], abs=0.15)
+
+
+@pytest.mark.parametrize(("rate_pps", "trigger"), [(12, None), (120, None), (164, 1)])
+def test_a_muscles_spikes_are_given_no_rate(rate_pps, trigger):
+    rng, values_uv = np.random.default_rng(0), labs.noise(10, uv=2)
+    spikes_s, sizes = rng.uniform(0, 10, 1200), rng.lognormal(0, 0.6, 1200)
+    values_uv += 80 * labs.painted(
+        values_uv.shape[1], spikes_s, lambda ms: labs.bump(ms, 0.5, 0.25) - labs.bump(ms, 1.1, 0.3), sizes
+    )
+    plan = Plan.model_validate(labs.plan(TRAIN | {"rate_pps": rate_pps}, trigger=trigger))
+    results = run(plan, labs.block(values_uv, labs.status(values_uv, np.arange(1, 9)))).results
+    assert list(labs.warnings(results)) == ["pulses_not_found"]
+    assert not results.estimates[0].detected
+
+
+def test_an_earlier_wave_is_not_named_v_where_a_clicks_epoch_ends_too_soon():
+    clicks_s, values_uv = 0.1 + 0.02 * np.arange(200), labs.noise(5)
+    values_uv += labs.painted(values_uv.shape[1], clicks_s, lambda ms: labs.waves(ms - 1.8))
+    plan = Plan.model_validate(labs.plan({"duration_s": 0.005, "measures": ["abr"]}))
+    results = run(plan, labs.block(values_uv, labs.status(values_uv, clicks_s, width_s=0.001))).results
+    estimate = results.estimates[0]
+    assert (estimate.epochs, estimate.peaks or None, estimate.ruled_out_uv) == (200, None, None)
+    assert "duration_s 0.009" in labs.warnings(results)["short_epoch"]

@@ -162,3 +162,84 @@ def test_a_sounds_latency_is_given_in_the_plan(latency_ms):
     assert_clean(
         live(labs.status(EEG_UV, STARTS_S - latency_ms / 1000), rig={"trigger_latency_ms": latency_ms})
     )
+
+
+def held(left_at, codes, starts_s=STARTS_S):
+    words = np.full(len(WORDS), BIOSEMI | left_at, np.uint32)
+    for start_s, code in zip(starts_s, np.resize(codes, len(starts_s)), strict=True):
+        words[int(start_s * RATE_HZ) :] = BIOSEMI | code
+    return words
+
+
+@pytest.mark.parametrize("left_at", [0, 2, 3, 4, 77])
+@pytest.mark.parametrize("codes", [[1, 2], [1, 3, 2, 3], [1, 2, 3]])
+def test_held_codes_on_a_port_that_was_left_at_an_old_one_keep_their_conditions(left_at, codes):
+    sent = np.resize(codes, 12)
+    block = labs.block(labs.tones(7, STARTS_S[sent == 1], 0.25), held(left_at, codes))
+    results = run(Plan.model_validate(labs.plan(TONE, TONE)), *cut(block, [999])).results
+    assert [each.epochs for each in results.estimates] == [sum(sent == 1), sum(sent == 2)]
+    assert [each.amplitude_uv for each in results.estimates] == pytest.approx([1, 0], abs=0.05)
+    assert labs.warnings(results) == {}
+
+
+@pytest.mark.parametrize("left_at", [3, 4, 77])
+def test_a_port_that_only_the_first_trigger_clears(left_at):
+    words = WORDS.copy()
+    words[: int(STARTS_S[0] * RATE_HZ)] |= left_at
+    assert_clean(live(words))
+
+
+@pytest.mark.parametrize("width_s", [0.005, 0.2])
+@pytest.mark.parametrize("idle", [0x0F, 0xF0, 0x0300])
+def test_lines_that_idle_at_an_odd_level(idle, width_s):
+    assert_clean(live(labs.status(EEG_UV, STARTS_S, width_s=width_s) ^ np.uint32(idle)))
+
+
+def test_a_held_code_that_comes_again_after_a_brief_one():
+    assert_clean(live(held(0, [1, 3], np.add.outer(STARTS_S, [0, 0.33]).ravel())))
+
+
+def test_a_trigger_on_the_first_sample_after_a_pause_is_counted():
+    words = WORDS.copy()
+    words[int(STARTS_S[4] * RATE_HZ) :][:8] |= 1 << 16
+    results = live(words)
+    assert results.estimates[0].epochs == 11
+    assert "trigger 1 came at a break" in labs.warnings(results)["missing_trigger"]
+
+
+def from_analogue(tmp_path, line_uv, **rig):
+    line_uv = line_uv + np.random.default_rng(0).normal(0, 5, len(line_uv))
+    path = labs.write_bdf(tmp_path / "r.bdf", EEG_UV, labs.line("Erg1", line_uv, "uV", (-8192, 8192)))
+    return edge.analyze_file(path, labs.plan(TONE, rig=rig | {"trigger_channel": "Erg1"}))
+
+
+def test_an_analogue_gate_that_is_open_most_of_the_time(tmp_path):
+    gate_uv = 5000.0 * (labs.status(EEG_UV, STARTS_S, width_s=0.34) & 1)
+    results = from_analogue(tmp_path, gate_uv)
+    assert abs(labs.phasor_uv(results.estimates[0]) - 1) < 0.03
+    assert "rising edges" in labs.warnings(results)["analogue_line"]
+    assert "rig.trigger_edge" in labs.warnings(from_analogue(tmp_path, 5000 - gate_uv))["analogue_line"]
+    assert_clean(from_analogue(tmp_path, 5000 - gate_uv, trigger_edge="falling"))
+
+
+def test_analogue_triggers_that_a_glitch_dwarfs_are_counted(tmp_path):
+    line_uv = 1000 * HIGH
+    line_uv[5000:5003] = 5000
+    message = labs.warnings(from_analogue(tmp_path, line_uv))["analogue_line"]
+    assert "12 of the 13 swings" in message
+    assert "rig.trigger_threshold_uv" in message
+
+
+@pytest.mark.parametrize(
+    ("latencies_ms", "lost"), [([5, 17] * 6, 0), ([0] * 4 + [12] * 8, 4)], ids=["by code", "step"]
+)
+def test_a_latency_that_is_not_one_for_the_whole_run(latencies_ms, lost):
+    sizes = np.tile(0.75 - 0.25 * np.cos(2 * np.pi * 40 * np.arange(125) / 500), 12)
+    values_uv = labs.stimulated(7, labs.trains(STARTS_S, 500, 125), sizes, response=0) + 5 * EEG_UV
+    words = labs.status(values_uv, STARTS_S - np.array(latencies_ms) / 1000, [1, 2] * 6)
+    plan = Plan.model_validate(labs.plan(*[TONE | {"rate_pps": 500}] * 2, montage=MASTOIDS))
+    results = run(plan, labs.block(values_uv, words)).results
+    contra = [each for each in results.estimates if each.channel == "MaR"]
+    assert [labs.phasor_uv(each) for each in contra] == pytest.approx([5, 5], abs=0.6)
+    assert sum(each.lost.get("lock_lost", 0) for each in results.epoch_counts) == lost
+    assert "latency varies" in labs.warnings(results)["trigger_offset"]
