@@ -14,6 +14,8 @@ from protocol.events import Event, Progress, WithArrays
 from protocol.plan import Plan, Segment, Trial
 from protocol.results import Notice, Results
 
+_CONTIGUOUS_AND_ALIGNED = 0x101  # numpy's NPY_ARRAY_C_CONTIGUOUS and NPY_ARRAY_ALIGNED
+
 
 class Engine:
     """One run of a plan.
@@ -130,7 +132,7 @@ def _laid_out(block: Block) -> Block:
     if samples.shape[1] != len(block.stream.channels) or (status is not None and len(status) != len(samples)):
         wanted = f"a column for each of {len(block.stream.channels)} channels, and a Status word for each row"
         raise InputError(f"a block of shape {samples.shape} needs {wanted}", "malformed_block")
-    flags = samples.flags
-    if flags.aligned and flags.c_contiguous and (status is None or status.flags.aligned):
-        return block if status is None or status.flags.c_contiguous else replace(block, status=status.copy())
+    flags = samples.flags.num if status is None else samples.flags.num & status.flags.num
+    if flags & _CONTIGUOUS_AND_ALIGNED == _CONTIGUOUS_AND_ALIGNED:
+        return block
     return replace(block, samples=samples.copy(), status=None if status is None else status.copy())

@@ -21,7 +21,7 @@ import numpy as np
 
 from edge.engine.arrays import TINY
 from edge.engine.artifact.decays import MOST_DECAYS
-from edge.engine.pulses.tracking import PROBE, energy_and_centroid, sharpness, sign
+from edge.engine.pulses.tracking import PROBE, energy_and_centroid, sign
 from protocol.kernels import Float32s2D, Float32s4D, Float64s1D, Float64s2D, Int64s2D, Layout, kernel
 
 # A half-band filter, flat to 0.1 dB up to two thirds of the output's Nyquist rate: the centre tap, then those
@@ -190,9 +190,14 @@ def _count_edges(
     sums: Int64s2D, state: _State, template: _Template, start_sample: int, stop_sample: int
 ) -> None:
     """Look for a pulse in a stretch that isn't blanked. An edge shows over two strides, so one look in each will do."""
-    probe = template.probe
-    for sample in range(start_sample + probe.stride, stop_sample, probe.stride):
-        state.edges_left += sharpness(sums, probe, sample) > template.pulse_sharpness
+    column, stride = template.probe.column, template.probe.stride
+    before, edges = _sum_units(sums, column, start_sample, start_sample + stride), 0
+    sample = start_sample + stride
+    while sample < stop_sample:
+        after = _sum_units(sums, column, sample, sample + stride)
+        edges += float(after - before) ** 2 > template.pulse_sharpness
+        before, sample = after, sample + stride
+    state.edges_left += edges
 
 
 @kernel(numba)

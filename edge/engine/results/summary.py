@@ -103,6 +103,8 @@ class ResultsSummary:
         warnings += [notice for reading in readings for notice in reading.notices]
         warnings += origin_warnings(estimates) + [_DSS_BIAS] * bool(components)
         return Results.model_construct(
+            epoch_counts=[],  # the engine fills these two in; left out, they cost pydantic 0.1 ms
+            filters=[],
             estimates=estimates,
             group_delays=[delay for found in across for delay in found.group_delays],
             warnings=list(dict.fromkeys(warnings)),
