@@ -168,7 +168,7 @@ class Epocher:
         waiting, position = self.timeline.waiting, self._ring.position
         while waiting and self._starts.begin_sample(waiting[0]) <= position:
             expected = waiting.popleft()
-            if timing := self.finder.known(expected.segment):
+            if timing := self.finder.known(expected.segment, opens_trial=not expected.index):
                 self._begin_expected(expected, timing)
             else:
                 self._awaiting_search.append(expected)

@@ -61,15 +61,19 @@ class PulseFinder:
         self._latest_latency_samples = (plan.rig.trigger_latency_ms or 0.0) / 1000 * ring.sample_rate_hz
         self._seen_latencies_samples: dict[int, float] = {}
         """Of each trial whose start a silence has shown. A sound card's can differ between its sounds."""
+        self._latency_in_doubt = False
 
     def latency_samples(self, segment: Segment) -> float:
         """From its trial's trigger to that trial's start."""
         return self._seen_latencies_samples.get(self._trial_of[segment.name], self._latest_latency_samples)
 
-    def known(self, segment: Segment) -> PulseTiming | None:
+    def known(self, segment: Segment, opens_trial: bool) -> PulseTiming | None:
         """The segment's timing, unless its next epoch must search for pulses first."""
         timing = self._timings.get(segment.name)
         if timing is None or timing.losses >= _LOSSES_BEFORE_SEARCH:
+            return None
+        if opens_trial and self._latency_in_doubt:
+            self._latency_in_doubt = False
             return None
         if not timing.shape and timing.epochs.bit_count() <= 1 and timing.epochs < _LAST_SEARCH_EPOCHS:
             return None  # pulses may yet appear: look again each time the count doubles
@@ -154,6 +158,10 @@ class PulseFinder:
     def lost(self, segment: Segment, timing: PulseTiming) -> None:
         """Note an epoch whose pulses weren't where they should be."""
         timing.losses += 1
+        # With no trial's start seen, the cause may be a latency that a trial's later epochs would never show.
+        self._latency_in_doubt = (
+            not self._seen_latencies_samples and self._plan.rig.trigger_latency_ms is None
+        )
         self.departures.lost(segment)
 
     def _nominal_samples(self, segment: Segment) -> float:

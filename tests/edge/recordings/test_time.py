@@ -146,12 +146,24 @@ def test_any_rig_gives_the_clean_result_or_names_the_cause(
     done = analysed(plan, values_uv, words)
 
     causes = done.warnings.keys() & {"recording_paused", "trigger_bits"}
+    # A pause can take the one silence that would have shown the latency in time.
+    unplaced = "".join(done.warnings.get(code, "") for code in ("modulation_mismatch", "lock_lost"))
     for count, estimate in zip(
         done.results.epoch_counts, done.results.estimates[len(values_uv) - 1 :: len(values_uv)], strict=True
     ):
         assert count.expected == count.analysed + sum(count.lost.values())
         assert all(cause in done.warnings["epochs_lost"] for cause in count.lost)
         assert estimate.epochs == count.analysed == 10 or causes
-        if estimate.epochs > 3 and "modulation_mismatch" not in done.warnings:
+        if estimate.epochs > 3 and "rig.trigger_latency_ms" not in unplaced:
             assert abs(labs.phasor_uv(estimate) - 5) < max(0.5, 4 * estimate.noise_uv)
-    assert "modulation_mismatch" not in done.warnings or pause_at_s
+    assert not unplaced or pause_at_s
+
+
+def test_a_latency_is_sought_again_when_the_first_trials_hid_it():
+    starts_s = np.concatenate([0.5 * np.arange(-1, 3), 2 + 0.7 * np.arange(6)]) + 0.3
+    sizes = np.tile(0.75 - 0.25 * np.cos(2 * np.pi * 40 * np.arange(250) / 500), 10)
+    values_uv = labs.stimulated(7, labs.trains(starts_s, 500, 250), sizes, response=0)
+    plan = labs.plan(TONE | {"rate_pps": 500}, repeat=2)
+    done = analysed(plan, values_uv, labs.status(values_uv, starts_s[1:] - 0.05))
+    assert "rig.trigger_latency_ms = 50.0" in done.warnings["trigger_offset"]
+    assert done.results.epoch_counts[0].lost == {"lock_lost": 1}

@@ -116,7 +116,9 @@ def test_a_damaged_header_is_read_or_refused_in_one_line(tmp_path_factory, at, j
     path.write_bytes(content)
     try:
         recording = Recording(path)
-        outcome = sum(len(block.samples) for block in recording.blocks()) == survey(recording).samples
+        found = survey(recording)
+        lead_in = any(trigger.sample == 0 for trigger in found.triggers)  # an idle sample is put before it
+        outcome = sum(len(block.samples) for block in recording.blocks()) == found.samples + lead_in
     except InputError as error:
         outcome = "\n" not in str(error)
     assert outcome
