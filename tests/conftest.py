@@ -8,6 +8,9 @@ import pytest
 
 from edge.daemon.process import DaemonProcess
 
+# For the workers of `pytest -n`, as in the command: a BLAS pool's idle threads would spin on the others' cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_state(tmp_path_factory):
