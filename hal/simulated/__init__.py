@@ -1,23 +1,30 @@
 """A simulated listener with an implant, and the amplifier that records them. It loads numba."""
 
 from hal.simulated.amplifier import SimulatedAmplifier
+from hal.simulated.filters import amplifier_gain
 from hal.simulated.head import (
     NO_NOISE,
     NO_RESPONSES,
     TAILS,
     Decay,
     Electrode,
+    Filter,
     Head,
     Hearing,
     Implant,
     Noise,
+    Pedestal,
+    PowerFrames,
     PowerLaw,
+    RandomShape,
+    Resonance,
     Responses,
     Tail,
     Twitch,
 )
 from hal.simulated.noise import noise_cross_spectrum, noise_density
 from hal.simulated.population import TAIL_FAMILIES, draw_head, make_head, vary
+from hal.simulated.rigs import RIG_KINDS, with_rig, with_wide_responses
 from hal.simulated.scalp import montage, position
 from hal.simulated.schedule import Schedule
 from hal.simulated.truth import Truth, with_ffr
@@ -25,21 +32,28 @@ from hal.simulated.truth import Truth, with_ffr
 __all__ = [
     "NO_NOISE",
     "NO_RESPONSES",
+    "RIG_KINDS",
     "TAILS",
     "TAIL_FAMILIES",
     "Decay",
     "Electrode",
+    "Filter",
     "Head",
     "Hearing",
     "Implant",
     "Noise",
+    "Pedestal",
+    "PowerFrames",
     "PowerLaw",
+    "RandomShape",
+    "Resonance",
     "Responses",
     "Schedule",
     "SimulatedAmplifier",
     "Tail",
     "Truth",
     "Twitch",
+    "amplifier_gain",
     "draw_head",
     "make_head",
     "montage",
@@ -48,4 +62,6 @@ __all__ = [
     "position",
     "vary",
     "with_ffr",
+    "with_rig",
+    "with_wide_responses",
 ]

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.simulated import front_end, kernels
-from hal.simulated.head import Decay, Head, PowerLaw
+from hal.simulated import front_end, kernels, remnants
+from hal.simulated.head import Decay, Head, Pedestal, PowerLaw
 from hal.simulated.scalp import Scalp
 from hal.stimulator.train import Train
 from protocol.pulse_schedule import SIGNS, phases
@@ -17,6 +17,8 @@ _POWERS = 512  # samples of each decay that are tabulated
 _NONLINEARITY = (1.0, -0.6, 0.8, -1.0)
 # Assumed: minutes, and unrelated, so that the decays drift apart.
 _DRIFT_PERIODS_S = (310.0, -470.0, 190.0, -730.0)
+_UNEVENNESS = (1.0, 0.7, 1.3, 0.85)  # assumed, as shares of the implant's
+_LONGEST_INTERVAL_S = 0.2  # at the lowest rate that a plan may have
 _SPIKE_ELECTRODE_RADIANS = 0.7  # arbitrary: the pulse's size varies smoothly along the array
 _ELECTRODE_RADIANS = (0.9, 1.3, 2.3, 0.5)  # and each decay's differently
 
@@ -49,7 +51,7 @@ class _Term:
 
 
 class ArtifactSources:
-    """Draws the artifact on rows: the spike, the power-up burst, then each term of the tail."""
+    """Draws the artifact on rows: the spike, the power-up burst, each term of the tail, each remnant, any frames."""
 
     def __init__(self, head: Head, sample_rate_hz: float, samples_per_s: float) -> None:
         self._implant = implant = head.implant
@@ -65,7 +67,13 @@ class ArtifactSources:
             for order, term in enumerate(terms):
                 self._terms.append(_Term(term, order, sample_rate_hz))
                 patterns.append(scalp.lateral(*side, 0.45 + 0.08 * order))
+        self._remnant_tables = [remnants.table(each, sample_rate_hz) for each in implant.remnants]
+        for order, each in enumerate(filter(None, (*implant.remnants, implant.power_frames))):
+            patterns.append(scalp.lateral(1, each.contra_share, 0.4 + 0.07 * order))
         self.patterns = np.array(patterns)
+        lengths_s = [len(table) * remnants.STEP_S for table in self._remnant_tables]
+        self.reach_s = max([*lengths_s, _LONGEST_INTERVAL_S * bool(implant.power_frames)])
+        """How long after a pulse it is drawn for at once."""
 
     def draw(self, rows: kernels.Rows, first_sample: int, train: Train) -> None:
         """Add a train's pulses to rows that begin at `first_sample`. Trains must come in order."""
@@ -77,24 +85,43 @@ class ArtifactSources:
         starts_us, ends_us, phase_signs = np.array(phases(segment)).T
         starts, ends = starts_us * (1e-6 * self._samples_per_s), ends_us * (1e-6 * self._samples_per_s)
         inverted = train.signs * SIGNS[segment.polarity]
-        heights = inverted * level * sagged * self._electrode_gains(train, _SPIKE_ELECTRODE_RADIANS)
+        anodic = train.signs > 0
+        heights = (1 + implant.unevenness * anodic.astype(float)) * inverted
+        heights *= level * sagged * self._electrode_gains(train, _SPIKE_ELECTRODE_RADIANS)
         spikes = np.outer(heights, phase_signs).ravel()
         self._boxes(rows[0], np.add.outer(onsets, starts).ravel(), np.add.outer(onsets, ends).ravel(), spikes)
         if power_up_us := segment.power_up_us or implant.power_up_us:
             until = onsets[train.leads] - _POWER_UP_GAP_S * self._samples_per_s
             self._boxes(rows[1], until - power_up_us * 1e-6 * self._samples_per_s, until, np.ones(len(until)))
         pulse_ends = onsets + ends[-1]
-        for row, term in zip(rows[2:], self._terms, strict=True):
-            sizes = sagged * level ** (1 + implant.nonlinearity * _NONLINEARITY[term.order])
-            sizes *= 1 + implant.drift * np.sin(2 * np.pi / _DRIFT_PERIODS_S[term.order] * train.onsets_s)
-            sizes *= -train.signs * self._electrode_gains(train, _ELECTRODE_RADIANS[term.order])
+
+        def sizes_of(order: int) -> kernels.Floats:
+            """(pulses,): of one term, against a cathodic pulse of the reference current."""
+            sizes = sagged * level ** (1 + implant.nonlinearity * _NONLINEARITY[order])
+            sizes *= 1 + implant.drift * np.sin(2 * np.pi / _DRIFT_PERIODS_S[order] * train.onsets_s)
+            sizes *= 1 + implant.unevenness * _UNEVENNESS[order] * anodic
+            return np.asarray(sizes * -train.signs * self._electrode_gains(train, _ELECTRODE_RADIANS[order]))
+
+        for row, term in zip(rows[2:], self._terms, strict=False):
+            sizes = sizes_of(term.order)
             kernels.add_transients(row, pulse_ends, sizes, self._poles, term.ringing, self._ringing_powers)
             term.cursor = kernels.add_decays(row, term.cursor, 0, pulse_ends, sizes, term.modes, term.powers)
+        for at, (remnant, table) in enumerate(zip(implant.remnants, self._remnant_tables, strict=True)):
+            sizes = sizes_of((at + 2) % len(_NONLINEARITY))
+            if isinstance(remnant, Pedestal):
+                sizes = sizes**2
+            row = rows[2 + len(self._terms) + at]
+            kernels.add_waves(row, pulse_ends, sizes, table, 1 / (remnants.STEP_S * self._samples_per_s))
+        if frames := implant.power_frames:
+            after_s = remnants.frame_starts_s(frames, segment)
+            frame_starts = np.add.outer(onsets[train.leads], after_s * self._samples_per_s).ravel()
+            frame_ends = frame_starts + frames.length_us * 1e-6 * self._samples_per_s
+            self._boxes(rows[-1], frame_starts, frame_ends, np.full(len(frame_starts), float(frames.size_uv)))
 
     def complete(self, rows: kernels.Rows, samples: int) -> None:
         """Run the tails on through the rows' first `samples`, after which the rows begin that much later."""
         none = np.empty(0)
-        for row, term in zip(rows[2:], self._terms, strict=True):
+        for row, term in zip(rows[2:], self._terms, strict=False):
             reached = kernels.add_decays(row, term.cursor, samples, none, none, term.modes, term.powers)
             term.cursor = reached - samples
 

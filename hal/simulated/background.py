@@ -13,6 +13,8 @@ from hal.simulated.seeds import generator
 _HOP_S = 2.0  # its spectrum then resolves a quarter of a hertz
 _NORMAL_BELOW_HZ = 700  # above this, many small terms sum to a Gaussian anyway
 _MAINS_HARMONICS = {1: 1.0, 2: 0.08, 3: 0.3, 5: 0.12, 7: 0.06}
+# A rectifier's: falling a little faster than a square wave's, and with weak even ones.
+_STEADY_HARMONICS = {order: order**-1.3 * (1.0 if order % 2 else 0.3) for order in range(1, 32)}
 _MAINS_WANDER_HZ, _MAINS_WANDER_S = 0.02, 97.0  # a grid's usual swing, over a time that fits no epoch
 
 
@@ -86,12 +88,14 @@ class Background:
 
     def _mains_uv(self, time_s: NDArray[np.float64]) -> NDArray[np.float32]:
         slow = (2 * np.pi / _MAINS_WANDER_S * time_s % (2 * np.pi)).astype(np.float32)
-        cycles = self._noise.mains_hz * time_s + _MAINS_WANDER_HZ * _MAINS_WANDER_S / (2 * np.pi) * np.sin(
-            slow
-        )
+        steady = self._noise.steady_mains
+        wander_cycles = 0.0 if steady else _MAINS_WANDER_HZ * _MAINS_WANDER_S / (2 * np.pi)
+        cycles = self._noise.mains_hz * time_s + wander_cycles * np.sin(slow)
         radians = (2 * np.pi * (cycles - np.floor(cycles)) + self._mains_radians).astype(np.float32)
         total = np.zeros_like(radians)
-        for harmonic, share in _MAINS_HARMONICS.items():
+        for harmonic, share in (_STEADY_HARMONICS if steady else _MAINS_HARMONICS).items():
+            if steady and harmonic * self._noise.mains_hz > self._rate_hz / 2:
+                break
             passed = abs(complex(front_end.gain(harmonic * self._noise.mains_hz, self._sample_rate_hz)))
             total += self._noise.mains_uv * share * passed * np.cos(harmonic * radians)
         return total

@@ -46,6 +46,60 @@ TAILS = {
 
 
 @dataclass(frozen=True)
+class Resonance:
+    """`size_uv * exp(-t / tau_ms) * sin(2π frequency_hz t + phase_rad)`, from each pulse's end."""
+
+    size_uv: float
+    frequency_hz: float
+    tau_ms: float
+    contra_share: float = -0.2
+    phase_rad: float = 0.0
+
+
+@dataclass(frozen=True)
+class Pedestal:
+    """A level that follows the current's square, smoothed twice with `tau_ms`. `size_uv` holds at 1,000 pps."""
+
+    size_uv: float
+    tau_ms: float = 3.0
+    contra_share: float = -0.2
+
+
+@dataclass(frozen=True)
+class RandomShape:
+    """Noise up to `bandwidth_hz`, the same after every pulse, that fades to nothing at `length_ms`."""
+
+    seed: int
+    size_uv: float
+    """Its largest value."""
+    length_ms: float = 5.0
+    bandwidth_hz: float = 1500.0
+    contra_share: float = -0.2
+
+
+Remnant = Resonance | Pedestal | RandomShape
+
+
+@dataclass(frozen=True)
+class PowerFrames:
+    """Frames that fill each interval, from the pulse on, whatever the current."""
+
+    size_uv: float = 20.0
+    every_us: float = 330.0
+    length_us: float = 144.0
+    contra_share: float = -0.2
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A causal digital filter in the amplifier: a Butterworth, or a notch whose quality factor is `order`."""
+
+    kind: Literal["highpass", "lowpass", "notch"]
+    frequency_hz: float
+    order: int = 2
+
+
+@dataclass(frozen=True)
 class Implant:
     """The artifact. Sizes hold for a cathodic, monopolar pulse of `reference_ua` on electrode 1."""
 
@@ -67,6 +121,11 @@ class Implant:
     """The share by which the spike and each term of the tail differ between electrodes."""
     compliance_ua: float | None = None
     """It runs out of voltage here: artifact and nerve get no more current, whatever is commanded."""
+    remnants: tuple[Remnant, ...] = ()
+    """What follows a pulse and is no sum of decays."""
+    power_frames: PowerFrames | None = None
+    unevenness: float = 0.0
+    """An anodic pulse's artifact is larger than a cathodic one's by about this share, and not in every term alike."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +143,8 @@ class Responses:
     n1_ms: float = 115.0
     acfr_uv: float = 0.25
     """Peak amplitude for an alternation at 6.1 Hz."""
+    shape_seed: int | None = None
+    """Draws the listener's own brainstem waves, which are lopsided, and own tuning of the eASSR."""
 
 
 NO_RESPONSES = Responses(assr_uv=0.0, abr_uv=0.0, acc_uv=0.0, acfr_uv=0.0)
@@ -149,6 +210,8 @@ class Noise:
     """RMS at the height of a burst, over the muscle."""
     faults: tuple[tuple[str, Fault], ...] = ()
     """Channels that are bad, and how."""
+    steady_mains: bool = False
+    """The mains don't wander, and have every harmonic up to the 31st."""
 
 
 NO_NOISE = Noise(scale=0, offset_uv=0, drift_uv=0, mains_uv=0, blinks_per_min=0, muscle_per_min=0)
@@ -172,3 +235,6 @@ class Head:
     idle_lines: int = 0
     """The trigger lines that idle high."""
     twitch: Twitch | None = None
+    filters: tuple[Filter, ...] = ()
+    sinc: bool = False
+    """The amplifier decimates through a fifth-order sinc, as a BioSemi does. It has no effect over 131,072 Hz."""

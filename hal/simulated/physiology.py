@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hal.simulated.head import Electrode, Head, Hearing, Responses, Twitch
 from hal.simulated.scalp import CONTRA, IPSI, Scalp
+from hal.simulated.seeds import generator
 from protocol.plan import Montage, Segment, channel_key
 from protocol.pulse_schedule import current_range_ua
 
@@ -29,6 +30,8 @@ _WAVES = {
 _IPSI_EXTRA_III = 0.4  # assumed: wave III's source is on the implant's side
 # Latency as a share of N1's, width in ms, and size.
 _CORTICAL_WAVES = ((0.5, 13.0, 0.2), (1.0, 21.0, -0.55), (1.75, 34.0, 0.45))
+# The eASSR's delay holds up to the first frequency, and is the brainstem's from the second (Gransier 2021).
+_CORTICAL_TO_BRAINSTEM_HZ, _BRAINSTEM_ASSR_MS = (55.0, 75.0), 15.0
 _ACFR_HZ = 6.1  # Undurraga 2021
 
 
@@ -58,6 +61,11 @@ def growth(hearing: Hearing, segment: Segment, current_ua: ArrayLike) -> NDArray
     return np.asarray(own.gain * (1 + hearing.saturation) * share / (1 + hearing.saturation * share))
 
 
+def delivered_ua(head: Head, commanded_ua: ArrayLike) -> NDArray[np.float64]:
+    """What the implant has the voltage for."""
+    return np.asarray(np.minimum(commanded_ua, head.implant.compliance_ua or np.inf))
+
+
 def points_down(montage: Montage) -> bool:
     """Whether wave V and P2 must point down at a mastoid against Fz, for a plan's `inverted` to be right."""
     return montage.inverted != (channel_key(montage.reference or "") in map(channel_key, (IPSI, CONTRA)))
@@ -81,8 +89,8 @@ def brainstem_uv(responses: Responses, rate_pps: float, lag_s: ArrayLike) -> NDA
     lag_ms = 1e3 * np.asarray(lag_s)
     wave_v_ms = responses.wave_v_ms * (1 + 2e-4 * rate_pps)
     waves = {
-        name: size / (1 + (rate_pps / half_pps) ** 2) * _bump(lag_ms, latency * wave_v_ms, width_ms)
-        for name, (latency, width_ms, size, half_pps) in _WAVES.items()
+        name: size / (1 + (rate_pps / half_pps) ** 2) * _wave(lag_ms, latency * wave_v_ms, width_ms, skew)
+        for name, (latency, width_ms, size, half_pps, skew) in _own_waves(responses.shape_seed).items()
     }
     sources = np.array([sum(waves.values()), _IPSI_EXTRA_III * waves["III"]])
     return np.asarray(sources * responses.abr_uv * brainstem_gain(rate_pps))
@@ -115,9 +123,12 @@ def assr_uv(head: Head, segment: Segment) -> complex:
         return 0j
     swing = segment.modulation_depth
     if segment.rate_pps:
-        swing = float(np.ptp(growth(head.hearing, segment, current_range_ua(segment))))
+        swing = float(np.ptp(growth(head.hearing, segment, delivered_ua(head, current_range_ua(segment)))))
     tuning = np.interp(frequency_hz, [10, 30, 45, 80, 300], [0.7, 1, 1, 0.3, 0.03])
-    lag = np.exp(-2j * np.pi * frequency_hz * head.responses.assr_latency_ms / 1e3)
+    if (seed := head.responses.shape_seed) is not None:  # a ripple of up to a fifth, 25 to 50 Hz long
+        depth, length_hz, radians = generator(seed, 0xA5).uniform((0, 25, 0), (0.2, 50, 2 * np.pi))
+        tuning *= 1 + depth * np.sin(2 * np.pi * frequency_hz / length_hz + radians)
+    lag = np.exp(-2j * np.pi * _assr_lag_cycles(head.responses, frequency_hz))
     return complex(-head.responses.assr_uv * swing * tuning * lag)
 
 
@@ -154,6 +165,40 @@ class ChangeDetector:
         rest_s, self._changed_s = from_s - self._changed_s, from_s
         size = growth(self._head.hearing, segment, segment.current_ua or 0) if segment.rate_pps else 1
         return float(size * np.interp(rest_s, [0.2, 0.9], [self._adapted_uv, self._head.responses.acc_uv]))
+
+
+def _assr_lag_cycles(responses: Responses, frequency_hz: float) -> float:
+    """The integral of the group delay over frequency."""
+    low_hz, high_hz = _CORTICAL_TO_BRAINSTEM_HZ
+    between_hz = min(max(frequency_hz, low_hz), high_hz) - low_hz
+    brainstem_hz = between_hz**2 / (2 * (high_hz - low_hz)) + max(0.0, frequency_hz - high_hz)
+    return (
+        responses.assr_latency_ms * (frequency_hz - brainstem_hz) + _BRAINSTEM_ASSR_MS * brainstem_hz
+    ) / 1e3
+
+
+@cache
+def _own_waves(seed: int | None) -> dict[str, tuple[float, float, float, float, float | None]]:
+    """As `_WAVES`, with a skew. A listener's own differ by up to 6% in latency, and 30% in width and size."""
+    if seed is None:
+        return {name: (*wave, None) for name, wave in _WAVES.items()}
+    rng, own = generator(seed, 0xAB), {}
+    for name, (latency, width_ms, size, half_pps) in _WAVES.items():
+        later, wider, larger, skew = rng.uniform((0.94, 0.7, 0.7, -0.3), (1.06, 1.3, 1.3, 0.3)).tolist()
+        if name == "V":  # its latency and size are what `Responses` says
+            later = larger = 1.0
+        own[name] = (latency * later, width_ms * wider, size * larger, half_pps, skew)
+    return dict(own)
+
+
+def _wave(
+    time_ms: NDArray[np.float64], centre_ms: float, width_ms: float, skew: float | None
+) -> NDArray[np.float64]:
+    """A Gaussian; or, with a skew, a raised cosine of about that width whose two flanks differ."""
+    if skew is None:
+        return _bump(time_ms, centre_ms, width_ms)
+    flank_ms = 2.4 * width_ms * np.where(time_ms < centre_ms, 1 - skew, 1 + skew)
+    return np.asarray((1 + np.cos(np.pi * np.clip((time_ms - centre_ms) / flank_ms, -1, 1))) / 2)
 
 
 def _bump(time_ms: NDArray[np.float64], centre_ms: float, width_ms: float) -> NDArray[np.float64]:

@@ -66,10 +66,10 @@ def draw_head(
         responses=responses if (responds if responder is None else responder) else NO_RESPONSES,
         hearing=_draw_hearing(rng),
         noise=Noise(
-            scale=_log_uniform(rng, 0.7, 1.4),
+            scale=log_uniform(rng, 0.7, 1.4),
             offset_uv=rng.uniform(5_000, 40_000),
             drift_uv=rng.uniform(20, 300),
-            mains_uv=_log_uniform(rng, 0.3, 10),
+            mains_uv=log_uniform(rng, 0.3, 10),
             mains_hz=float(rng.choice([50, 60])),
             blinks_per_min=rng.uniform(0, 12),
             muscle_per_min=rng.uniform(0, 2),
@@ -79,26 +79,27 @@ def draw_head(
     )
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """One draw, whose logarithm is uniform."""
     return float(low * (high / low) ** rng.random())
 
 
 def _draw_tail(rng: np.random.Generator, family: str) -> Tail:
-    size_uv = float(rng.choice([-1, 1])) * _log_uniform(rng, 30, 200)
-    ratio = _log_uniform(rng, 0.04, 0.5) * (-1 if rng.random() < 0.8 else 1)
+    size_uv = float(rng.choice([-1, 1])) * log_uniform(rng, 30, 200)
+    ratio = log_uniform(rng, 0.04, 0.5) * (-1 if rng.random() < 0.8 else 1)
     proportional = family == "two" or (family != "two_skewed" and rng.random() < 0.5)
 
     def skew() -> float:
-        return 1.0 if proportional else _log_uniform(rng, 0.7, 1.4)
+        return 1.0 if proportional else log_uniform(rng, 0.7, 1.4)
 
     if family == "any_power_law":
-        law = PowerLaw(size_uv, _log_uniform(rng, 0.05, 0.5), rng.uniform(0.8, 2.0))
+        law = PowerLaw(size_uv, log_uniform(rng, 0.05, 0.5), rng.uniform(0.8, 2.0))
         return Tail((law,), (PowerLaw(size_uv * ratio, law.knee_ms * skew(), law.exponent * skew()),))
     count = {"one": 1, "several": int(rng.integers(3, 5)), "mixed_sign": int(rng.integers(2, 5))}.get(
         family, 2
     )
     edges_ms = np.geomspace(0.05, 5, count + 1)
-    taus_ms = [_log_uniform(rng, edges_ms[i], edges_ms[i + 1]) for i in range(count)]
+    taus_ms = [log_uniform(rng, edges_ms[i], edges_ms[i + 1]) for i in range(count)]
     flipped = rng.integers(1, count) if family == "mixed_sign" else None
     ipsi = tuple(
         Decay(size_uv * (0.1 / tau_ms) ** 0.5 * rng.uniform(0.5, 1.2) * (-1 if i == flipped else 1), tau_ms)
@@ -109,12 +110,12 @@ def _draw_tail(rng: np.random.Generator, family: str) -> Tail:
 
 
 def _draw_implant(rng: np.random.Generator, tail: Tail) -> Implant:
-    spike_uv = float(rng.choice([-1, 1])) * _log_uniform(rng, 1000, 10_000)
-    power_up_uv = _log_uniform(rng, 60, 600)
+    spike_uv = float(rng.choice([-1, 1])) * log_uniform(rng, 1000, 10_000)
+    power_up_uv = log_uniform(rng, 60, 600)
     return Implant(
         tail=tail,
-        spike_uv=(spike_uv, -spike_uv * _log_uniform(rng, 0.05, 0.5)),
-        power_up_uv=(power_up_uv, -power_up_uv * _log_uniform(rng, 0.05, 0.5)),
+        spike_uv=(spike_uv, -spike_uv * log_uniform(rng, 0.05, 0.5)),
+        power_up_uv=(power_up_uv, -power_up_uv * log_uniform(rng, 0.05, 0.5)),
         power_up_us=float(rng.choice([0, 0, 25, 144])),
         nonlinearity=rng.uniform(-0.15, 0.15),
         drift=rng.uniform(0, 0.08),
@@ -124,24 +125,24 @@ def _draw_implant(rng: np.random.Generator, tail: Tail) -> Implant:
 
 
 def _draw_responses(rng: np.random.Generator) -> Responses:
-    acc_uv = _log_uniform(rng, 1.9, 10.4)
+    acc_uv = log_uniform(rng, 1.9, 10.4)
     return Responses(
-        assr_uv=_log_uniform(rng, 0.25, 0.9),
+        assr_uv=log_uniform(rng, 0.25, 0.9),
         assr_latency_ms=rng.uniform(35, 45),
-        abr_uv=_log_uniform(rng, 0.45, 1.4),
+        abr_uv=log_uniform(rng, 0.45, 1.4),
         wave_v_ms=rng.uniform(3.5, 4.1),
         acc_uv=acc_uv,
         n1_ms=rng.uniform(95, 140),
-        acfr_uv=acc_uv * _log_uniform(rng, 0.03, 0.1),
+        acfr_uv=acc_uv * log_uniform(rng, 0.03, 0.1),
     )
 
 
 def _draw_hearing(rng: np.random.Generator) -> Hearing:
-    typical_ua, range_db = _log_uniform(rng, 170, 330), rng.uniform(5, 9)
-    thresholds_ua = [typical_ua * _log_uniform(rng, 0.8, 1.25) for _ in range(_ELECTRODES)]
+    typical_ua, range_db = log_uniform(rng, 170, 330), rng.uniform(5, 9)
+    thresholds_ua = [typical_ua * log_uniform(rng, 0.8, 1.25) for _ in range(_ELECTRODES)]
     return Hearing(
         electrodes=tuple(
-            Electrode(ua, ua * 10 ** ((range_db + rng.uniform(-1, 1)) / 20), _log_uniform(rng, 0.75, 1.33))
+            Electrode(ua, ua * 10 ** ((range_db + rng.uniform(-1, 1)) / 20), log_uniform(rng, 0.75, 1.33))
             for ua in thresholds_ua
         ),
         saturation=rng.uniform(0, 0.8),

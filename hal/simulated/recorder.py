@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hal.simulated import front_end, kernels, physiology
 from hal.simulated.artifact import ArtifactSources
 from hal.simulated.background import Background
+from hal.simulated.filters import DigitalFilters, oversampling
 from hal.simulated.head import Head
 from hal.simulated.neural import NeuralSources
 from hal.simulated.noise import HYPER_RATE_HZ, white_uv_per_root_hz
@@ -50,11 +51,22 @@ class HeadRecorder:
         """Samples per second of the stimulator's clock, on which sample 0 is at time 0."""
         self.next_sample = 0
         self._head = head
-        self._factor = factor = max(1, int(sample_rate_hz // _SLOW_RATE_HZ))
-        self._points = max(1, round(step_s * sample_rate_hz / factor))
-        self.step_samples = self._points * factor
-        self._artifact = ArtifactSources(head, sample_rate_hz, self.samples_per_s)
-        self._neural = NeuralSources(head, sample_rate_hz, self.samples_per_s, factor)
+        self._filters, self._oversampling = (
+            DigitalFilters(head, sample_rate_hz),
+            oversampling(head, sample_rate_hz),
+        )
+        slow_factor = max(1, int(sample_rate_hz // _SLOW_RATE_HZ))
+        self._points = max(1, round(step_s * sample_rate_hz / slow_factor))
+        self.step_samples = self._points * slow_factor
+        # From here on, rates and samples are the converter's.
+        sample_rate_hz, samples_per_s = (
+            sample_rate_hz * self._oversampling,
+            self.samples_per_s * self._oversampling,
+        )
+        self._factor = factor = slow_factor * self._oversampling
+        self._converted_samples = self._points * factor
+        self._artifact = ArtifactSources(head, sample_rate_hz, samples_per_s)
+        self._neural = NeuralSources(head, sample_rate_hz, samples_per_s, factor)
         self._background = Background(head, sample_rate_hz, factor, seed)
         self._triggers: list[tuple[int, int]] = []
 
@@ -68,9 +80,8 @@ class HeadRecorder:
         self._slow_mixing = neural[2:].T.astype(np.float32)
         # The rows run on past the step, to hold what its last pulses and changes have yet to cause.
         settle = 2 * front_end.SETTLE_SAMPLES
-        self._fast = np.zeros(
-            (len(fast), self.step_samples + int(0.02 * sample_rate_hz) + settle), np.float32
-        )
+        reach_samples = int(max(0.02, self._artifact.reach_s + 2 * LOOKAHEAD_S) * sample_rate_hz)
+        self._fast = np.zeros((len(fast), self._converted_samples + reach_samples + settle), np.float32)
         ahead_s = max(physiology.CORTEX_S, head.responses.assr_latency_ms / 1e3) + 0.02
         self._slow = np.zeros((2, self._points + int(ahead_s * sample_rate_hz / factor) + settle), np.float32)
 
@@ -89,28 +100,27 @@ class HeadRecorder:
 
     def record(self, trains: Iterable[Train], marks: Iterable[Mark]) -> Block:
         """The next step, given what was delivered since the last. Nothing comes before `LOOKAHEAD_S`."""
-        first = self.next_sample
+        first, count = self.next_sample * self._oversampling, self._converted_samples
         for train in trains:
-            if compliance_ua := self._head.implant.compliance_ua:
-                train = replace(train, currents_ua=np.minimum(train.currents_ua, compliance_ua))
+            train = replace(train, currents_ua=physiology.delivered_ua(self._head, train.currents_ua))
             self._neural.draw_cortex(self._slow, first // self._factor, train)
             self._neural.draw_brainstem(self._fast[:2], first, train)
             if len(train.onsets_s):
                 self._artifact.draw(self._fast[self._artifact_rows], first, train)
                 self._neural.draw_twitch(self._fast[-1], first, train)
-        self._artifact.complete(self._fast[self._artifact_rows], self.step_samples)
+        self._artifact.complete(self._fast[self._artifact_rows], count)
         slow = self._background.take(self._points) + self._slow_mixing @ self._slow[:, : self._points + 1]
         slow *= self._counts_per_uv[:, None]
-        counts = np.empty((self.step_samples, len(slow)), np.int32)
+        counts = np.empty((count, len(slow)), np.int32)
         keys = self._white_keys + np.uint64(first)
         kernels.digitise(
             counts, self._fast, self._fast_mixing, slow, self._white, keys, self._offsets, RAIL_24_BIT_COUNTS
         )
-        for rows, used in ((self._fast, self.step_samples), (self._slow, self._points)):
+        for rows, used in ((self._fast, count), (self._slow, self._points)):
             rows[:, :-used] = rows[:, used:]
             rows[:, -used:] = 0
-        self.next_sample += self.step_samples
-        return Block(self.stream, first, counts, self._status(first, marks))
+        first_sample, self.next_sample = self.next_sample, self.next_sample + self.step_samples
+        return Block(self.stream, first_sample, self._filters(counts), self._status(first_sample, marks))
 
     def trigger_sample(self, mark: Mark) -> int:
         """The first sample that shows a trigger."""

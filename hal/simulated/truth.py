@@ -60,7 +60,9 @@ class Truth:
         """
         played = self._segments[segment]
         rate_pps = played.played_rate_pps or 0.0
-        size = physiology.growth(self._head.hearing, played, played.current_ua or 0)
+        size = physiology.growth(
+            self._head.hearing, played, physiology.delivered_ua(self._head, played.current_ua or 0)
+        )
         lags_s = np.asarray(lag_s, float)[..., None]
         if not rate_pps:  # a click, at one level
             size, lags_s = np.ones(()), lags_s - physiology.EAR_DELAY_S
@@ -95,7 +97,8 @@ class Truth:
         if not segment.played_rate_pps:
             return 0j
         train = Train.of(segment)
-        sizes = physiology.growth(self._head.hearing, segment, train.currents_ua[train.leads])
+        currents_ua = physiology.delivered_ua(self._head, train.currents_ua[train.leads])
+        sizes = physiology.growth(self._head.hearing, segment, currents_ua)
         times_s = train.onsets_s[train.leads] + physiology.brainstem_delay_s(sizes)
         drive = np.mean(sizes * np.exp(-2j * np.pi * frequency_hz * times_s))
         lags_s = np.arange(0, physiology.BRAINSTEM_S, _LAG_STEP_S)
