@@ -9,14 +9,15 @@ from pydantic import Field
 
 from protocol.base import Lenient
 from protocol.measures import MeasureName
-from protocol.results import Estimate, GroupDelay, Notice, SpatialComponent
+from protocol.results import Condition, Estimate, GroupDelay, Notice, SpatialComponent
 
 
 class EstimateUpdate(Lenient):
-    """Topic `estimate`: every estimate of the run, after each epoch."""
+    """Topic `estimate`: every condition and estimate of the run, after each epoch."""
 
     estimates: list[Estimate]
     group_delays: list[GroupDelay]
+    conditions: list[Condition] = Field(default_factory=list)
 
 
 class Waveform(Lenient):

@@ -72,6 +72,8 @@ class Segment(StimulusKeys):
     burst_rate_pps: Number | None = Field(None, gt=0, le=50_000)
     """The rate of pulses within a burst."""
     measures: list[MeasureName] = Field(default_factory=list, max_length=len(NEEDS))
+    control: bool = False
+    """Its current is below threshold, so it shows the artifact of the segments with the same pulses, and no more."""
 
     @property
     def played_rate_pps(self) -> float | None:

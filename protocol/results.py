@@ -60,6 +60,26 @@ class Estimate(Lenient):
     """Why the flags stand as they do, in plain words."""
 
 
+class Condition(Lenient):
+    """One verdict on one stimulus, from all its channels, modulation frequencies and harmonics."""
+
+    measure: MeasureName
+    segments: list[str]
+    channels: list[str]
+    """Those that went into the verdict."""
+    amplitude_uv: float | None = None
+    """As in an estimate: of the channels' weighted mean, or of one channel where only that shows the response."""
+    noise_uv: float | None = None
+    latency_ms: float | None = None
+    """assr: the group delay, once detected. abr: wave V. acc: N1. acfr: from the phase."""
+    ruled_out_uv: float | None = None
+    significant: bool = False
+    origin: Origin = "unverified"
+    detected: bool = False
+    """As in an estimate. `alpha` holds for the condition as a whole, however many channels it has."""
+    reason: str = ""
+
+
 class GroupDelay(Lenient):
     """The slope of phase against frequency."""
 
@@ -145,6 +165,7 @@ class DeclaredFilter(Lenient):
 class Results(Lenient):
     """Everything that a run has found."""
 
+    conditions: list[Condition] = Field(default_factory=list)
     estimates: list[Estimate] = Field(default_factory=list)
     group_delays: list[GroupDelay] = Field(default_factory=list)
     warnings: list[Notice] = Field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The plan's keys for how a rig sends its triggers and keeps its time."""
+"""The plan's keys for how a rig sends its triggers, keeps its time and filters."""
 
 from typing import Annotated, Literal
 
@@ -30,3 +30,7 @@ class Rig(Strict):
     """How long after its trigger a trial starts. Left out: it is found from the pulses, and is 0 for a sound."""
     clock_offset_ppm: Number | None = Field(None, ge=-2000, le=2000)
     """How much faster a sound card's clock runs than the amplifier's. Pulses show their own."""
+    high_pass_hz: Number | None = Field(None, ge=0)
+    low_pass_hz: Number | None = Field(None, ge=0)
+    notch_hz: Number | None = Field(None, ge=0)
+    """The amplifier's filters, where 0 says that there is none. Left out: as the file says, or else unknown."""

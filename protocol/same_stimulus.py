@@ -17,7 +17,7 @@ _KEYS: dict[Aspect, tuple[str, ...]] = {
     "modulation_frequency": ("modulation_hz",),
     "burst_length": ("burst_pulses", "burst_rate_pps"),
 }
-_NOT_PLAYED = {"name", "duration_s", "measures", "whole_cycles"}
+_NOT_PLAYED = {"name", "duration_s", "measures", "whole_cycles", "control"}
 # Rounding to whole cycles moves a rate by up to half a pulse per segment: this much, for 330 pulses.
 _RATE_TOLERANCE = 0.0015
 

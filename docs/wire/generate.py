@@ -16,7 +16,7 @@ from protocol.block import Block, Stream
 from protocol.events import EstimateUpdate, SignalHeader
 from protocol.fitting import FitResult, FitSettings
 from protocol.plan import Plan
-from protocol.results import Estimate, Notice, Results
+from protocol.results import Condition, Estimate, Notice, Results
 
 REQUESTS = {
     "start": messages.StartRequest,
@@ -77,6 +77,8 @@ def examples() -> dict[str, tuple[str, list]]:
     values = {"frequency_hz": 40.0390625, "amplitude_uv": 0.47, "phase_deg": -36.5, "noise_uv": 0.09}
     flags = {"p_value": 1e-9, "significant": True, "origin": "neural", "detected": True}
     estimate = Estimate(**what, **values, **flags, epochs=60)
+    pooled = {"segments": ["am40"], "channels": ["MaL", "MaR"], "amplitude_uv": 0.47, "noise_uv": 0.08}
+    condition = Condition(measure="assr", **pooled, significant=True, origin="neural", detected=True)
     signal = SignalHeader(
         **{"stream": "example", "channels": ["MaL", "MaR"], "sample_rate_hz": 16384.0, "first_sample": 64},
         **{"decimation": 16, "centre_samples": 7.5, "delay_samples": 2048},
@@ -96,7 +98,9 @@ def examples() -> dict[str, tuple[str, list]]:
         "request-stop": ("request", [codec.pack({"id": "example-3", "op": "stop"})]),
         "reply-ok": ("reply", [codec.pack({"id": "example-1", "ok": True, "result": {"run": "r1"}})]),
         "reply-error": ("reply", [codec.pack({"id": "example-4", "ok": False, "error": refusal})]),
-        "estimate": published("estimate", EstimateUpdate(estimates=[estimate], group_delays=[])),
+        "estimate": published(
+            "estimate", EstimateUpdate(estimates=[estimate], group_delays=[], conditions=[condition])
+        ),
         "detection": published("detection", estimate),
         "signal": published("signal", signal, np.array([[1.5, -0.25], [1.0, 0.0]], np.float32)),
         "warning": published("warning", Notice(code="gap", message="1,024 samples were lost")),

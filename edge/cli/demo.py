@@ -20,7 +20,7 @@ from protocol.results import Estimate, Results
 if TYPE_CHECKING:
     from hal.simulated import SimulatedAmplifier
 
-_EPOCHS = 70  # enough for the responder to be detected
+_EPOCHS = 60  # enough for the responder to be detected
 _BLOCK_SAMPLES = 8192  # large blocks cost less, flat out
 _LISTENERS = {
     "responder": "A listener who responds strongly, under an artifact that outlasts the pulse interval",
@@ -37,7 +37,7 @@ PLAN = Plan.model_validate(
     {
         "montage": {"reference": "Fz", "ipsi": "MaL", "contra": "MaR", "inverted": True},
         "trial": [
-            *(_trial(hz, f"am{hz}", "assr", rate_pps=900, modulation_hz=hz) for hz in (34, 37, 40, 43)),
+            *(_trial(hz, f"am{hz}", "assr", rate_pps=900, modulation_hz=hz) for hz in (30, 34, 38, 42, 46)),
             _trial(128, "pps128", "ffr", rate_pps=128),
         ],
     }
@@ -148,6 +148,7 @@ def _text(outcome: _Outcome) -> str:
     headings = ["response", "channel", ">found µV", ">true µV", ">noise µV", ">found °", ">true °", "flag"]
     lines = [
         f"{_LISTENERS[outcome.listener]}. The implant is beside MaL.",
+        output.conditions_text(results.conditions) + "\n",
         output.table(headings, map(_row, results.estimates, outcome.truths_uv)),
     ]
     true = f"true: {outcome.true_latency_ms:.1f} ms" if outcome.true_latency_ms else "no true response"
@@ -157,7 +158,6 @@ def _text(outcome: _Outcome) -> str:
         if delay.measure == "assr"
     ]
     lines += map(output.warning_line, results.warnings)
-    lines.append(
-        f"Detected: {sum(each.detected for each in results.estimates)} of {len(results.estimates)}.\n"
-    )
+    detected = sum(each.detected for each in results.conditions)
+    lines.append(f"Detected: {detected} of {len(results.conditions)} conditions.\n")
     return "\n".join(lines)

@@ -50,7 +50,7 @@ def _table(args: argparse.Namespace) -> None:
         tables = {name: make(found) for name, make in TABLES.items()}
     if args.table not in (None, *tables):
         raise InputError(f"{args.source} has no table {args.table!r}; choose from {', '.join(tables)}")
-    table = tables[args.table or next(iter(tables))]
+    table = tables[args.table or ("electrodes" if isinstance(found, FitResult) else "estimates")]
     if args.output is None:
         write_csv(cast(TextIO, codecs.getwriter("utf-8")(sys.stdout.buffer)), *table)
         return

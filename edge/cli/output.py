@@ -10,7 +10,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from protocol.measures import label
-from protocol.results import Estimate, Notice, Results
+from protocol.results import Condition, Estimate, Notice, Results
+from protocol.warning_text import listed
 
 _LOG_PROGRESS_EVERY_S = 5.0  # where there is no terminal to redraw
 
@@ -49,13 +50,29 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     )
 
 
-def verdict(estimate: Estimate) -> str:
-    """An estimate's flags in a word or two."""
-    if estimate.detected:
+def verdict(judged: Estimate | Condition) -> str:
+    """The flags in a word or two."""
+    if judged.detected:
         return "DETECTED"
-    if not estimate.epochs:
+    if not (judged.epochs if isinstance(judged, Estimate) else judged.channels):
         return "no epochs"
-    return f"significant, {estimate.origin}" if estimate.significant else "not significant"
+    return f"significant, {judged.origin}" if judged.significant else "not significant"
+
+
+def conditions_text(conditions: Sequence[Condition]) -> str:
+    """One line for each stimulus; nothing for a run that was stored without them."""
+    headings = ["condition", "measure", "verdict", ">µV", ">noise µV", ">at most µV", ">ms"]
+    rows = [
+        [
+            listed(each.segments, most=5),
+            each.measure,
+            verdict(each),
+            *map(number, (each.amplitude_uv, each.noise_uv, each.ruled_out_uv)),
+            number(each.latency_ms, 1),
+        ]
+        for each in conditions
+    ]
+    return table(headings, rows) if rows else ""
 
 
 def _estimate_row(estimate: Estimate) -> list[str]:
@@ -75,7 +92,7 @@ def _estimate_row(estimate: Estimate) -> list[str]:
 
 
 def results_text(results: Results) -> str:
-    """Estimates, group delays, the flags' reasons and warnings, for a person to read."""
+    """Conditions, estimates, group delays, the flags' reasons and warnings, for a person to read."""
     headings = [
         "segment",
         "measure",
@@ -89,7 +106,10 @@ def results_text(results: Results) -> str:
         "flag",
     ]
     headings.append("peaks" if any(estimate.peaks for estimate in results.estimates) else "")
-    parts = [table(headings, map(_estimate_row, results.estimates)) if results.estimates else "No estimates."]
+    parts = [conditions_text(results.conditions)]
+    parts.append(
+        table(headings, map(_estimate_row, results.estimates)) if results.estimates else "No estimates."
+    )
     parts.append(
         "\n".join(
             plain(

@@ -104,7 +104,11 @@ class Publisher:
         if results.estimates == self._estimates or not any(each.epochs for each in results.estimates):
             return
         detected = {estimate_key(each) for each in self._estimates if each.detected}
-        self.send_event(EstimateUpdate(estimates=results.estimates, group_delays=results.group_delays))
+        self.send_event(
+            EstimateUpdate(
+                estimates=results.estimates, group_delays=results.group_delays, conditions=results.conditions
+            )
+        )
         for estimate in results.estimates:
             if estimate.detected != (estimate_key(estimate) in detected):
                 self.send_event(estimate)

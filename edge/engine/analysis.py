@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from edge.engine.artifact.blinks import BlinkRemover
+from edge.engine.artifact.controls import is_control
 from edge.engine.artifact.dss import FEWEST_CHANNELS
 from edge.engine.artifact.group import ArtifactGroup, GroupFit
 from edge.engine.epochs.epoch import Epoch, EpochSums, make_epoch
@@ -103,6 +104,10 @@ class Analysis:
             for measure in self.measures.get(segment.name, []):
                 if measure.add(epoch):
                     self._note_change(measure)
+        for member in self.groups[epoch.grid].members if is_control(run.epochs[name].segment) else ():
+            for measure in self.measures[member.segment.name]:
+                if measure.see_control(run.epochs[name]):
+                    self._note_change(measure)
         for measure in self.measures[name] if is_new else ():
             yield from measure.apply_fit()
         self.changed_segments[name] = None
@@ -118,7 +123,7 @@ class Analysis:
             self.groups[epoch.grid] = ArtifactGroup(epoch.grid, run.channels, run.plan.artifact)
         segment = next(each for each in trial.segment if each.name == name)
         epochs = run.epochs[name] = SegmentEpochs(
-            segment, epoch, run.plan.epochs, table_budget_bytes(run.plan)
+            segment, trial, epoch, run.plan.epochs, table_budget_bytes(run.plan)
         )
         self.groups[epoch.grid].members.append(epochs)
         self.measures[name] = []
@@ -142,12 +147,14 @@ class Analysis:
         yield
 
     def _apply(self, group: ArtifactGroup, fit: GroupFit) -> Steps[None]:
-        """As an update, so that no reading ever mixes two fits: the delay test relies on that."""
+        """As an update, so that no reading ever mixes two fits: the eASSR's frequencies rely on that."""
         group.fit = fit
         self.summary.forget()
         for member in group.members:
             for measure in self.measures[member.segment.name]:
                 yield from measure.apply_fit()
+                yield
+                measure.table.renew_pooling(measure.name, self.run.health.good)
                 self._note_change(measure)
                 yield
             self.changed_segments[member.segment.name] = None

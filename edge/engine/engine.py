@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge.engine.input.continuity import FIRST_BLOCK, Continuation, Continuity, StreamCounts
+from edge.engine.input.filters import declared, weakening_notices
 from edge.engine.input.trigger_channel import TriggerChannel
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
@@ -68,7 +69,8 @@ class Engine:
         warnings = (
             self._notices.events() + epocher.timeline.unseen() + epocher.ledger.notices() + results.warnings
         )
-        filters = list(self._stream.filters) if self._stream else []
+        filters = declared(self._plan, self._stream) if self._stream else []
+        warnings += weakening_notices(self._plan, filters)
         return results.model_copy(
             update={"warnings": warnings, "epoch_counts": epocher.ledger.counts(), "filters": filters}
         )

@@ -48,7 +48,7 @@ def peak_mb(plan: Plan, stream: Stream) -> float:
     fits_bytes, refits_bytes = [], []
     for members in groups.values():
         bins = _bins(members[0], plan, sample_rate_hz)
-        widths |= {segment.name: row_width(bins, bool(segment.modulation_hz)) for segment in members}
+        widths |= {segment.name: row_width(bins, segment) for segment in members}
         fits_bytes.append(_fit_bytes(members, plan, channels, bins))
         refits_bytes.append(fits_bytes[-1] + _refit_bytes(members, channels, bins))
     segments_bytes = [

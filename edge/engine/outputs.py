@@ -71,7 +71,9 @@ class Outputs:
         analysis.changed_measures.clear()
         results = analysis.summary.results()
         self.events.append(
-            EstimateUpdate.model_construct(estimates=results.estimates, group_delays=results.group_delays)
+            EstimateUpdate.model_construct(
+                estimates=results.estimates, group_delays=results.group_delays, conditions=results.conditions
+            )
         )
         for estimate in results.estimates:
             key = estimate.segment, estimate.measure, estimate.channel, estimate.harmonic

@@ -17,6 +17,7 @@ from edge.engine.artifact.removal import grid_needs
 from edge.engine.epochs.epoch import EpochSums
 from edge.engine.epochs.epocher import Epocher, kept_samples, tick_samples
 from edge.engine.input.channels import resolve
+from edge.engine.input.filters import with_declared_notch
 from edge.engine.input.ring import Ring, uv_per_unit
 from edge.engine.input.status import StatusReader
 from edge.engine.live_signal.cleaner import Cleaner
@@ -60,7 +61,7 @@ class Pipeline:
         self._status = StatusReader(plan, stream.sample_rate_hz, notices)
         needs = grid_needs(METHODS[plan.artifact.method], plan.artifact)
         self.epocher = Epocher(plan, stream, channels, self._ring, needs, notices)
-        self.analysis = Analysis(plan, channels)
+        self.analysis = Analysis(with_declared_notch(plan, stream), channels)
         self._on_epoch = on_epoch or self.analysis.add_sums
         self._cleaner = Cleaner(plan, channels, self._ring, tick) if signal else None
         self.signal_notices = Notices()

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from edge.findings import Findings
 from protocol.events import Template, Waveform
-from protocol.results import Estimate, FieldPower, Notice, SweepPoint
+from protocol.results import Condition, Estimate, FieldPower, Notice, SweepPoint
 
 Row = dict[str, Any]
 Table = tuple[list[str], Iterable[Row]]
@@ -40,6 +40,14 @@ def _cell(value: Any) -> Any:
 
 def _of_models(model: type[BaseModel], items: Iterable[BaseModel]) -> Table:
     return [name for name in model.model_fields if name != "peaks"], (item.model_dump() for item in items)
+
+
+def _conditions(findings: Findings) -> Table:
+    rows = (
+        each.model_dump() | {"segments": " ".join(each.segments), "channels": " ".join(each.channels)}
+        for each in findings.results.conditions
+    )
+    return list(Condition.model_fields), rows
 
 
 def _peaks(findings: Findings) -> Table:
@@ -103,6 +111,7 @@ def _templates(findings: Findings) -> Table:
 
 
 TABLES: dict[str, Callable[[Findings], Table]] = {
+    "conditions": _conditions,
     "estimates": lambda findings: _of_models(Estimate, findings.results.estimates),
     "peaks": _peaks,
     "group-delays": _group_delays,

@@ -36,7 +36,7 @@ DEFAULTS = {
 }
 
 
-class Condition:
+class FittedStimulus:
     """Refuses, before anything is played, settings that the limits wouldn't allow up to the ceiling."""
 
     def __init__(self, settings: FitSettings, electrode: int, burst_pulses: int, armed: Gate) -> None:
@@ -106,10 +106,10 @@ class Condition:
         return validated(Plan, fields, "the fitting's plan", "refused")
 
 
-def conditions_of(settings: FitSettings, gate: Gate) -> list[Condition]:
+def conditions_of(settings: FitSettings, gate: Gate) -> list[FittedStimulus]:
     """In the order in which they are measured."""
     return [
-        Condition(settings, electrode, burst_pulses, gate)
+        FittedStimulus(settings, electrode, burst_pulses, gate)
         for electrode in settings.electrodes
         for burst_pulses in settings.burst_pulses
     ]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from edge.fitting.condition import Condition
+from edge.fitting.condition import FittedStimulus
 from edge.fitting.growth import Growth, Point, fit_growth, to_db, to_ua
 from edge.fitting.reading import ChannelReading, LevelReading
 from hal.stimulator.monitor.finding import Finding
@@ -63,7 +63,7 @@ class _Halted(Exception):
 class Search:
     """One condition's levels so far, and the ways to choose the next."""
 
-    def __init__(self, condition: Condition) -> None:
+    def __init__(self, condition: FittedStimulus) -> None:
         self._condition = condition
         self._levels: list[Level] = []
         self._points: list[Point] = []

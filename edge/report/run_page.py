@@ -10,7 +10,8 @@ from edge.report.markup import Child, el, figure, gallery, heading, section, tab
 from edge.report.run_plots import Colours, measure_name
 from protocol.measures import NEEDS
 from protocol.plan import channel_key
-from protocol.results import Estimate, Peak, Results
+from protocol.results import Condition, Estimate, Peak, Results
+from protocol.warning_text import listed
 
 
 def run_main(findings: Findings, kind: str = "Report", time_label: str = "Time (s)") -> Element:
@@ -58,6 +59,7 @@ def run_main(findings: Findings, kind: str = "Report", time_label: str = "Time (
         "main",
         heading(kind, findings.title, _headline(results), [*findings.facts, *_counts(findings)]),
         warnings(results.warnings),
+        _conditions(results.conditions),
         _flags(results, colours),
         *(gallery(title, caption, cards, key) for title, caption, cards in galleries),
         *_further_tables(results),
@@ -85,13 +87,17 @@ def _colours(results: Results, roles: dict[str, str]) -> Colours:
 def _headline(results: Results) -> str:
     if not any(each.epochs for each in results.estimates):
         return "No epoch has been analysed."
-    count, detected = len(results.estimates), sum(each.detected for each in results.estimates)
-    doubtful = sum(each.significant and not each.detected for each in results.estimates)
-    estimates = f"{count} estimate{'s' * (count > 1)}"
-    text = f"A response is detected in {detected} of {estimates}." if detected else "No response is detected."
+    # A run that was stored by an earlier release has no conditions.
+    judged, noun = (
+        (results.conditions, "condition") if results.conditions else (results.estimates, "estimate")
+    )
+    count, detected = len(judged), sum(each.detected for each in judged)
+    doubtful = sum(each.significant and not each.detected for each in judged)
+    counted = f"{count} {noun}{'s' * (count > 1)}"
+    text = f"A response is detected in {detected} of {counted}." if detected else "No response is detected."
     if doubtful:
         verb = "is" if doubtful == 1 else "are"
-        among = "more" if detected else f"of {estimates}"
+        among = "more" if detected else f"of {counted}"
         text += f" {doubtful} {among} {verb} significant, but not shown to be neural."
     return text
 
@@ -114,16 +120,43 @@ def _counts(findings: Findings) -> Iterator[tuple[str, str]]:
         yield "Artifact method", ", ".join(methods)
 
 
-def _badge(estimate: Estimate) -> Element:
-    if estimate.detected:
+def _badge(judged: Estimate | Condition) -> Element:
+    if judged.detected:
         return el("span.badge.yes", "Detected")
-    if not estimate.significant:
-        return el("span.badge", "Not significant" if estimate.epochs else "No epochs")
+    if not judged.significant:
+        has_epochs = judged.epochs if isinstance(judged, Estimate) else judged.channels
+        return el("span.badge", "Not significant" if has_epochs else "No epochs")
     return (
         el("span.badge.bad", "Artifact")
-        if estimate.origin == "artifact"
+        if judged.origin == "artifact"
         else el("span.badge.doubt", "Unverified")
     )
+
+
+def _conditions(conditions: list[Condition]) -> Element | None:
+    rows: list[list[Child]] = [
+        [
+            listed(each.segments),
+            _badge(each),
+            NEEDS[each.measure].title,
+            *map(figure, (each.amplitude_uv, each.noise_uv, each.ruled_out_uv)),
+            figure(each.latency_ms, 1),
+            el("span.reason", each.reason),
+        ]
+        for each in conditions
+    ]
+    headings = [
+        "Segments",
+        "Verdict",
+        "Measure",
+        ">Amplitude µV",
+        ">Noise µV",
+        ">At most µV",
+        ">Latency ms",
+        "Why",
+    ]
+    caption = "One verdict for each stimulus, from all its channels and modulation frequencies."
+    return section("Conditions", caption, table(headings, rows)) if rows else None
 
 
 def _peaks(peaks: dict[str, Peak] | None) -> str:

@@ -80,7 +80,9 @@ class HeadRecorder:
         self._slow_mixing = neural[2:].T.astype(np.float32)
         # The rows run on past the step, to hold what its last pulses and changes have yet to cause.
         settle = 2 * front_end.SETTLE_SAMPLES
-        reach_samples = int(max(0.02, self._artifact.reach_s + 2 * LOOKAHEAD_S) * sample_rate_hz)
+        reach_samples = int(
+            (max(physiology.TWITCH_S, self._artifact.reach_s) + 2 * LOOKAHEAD_S) * sample_rate_hz
+        )
         self._fast = np.zeros((len(fast), self._converted_samples + reach_samples + settle), np.float32)
         ahead_s = max(physiology.CORTEX_S, head.responses.assr_latency_ms / 1e3) + 0.02
         self._slow = np.zeros((2, self._points + int(ahead_s * sample_rate_hz / factor) + settle), np.float32)

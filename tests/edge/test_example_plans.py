@@ -1,5 +1,6 @@
 """The example plans against the figures in their papers."""
 
+import re
 from typing import NamedTuple
 
 import pytest
@@ -76,9 +77,10 @@ ANALYSES = {
     "undurraga-2021-modulation-acfr-126": ANCHOR_AND_DSS,
     "undurraga-2021-modulation-acfr-801": DSS_ALONE,
 }
+FROM_PAPERS = [name for name in examples() if re.search(r"-20\d\d-", name)]
 
 
-@pytest.mark.parametrize("name", [name for name in examples() if not name.startswith("acoustic")])
+@pytest.mark.parametrize("name", FROM_PAPERS)
 def test_the_stimulus_is_the_papers(name):
     plan, paper = example(name), STIMULI[name]
     pulsed = [segment for segment in plan.segments if segment.rate_pps]
@@ -100,7 +102,7 @@ def test_depths_and_bursts_are_the_papers():
     assert {each.burst_rate_pps for each in bursts[1:] + example("saeedi-2020-bursts").segments} == {10_000}
 
 
-@pytest.mark.parametrize("name", [name for name in examples() if not name.startswith("acoustic")])
+@pytest.mark.parametrize("name", FROM_PAPERS)
 def test_the_published_analysis_is_the_papers(name):
     plan = example(name, published=True)
     assert (plan.artifact, plan.detection.alpha, plan.epochs) == ANALYSES[name]

@@ -29,7 +29,7 @@ def segment(**changes):
 
 
 def test_every_key_that_reaches_the_listener_tells_stimuli_apart():
-    unheard = {"name", "duration_s", "measures", "whole_cycles"}
+    unheard = {"name", "duration_s", "measures", "whole_cycles", "control"}
     assert OTHER_VALUES.keys() == Segment.model_fields.keys() - unheard - BURST_KEYS
     for key, value in OTHER_VALUES.items():
         assert stimulus(segment(**{key: value})) != stimulus(segment()), key

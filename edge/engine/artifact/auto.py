@@ -21,6 +21,9 @@ _LEAST_WAVE_RMS_UV, _LEAST_DIFFERENCE_RMS_UV = 0.12, 0.02
 # Tuned.
 _SLOW_INTERVALS, _SLOW_AMONG_MANY_INTERVALS = 1.5, 0.5
 _BRIEF_MS = 0.35  # a decay this fast is down to a tenth by 0.8 ms, where the first wave may come
+# A slow decay is much like a broad wave, so the fit may miss one of these, of this share of the tail; or of the
+# second share, where the mastoids' difference shows the tail's shape. Tuned.
+_UNFITTED_TAUS_MS, _UNFITTED_SHARE, _UNFITTED_BESIDE_DIFFERENCE_SHARE = np.array([1.0, 3.0]), 0.1, 0.005
 _TEMPLATE_TOLERANCE_UV = 0.1  # under the live signal's noise by a factor of ten or more
 
 
@@ -32,7 +35,7 @@ class AutoRemoval(Removal):
     demodulated_profile: int = field(kw_only=True)
     """The one with most epochs, whose noise and waves stand for all."""
     leaks_uv: Floats | None = None
-    """(bins, shapes): the error that the unknown waves put in the cleaned profile."""
+    """(bins, shapes): the error that unknown waves and unfitted decays put in the cleaned profile."""
 
     @cached_property
     def uncertain(self) -> bool:
@@ -50,7 +53,7 @@ class AutoRemoval(Removal):
         return self.steady_state(frequency_hz).weights()
 
     def bias_sd_uv(self, weights: Floats) -> float:
-        """How far plausible waves themselves may have pulled a readout (bins, features) of the cleaned profile."""
+        """How far those may have pulled a readout (bins, features) of the cleaned profile."""
         return 0.0 if self.leaks_uv is None else float(np.linalg.norm(weights.T @ self.leaks_uv))
 
 
@@ -80,7 +83,7 @@ def fit(evidence: Evidence) -> Steps[list[AutoRemoval]]:
     cleanings = yield from _pulse_cleanings(evidence, fits, plain)
     for removal, cleaning, own_uv in zip(removals, cleanings, average_uv, strict=False):
         removal.cleaning, removal.difference_cleaning = cleaning.own, cleaning.difference
-        removal.leaks_uv = cleaning.leaks_uv
+        removal.leaks_uv = np.hstack([cleaning.leaks_uv, _unfitted_uv(grid, cleaning, removal.fit, own_uv)])
         if cleaning.difference is not None:  # the live template should spare the waves as well
             subtracted_uv = own_uv - cleaning.own @ own_uv - cleaning.difference @ average_uv[-1]
             tail = _tail(grid, removal.fit, fits[-1].taus_ms, plain, subtracted_uv)
@@ -89,6 +92,14 @@ def fit(evidence: Evidence) -> Steps[list[AutoRemoval]]:
                 removal.tail = tail
             yield
     return removals
+
+
+def _unfitted_uv(grid: LagGrid, cleaning: PulseCleaning, fit: TailFit, profile_uv: Floats) -> Floats:
+    """(bins, decays): what slow decays that the fit took for waves would leave in the cleaned profile."""
+    bins = fit.model.bins
+    share = _UNFITTED_SHARE if cleaning.difference is None else _UNFITTED_BESIDE_DIFFERENCE_SHARE
+    unfitted = decays.shapes(grid.edges_of(bins), _UNFITTED_TAUS_MS).means
+    return np.asarray(share * np.ptp(profile_uv[bins]) * cleaning.own[:, bins] @ unfitted)
 
 
 def _with_difference(evidence: Evidence, mastoids: tuple[int, int]) -> Evidence:

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from edge.engine.arrays import Floats
+from edge.engine.arrays import Flags, Floats
 from edge.engine.artifact import METHODS, auto
 from edge.engine.artifact.auto import AutoRemoval
+from edge.engine.artifact.controls import Controls, fit_controls, is_control
 from edge.engine.artifact.dss import SpatialFilter, artifact_filter
 from edge.engine.artifact.removal import Evidence, FittedMethod, FixedMethod, LagProfile, Removal
 from edge.engine.artifact.tail_search import FEWEST_BINS
+from edge.engine.artifact.wave_space import WaveSpace, wave_space
 from edge.engine.epochs.grid import LagGrid, length
 from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
@@ -44,6 +46,16 @@ class Removals:
 
 
 @dataclass(frozen=True, eq=False)
+class PulseFit:
+    """What eFFR and eABR need beside the fit of the raw profiles."""
+
+    space: WaveSpace
+    controls: dict[SegmentEpochs, Controls]
+    removals: Sequence[AutoRemoval] | None = None
+    """`auto` on what the controls leave. None where they take nothing."""
+
+
+@dataclass(frozen=True, eq=False)
 class GroupFit:
     """The outcome of one refit."""
 
@@ -56,6 +68,7 @@ class GroupFit:
     """(channels, bins): what was fitted."""
     epochs: dict[str, int] = field(default_factory=dict)
     """How many epochs of each segment it saw."""
+    per_pulse: PulseFit | None = None
 
     @property
     def spatial_matrix(self) -> Floats | None:
@@ -123,7 +136,8 @@ class ArtifactGroup:
         if spatial_filter and steady:
             yield
             filtered = yield from self._removals(spatial_filter.applied(evidence))
-        return GroupFit(direct, filtered, spatial_filter, evidence.average_pulse_uv, epochs)
+        per_pulse = (yield from self._pulse_fit(evidence, members)) if evidence.per_pulse else None
+        return GroupFit(direct, filtered, spatial_filter, evidence.average_pulse_uv, epochs, per_pulse)
 
     def vouches_for(self, member: SegmentEpochs) -> bool:
         """Whether the fit has seen enough of a segment for a verdict to rest on it."""
@@ -131,23 +145,46 @@ class ArtifactGroup:
         return seen >= max(_FIRST_FIT_EPOCHS, member.table.added / (2 * _SEGMENT_GROWTH))
 
     def notices(self) -> list[Notice]:
-        """What the method says of itself, and where the tail model doesn't fit."""
-        notices, fit = list(self._notices), self.fit
-        if fit.direct:
-            notices += dict.fromkeys(notice for removal in fit.direct.method for notice in removal.notices)
-        reference = fit.filtered.reference if fit.filtered else None
-        if reference and sum(fit.epochs.values()) >= FEWEST_EPOCHS_TO_WARN:
-            uncertain = [removal.uncertain for removal in reference]
-            if any(uncertain) and (self._measures("modulation") or self._measures("pulse")):
-                where = f"{self._channels.named(np.array(uncertain))} at {1000 / self.grid.period_ms:.0f} pps"
-                message = (
-                    f"the tail model doesn't fit or isn't pinned down on {where}; amplitudes may be biased"
-                )
-                notices.append(Notice(code="tail_misfit", message=message))
-        return notices
+        """What the method says of itself."""
+        removals = self.fit.direct.method if self.fit.direct else []
+        return [*self._notices, *dict.fromkeys(notice for removal in removals for notice in removal.notices)]
+
+    def misfit_notices(self, uncertain: Flags) -> tuple[Notice, ...]:
+        """For a reading whose amplitude rests on decays that are in doubt on some channels: (channels,)."""
+        if not uncertain.any() or sum(self.fit.epochs.values()) < FEWEST_EPOCHS_TO_WARN:
+            return ()
+        where = f"{self._channels.named(uncertain)} at {1000 / self.grid.period_ms:.0f} pps"
+        message = f"the tail model doesn't fit or isn't pinned down on {where}; amplitudes may be biased"
+        return (Notice(code="tail_misfit", message=message),)
 
     def _measures(self, follows: Follows) -> bool:
         return bool(measures_following(follows, (member.segment for member in self.members)))
+
+    def _pulse_fit(self, evidence: Evidence, members: list[SegmentEpochs]) -> Steps[PulseFit | None]:
+        profiles_uv = np.array([member.profile_uv for member in members])
+        # Decays are nulled deeply enough to last until the next refit.
+        epochs = round(_REFIT_GROWTH * max(member.table.added for member in members))
+        epoch_s = min(member.resolving_s for member in members)
+        if not (space := (yield from wave_space(self.grid, profiles_uv, evidence.noise_uv, epochs, epoch_s))):
+            return None
+        controls = {}
+        for member in members:
+            controls[member] = fit_controls(member, members, space, self._channels.mastoids)
+            yield
+        if not any(each.any for each in controls.values()):
+            return PulseFit(space, controls)
+        tested = [each for member, each in controls.items() if not is_control(member.segment)] or [
+            *controls.values()
+        ]
+        longest = max(tested, key=lambda each: each.epochs.table.added)
+        profiles = [
+            LagProfile(each.less_difference(each.profile_uv()), each.epochs.table.kept_epochs())
+            for each in tested
+        ]
+        left = replace(evidence, profiles=profiles, noise_uv=longest.less_difference(longest.noise_uv()))
+        if any(each.difference_shares.any() for each in tested):  # the mastoids' difference has been used up
+            left = replace(left, channels=replace(left.channels, mastoids=None))
+        return PulseFit(space, controls, (yield from auto.fit(left)))
 
     def _removals(self, evidence: Evidence) -> Steps[Removals]:
         reference, method = (yield from auto.fit(evidence)), METHODS[self.method]

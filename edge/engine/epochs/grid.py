@@ -72,6 +72,7 @@ class LagGrid:
     burst_ms: float = 0.0
     pulsed: bool = True
     """Whether there are pulses, seen or not."""
+    pulse_end_ms: float = 0.0
 
     @cached_property
     def lags_ms(self) -> Floats:
@@ -223,6 +224,7 @@ def pulse_grid(
         level_ms=(in_ms(level[0]), in_ms(level[1])),
         level_method=level_method if shape else UNREMOVED,
         burst_ms=burst_ms,
+        pulse_end_ms=pulse_end / per_ms,
     )
 
 

@@ -12,7 +12,7 @@ from edge.engine.arrays import TINY, Floats
 from edge.engine.input import mains
 from edge.engine.steps import Steps
 from protocol.measures import NEEDS
-from protocol.plan import Segment
+from protocol.plan import Segment, measures_following
 
 CONSTANT, TREND, COSINE, SINE = range(4)
 """The first terms. The last two are the modulation's, where there is one."""
@@ -25,9 +25,12 @@ _PULSES_PER_TERM = 3  # with fewer, a nuisance's fit adds more noise than it tak
 # degree in cycles, so these keep it three times slower than the modulation. Tuned.
 _CURVES = ((5, 8, 64), (3, 5, 30))
 _MODULATION_HARMONICS = (2, 3)  # current maps to artifact and to response through a curve, which adds these
-_CORTICAL_BAND_HZ = 25.0  # just over the eACC's low-pass: hum that aliases into this band is left in
-_BRIEF_S = 0.5  # a segment shorter than this may be part of an alternation, whose response is in that band
-_RESOLVED = 0.9  # two frequencies can be told apart from about one cycle per epoch
+_BRIEF_S = (
+    0.5  # a segment shorter than this may be part of an alternation, whose response is in the cortex's band
+)
+# A line's leak counts as much as noise of this size at each pulse: an EEG's 3 µV, less a hundred epochs' averaging.
+_HUM_TOLERANCE_UV = 0.3
+_MOST_PULSES_FOR_HUM = 1500  # five seconds at 300 pps: a longer epoch lets too little in to matter
 _SINGULAR = 1e-14  # rounding, in a product of the design with itself
 MOST_TERMS = 1 + _CURVES[0][0] + 2 * (1 + len(_MODULATION_HARMONICS) + len(mains.STRONGEST_LINES_HZ))
 
@@ -75,7 +78,35 @@ def pulse_regression(
     solver, fitted = np.zeros_like(design), design[:, settled:]
     solver[:, settled:] = np.linalg.pinv(fitted @ fitted.T, _SINGULAR, hermitian=True) @ fitted
     lag_weights = solver[[CONSTANT, COSINE, SINE] if modulation_hz else [CONSTANT]]
+    if (
+        pulsed
+        and measures_following("pulse", [segment])
+        and _FEWEST_FOR_TREND <= used <= _MOST_PULSES_FOR_HUM
+    ):
+        yield
+        lag_weights[0, settled:] = _without_hum(
+            lag_weights[0, settled:], fitted, solver[:, settled:], times_stim_s[settled:]
+        )
     return PulseRegression(design, solver, lag_weights, settled, sinusoids)
+
+
+def _without_hum(weights: Floats, design: Floats, solver: Floats, times_s: Floats) -> Floats:
+    """The constant's `weights` (pulses,), changed as little as keeps out the hum that the fit has left in.
+
+    Such lines leak in through the epoch's edges, and don't average away if epochs hold whole cycles of the mains. A
+    line that can't be told from the pulses stays, and the measures allow for it. The other arrays are as in
+    `PulseRegression`, over these pulses.
+    """
+    interval_s = (times_s[-1] - times_s[0]) / (len(times_s) - 1)
+    free = ~np.isin(mains.LINES_HZ, mains.lines_locked_to(1 / interval_s, len(times_s) * interval_s)[0])
+    angles = 2 * np.pi * np.outer(mains.LINES_HZ[free], times_s)
+    sizes = np.tile(mains.LINES_UV[free], 2)[:, None] / _HUM_TOLERANCE_UV
+    lines = np.vstack([np.cos(angles), np.sin(angles)]) * sizes  # (2 × lines, pulses)
+    # The change lies outside the design, so that every term is still fitted exactly.
+    outside = lines - lines @ solver.T @ design
+    return np.asarray(
+        weights - np.linalg.solve(outside @ outside.T + np.eye(len(lines)), lines @ weights) @ outside
+    )
 
 
 def _frequencies_hz(segment: Segment, pulses: int, period_stim_s: float, degree: int) -> list[float]:
@@ -84,14 +115,17 @@ def _frequencies_hz(segment: Segment, pulses: int, period_stim_s: float, degree:
     One that aliases to fewer cycles than the slow curve's `degree` is a slow curve itself. Fitted twice, it would
     swamp the constant.
     """
-    rate_pps, resolution_hz = 1 / period_stim_s, _RESOLVED / (pulses * period_stim_s)
+    rate_pps, resolution_hz = 1 / period_stim_s, mains.RESOLVED / (pulses * period_stim_s)
     modulation_hz = segment.played_modulation_hz
 
     def alias_hz(frequency_hz: float) -> float:
         return abs(frequency_hz - rate_pps * round(frequency_hz / rate_pps))
 
+    # Hum that aliases into the cortex's band is left in, since its fit would take the response too.
     cortical = segment.duration_s < _BRIEF_S or any(NEEDS[name].is_slow for name in segment.measures)
-    hum_hz = [line for line in mains.STRONGEST_LINES_HZ if not cortical or alias_hz(line) > _CORTICAL_BAND_HZ]
+    hum_hz = [
+        line for line in mains.STRONGEST_LINES_HZ if not cortical or alias_hz(line) > mains.CORTICAL_BAND_HZ
+    ]
     harmonics_hz = [harmonic * modulation_hz for harmonic in _MODULATION_HARMONICS] if modulation_hz else []
     chosen_hz = [modulation_hz] if modulation_hz else []
     for frequency_hz in harmonics_hz + hum_hz:

@@ -1,12 +1,14 @@
 """What is kept of one segment's epochs: their profiles, and how their pulses' amplitude behaves."""
 
+import math
+
 import numpy as np
 
-from edge.engine.arrays import Complexes, Floats
+from edge.engine.arrays import Complexes, Floats, to_real
 from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.grid import length
 from edge.engine.epochs.table import EpochTable
-from protocol.plan import Epochs, Segment
+from protocol.plan import Epochs, Segment, Trial, measures_following
 from protocol.results import Notice
 
 _RECENT_EPOCHS = 16  # an electrode's impedance drifts over minutes, and this many epochs quarter the noise
@@ -17,21 +19,44 @@ _MOST_MEAN_SIGN = 0.8  # with under a tenth inverted, their difference is too no
 _SAG_PARTS, _SAG_SHARE, _SAG_STANDARD_ERRORS, _SAG_EPOCHS = 8, 0.03, 5, 4
 
 
-def row_width(bins: int, modulated: bool) -> int:
-    """A row is the profile, then, with modulation, the real and the imaginary part of the demodulated one."""
-    return bins * (3 if modulated else 1)
+def keeps_signs(segment: Segment) -> bool:
+    """Whether its rows hold the part that inverts with the pulses."""
+    return segment.polarity == "alternating" and bool(
+        segment.rate_pps and measures_following("pulse", [segment])
+    )
+
+
+def row_width(bins: int, segment: Segment) -> int:
+    """A row is the profile; with modulation, the demodulated one's two parts; and then any signed profile."""
+    return bins * (1 + 2 * bool(segment.modulation_hz) + keeps_signs(segment))
+
+
+def _unbroken_s(segment: Segment, trial: Trial) -> float:
+    """How long its pulses keep one pace."""
+    pulses = segment.duration_s * (segment.played_rate_pps or 0)
+    return (
+        trial.duration_s
+        if len(trial.segment) == 1 and math.isclose(pulses, round(pulses))
+        else segment.duration_s
+    )
 
 
 class SegmentEpochs:
     """The table of one segment, with a row for each epoch."""
 
-    def __init__(self, segment: Segment, first: Epoch, rules: Epochs, budget_bytes: int) -> None:
+    def __init__(
+        self, segment: Segment, trial: Trial, first: Epoch, rules: Epochs, budget_bytes: int
+    ) -> None:
         self.segment, self.grid = segment, first.grid
         channels, self.bins = first.profile_uv.shape
-        self._width = row_width(self.bins, modulated=first.demodulated_uv is not None)
+        self._width = row_width(self.bins, segment)
         self.table = EpochTable(channels, self._width, rules, budget_bytes)
         self.single_pulses = len(first.amplitudes.series) == 1
         """Whether each epoch is one pulse or burst."""
+        self.alternates = keeps_signs(segment) and not self.single_pulses
+        """Whether the last part of its rows shows the artifact alone."""
+        self.resolving_s = math.inf if self.single_pulses else _unbroken_s(segment, trial)
+        """Over how long hum is told from the pulses: within an epoch, or across those of one unbroken train."""
         self._recent_epochs = _RECENT_BURSTS if self.single_pulses else _RECENT_EPOCHS
         self.recent_profile_uv: Floats = first.profile_uv.copy()
         """(channels, bins): the mean of the last few epochs."""
@@ -44,6 +69,8 @@ class SegmentEpochs:
         """Over the last epochs whose pulses have signs: of the sign, of the profile, and of the signed profile."""
         self._amplitude_phasors = 0j
         self._sag_sum = self._sag_squares = 0.0
+        self.mean_trial = 0.0
+        """The mean number of its trials, which tells blocks from turns."""
         self._mean_row_uv: Floats | None = None
 
     def add(self, epoch: Epoch) -> None:
@@ -51,8 +78,12 @@ class SegmentEpochs:
         row_uv = epoch.profile_uv
         if epoch.demodulated_uv is not None:
             row_uv = np.concatenate([row_uv, epoch.demodulated_uv.real, epoch.demodulated_uv.imag], axis=1)
+        if keeps_signs(self.segment):
+            signed_uv = epoch.profile_uv * 0 if epoch.signed_profile_uv is None else epoch.signed_profile_uv
+            row_uv = np.concatenate([row_uv, signed_uv], axis=1)
         self.table.add(row_uv, epoch.valid, epoch.peak_to_peak_uv, epoch.noise_power_uv2)
         self._mean_row_uv = None
+        self.mean_trial += (epoch.place.trial_number - self.mean_trial) / self.table.added
         self._amplitude_phasors += epoch.amplitudes.phasor
         share = 1 / min(self.table.added, self._recent_epochs)
         self.recent_profile_uv += share * epoch.valid[:, None] * (epoch.profile_uv - self.recent_profile_uv)
@@ -68,13 +99,13 @@ class SegmentEpochs:
     @property
     def profile_uv(self) -> Floats:
         """(channels, bins): the mean by lag, over the kept epochs."""
-        return self._mean_row()[:, : self.bins]
+        return self.mean_row_uv[:, : self.bins]
 
     @property
     def demodulated_uv(self) -> Complexes:
         """(channels, bins): the mean phasor by lag."""
-        row_uv = self._mean_row()
-        return row_uv[:, self.bins : 2 * self.bins] + 1j * row_uv[:, 2 * self.bins :]
+        row_uv = self.mean_row_uv
+        return row_uv[:, self.bins : 2 * self.bins] + 1j * row_uv[:, 2 * self.bins : 3 * self.bins]
 
     @property
     def envelope(self) -> complex:
@@ -102,9 +133,10 @@ class SegmentEpochs:
 
     def on_demodulated(self, weights: Complexes) -> Floats:
         """Complex weights (channels, bins), as weights on a row that give a phasor's two parts: (channels, row, 2)."""
-        real = np.concatenate([np.zeros(weights.shape), weights.real, -weights.imag], axis=1)
-        imaginary = np.concatenate([np.zeros(weights.shape), weights.imag, weights.real], axis=1)
-        return np.stack([real, imaginary], axis=2)
+        on_row = np.zeros((len(weights), self._width, 2))
+        on_row[:, self.bins : 2 * self.bins] = to_real(weights)
+        on_row[:, 2 * self.bins : 3 * self.bins] = to_real(1j * weights)
+        return on_row
 
     def notices(self) -> list[Notice]:
         """Warns of pulses that shrink or grow within the segment, as when an implant runs short of power."""
@@ -131,7 +163,9 @@ class SegmentEpochs:
             old_signed_uv + share * (signed_uv - old_signed_uv),
         )
 
-    def _mean_row(self) -> Floats:
+    @property
+    def mean_row_uv(self) -> Floats:
+        """(channels, width): over the kept epochs."""
         if self._mean_row_uv is None:
             self._mean_row_uv = self.table.mean_row()
         return self._mean_row_uv

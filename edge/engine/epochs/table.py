@@ -1,11 +1,13 @@
 """Epochs in bounded memory, with rejection and averaging."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from edge.engine.arrays import ROUNDING, TINY, Flags, Floats, Ints
 from edge.engine.statistics.hotelling import FeatureMean, feature_mean
+from edge.engine.statistics.pooling import pool_weights, pooled_rows
 from protocol.plan import Epochs
 
 # Whole epochs that a table keeps. The most is over three times the papers' 300, and the fewest makes 16 pools,
@@ -33,11 +35,15 @@ class Readout:
     mastoids: tuple[int, int] | None = None
     spatial_filter: Floats | None = None
     """(channels, channels), applied first."""
+    prepare: Callable[[Floats], Floats] | None = None
+    """Any other linear map that comes first. The weights are then on what it gives."""
 
     def __call__(self, rows: Floats) -> Floats:
         """(channels, epochs, row) to (channels, epochs, features)."""
         if self.spatial_filter is not None:
             rows = np.tensordot(self.spatial_filter, rows, axes=1)
+        if self.prepare:
+            rows = self.prepare(rows)
         features: Floats = rows @ self.weights
         if self.difference_weights is not None and self.mastoids:
             features += (rows[self.mastoids[0]] - rows[self.mastoids[1]]) @ self.difference_weights
@@ -80,6 +86,8 @@ class EpochTable:
         self._weighed_epochs, self._recent_log_power = np.zeros((2, channels))
         self._rejection_is_stale = False
         self.added = 0
+        self.pool_weights: Floats = np.full(channels, 1 / channels)
+        """(channels,): each one's share in the pooled channel."""
 
     def add(self, row: Floats, valid: Flags, peak_to_peak_uv: Floats, noise_power_uv2: Floats) -> None:
         """Take one epoch: `row` is (channels, width), and the rest are (channels,).
@@ -103,11 +111,26 @@ class EpochTable:
         features[:, : self._used_rows] = readout(self._rows[:, : self._used_rows])
         self._features[name] = readout, features
 
-    def mean(self, name: str) -> FeatureMean | None:
-        """A readout's features over the kept epochs. None until the readout is set."""
+    def mean(self, name: str, pooled_by: Floats | None = None) -> FeatureMean | None:
+        """A readout's features over the kept epochs; None until it is set. Another table's weights may pool them."""
         if name not in self._features:
             return None
-        return feature_mean(self._features[name][1], self._kept(), self._counts, self._used_rows)
+        features, kept, rows = self._features[name][1], self._kept(), self._used_rows
+        mean = feature_mean(features, kept, self._counts, rows)
+        weights = self.pool_weights if pooled_by is None else pooled_by
+        if len(weights) > 1:
+            pooled = (weights @ features[:, :rows].reshape(len(weights), -1)).reshape(1, rows, -1)
+            counts = np.rint(weights @ self._counts[:, :rows])[None]
+            mean.pooled = feature_mean(pooled, pooled_rows(weights, kept[:, :rows]), counts, rows)
+        return mean
+
+    def renew_pooling(self, name: str, good: Flags) -> None:
+        """Weigh the channels by the noise in a readout's features, and leave out those that aren't `good`."""
+        if name in self._features:
+            rows = slice(self._used_rows)
+            self.pool_weights = pool_weights(
+                self._features[name][1][:, rows], self._kept()[:, rows] > 0, good
+            )
 
     def mean_row(self) -> Floats:
         """(channels, width): the mean of the kept epochs."""

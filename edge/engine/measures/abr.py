@@ -28,6 +28,7 @@ _EARLIEST_WAVE_MS = 0.8
 # T² is of eight time bins over these latencies, within this share of an interval. Noise is from eight fixed points in
 # the last three quarters of that, as in Silva's method.
 _TESTED_MS, _TESTED_INTERVAL_SHARE = (1.0, 6.2), 0.85
+_USUAL_WAVE_V_MS = (3.9, 5.1)  # its peak, near the papers' 4 ms, and its trough
 _TIME_BINS, _FIXED_POINTS = slice(0, 8), slice(8, 16)
 
 
@@ -120,6 +121,8 @@ class Abr(PerPulseMeasure):
         if not self.can_measure(None):
             return
         grid = self.grid
+        self._bias_sd_uv: Floats = np.zeros(len(self.run.channels))
+        """(channels,): how far unfitted decays and the waves themselves may have pulled wave V."""
         self._filter = _band_pass(grid) * (-1 if self.run.plan.montage.inverted else 1)
         from_ms = max(_TESTED_MS[0], grid.clean_ms[0] + _AFTER_BLANK_MS)
         to_ms = min(_TESTED_MS[1] + _later_ms(grid), from_ms + _TESTED_INTERVAL_SHARE * grid.period_ms)
@@ -142,8 +145,13 @@ class Abr(PerPulseMeasure):
 
     def apply_fit(self) -> Steps[None]:
         """Set the readout of the time bins and the fixed points."""
-        if self.can_measure(None):
-            yield from self.read_cleaned_pulse(self._weights)
+        if not self.can_measure(None):
+            return
+        yield from self.read_cleaned_pulse(self._weights)
+        if (removals := self.removals) and removals.reference and not removals.is_checked:
+            peak, trough = np.searchsorted(_TIMES_MS[:-1], np.add(_USUAL_WAVE_V_MS, _later_ms(self.grid)))
+            fall = (self._filter[peak] - self._filter[trough])[:, None]
+            self._bias_sd_uv = np.array([each.bias_sd_uv(fall) for each in removals.reference])
 
     def curve(self) -> Curve | None:
         """The cleaned, band-passed average."""
@@ -165,10 +173,13 @@ class Abr(PerPulseMeasure):
             tested=tested,
             significant=tested.significant(self.alpha),
             amplitude_uv=np.where(["V" in each for each in waves], wave_v_uv, np.nan),
-            noise_uv=noise_uv,
-            ruled_out_uv=peaks.ruled_out_uv(wave_v_uv, noise_uv, tested, self.alpha),
+            noise_uv=np.hypot(noise_uv, self._bias_sd_uv),
+            ruled_out_uv=peaks.ruled_out_uv(wave_v_uv, noise_uv, tested, self.alpha) + 2 * self._bias_sd_uv,
             verdicts=features.verdicts,
             peaks=waves,
+            wave_ms=np.array([each["V"].latency_ms if "V" in each else np.nan for each in waves]),
+            pooling=self.pooling(features, tested),
+            notices=features.notices,
         )
         if (needed_ms := _sound_needs_ms(self.grid)) > self.grid.edges_ms[-1]:
             reading = self._without_waves(reading, needed_ms)
@@ -190,6 +201,7 @@ class Abr(PerPulseMeasure):
             amplitude_uv=unknown_uv,
             ruled_out_uv=unknown_uv,
             peaks=[{} for _ in unknown_uv],
+            wave_ms=None,
             notices=(Notice(code="short_epoch", message=message),),
         )
 

@@ -6,10 +6,11 @@ papers' T² on nine time bins. The sequential test reads five N1-P2 shapes inste
 
 import numpy as np
 
-from edge.engine.arrays import ROUNDING, Floats
+from edge.engine.arrays import ROUNDING, Flags, Floats
 from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.grid import length
 from edge.engine.epochs.table import Readout
+from edge.engine.input import mains
 from edge.engine.measures import peaks, pulse_series, verdicts
 from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
 from edge.engine.measures.pulse_series import (
@@ -19,12 +20,11 @@ from edge.engine.measures.pulse_series import (
     STEP_MS,
     SlowMeasure,
 )
-from edge.engine.measures.reading import Curve, Reading
+from edge.engine.measures.reading import Curve, Pooling, Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.nulling import NullingProjector
 from edge.engine.steps import Steps
-from protocol.plan import Trial
 from protocol.results import Peak
 
 # The trend is fitted over as much as the papers' segments last, and a row keeps the waves and what follows them.
@@ -78,12 +78,12 @@ class Acc(SlowMeasure):
         self._weights = np.zeros((channels, kept, _LATE_WAVES.stop))
         self._weights[:, :, _TIME_BINS] = in_bin / in_bin.sum(axis=0)
         self._weights[:, :, _FIXED_POINTS] = self._filter[np.searchsorted(times_ms, _FIXED_POINTS_MS)].T
-        any_wave = _projector(times_ms[SETTLED_POINTS:], context.trial, length(_WAVES))
+        any_wave = _projector(times_ms[SETTLED_POINTS:], context, length(_WAVES))
         self._weights[:, SETTLED_POINTS:, _WAVES] = any_wave.readout_with_decays()
 
         modulated = any(segment.modulation_hz for segment in plan.segments)
         self._late = slice(round((_AFTER_ASSR_MS if modulated else _LATE_FROM_MS) / STEP_MS), kept)
-        self._late_projector = _projector(times_ms[self._late], context.trial, length(_LATE_WAVES))
+        self._late_projector = _projector(times_ms[self._late], context, length(_LATE_WAVES))
 
     @classmethod
     def memory_bytes(cls, size: SegmentSize) -> int:
@@ -147,6 +147,11 @@ class Acc(SlowMeasure):
             int(np.argmax(np.where(self.run.health.good, n1_p2_uv / (noise_uv + ROUNDING), -np.inf)))
         ]
         n1, p2 = (int(clearest[name].latency_ms / STEP_MS) for name in ("N1", "P2"))
+        late = features.part(_LATE_WAVES)
+        by_pulses = self._by_pulses(late)
+        origins = self._verdicts(late, by_pulses)
+        in_doubt = verdicts.PULSES_UNSEEN in origins or by_pulses[self.table.pool_weights > 0].any()
+        pooled_verdict = None if in_doubt else verdicts.LATE_WAVE
         reading = Reading(
             context=self.context,
             methods=[self.method()] * len(picked),
@@ -155,7 +160,9 @@ class Acc(SlowMeasure):
             amplitude_uv=np.where(clear, n1_p2_uv, np.nan),
             noise_uv=noise_uv,
             ruled_out_uv=peaks.ruled_out_uv(n1_p2_uv, noise_uv, tested, self.alpha),
-            verdicts=self._verdicts(features.part(_LATE_WAVES)),
+            verdicts=origins,
+            pooling=Pooling(self.table.pool_weights, features.part(_WAVES), late, pooled_verdict),
+            wave_ms=np.where(clear, [waves["N1"].latency_ms for waves in picked], np.nan),
             scalp_values_uv=curve.values_uv[:, p2] - curve.values_uv[:, n1],
             peaks=[waves if is_clear else {} for waves, is_clear in zip(picked, clear, strict=True)],
         )
@@ -164,25 +171,29 @@ class Acc(SlowMeasure):
             reading = peaks.with_polarity_check(reading, n1_p2_uv, flipped_uv)
         return [reading]
 
-    def _verdicts(self, late: FeatureMean) -> list[Verdict]:
+    def _verdicts(self, late: FeatureMean, explained: Flags) -> list[Verdict]:
         if self.grid.pulsed and not self.grid.tracked:
             return [verdicts.PULSES_UNSEEN] * len(late.mean)
-        # The tail follows the pulses' amplitude, so a wave in that would put one in the EEG.
-        in_pulses = np.linalg.norm(
-            self._amplitude_sum / self.table.added @ self._weights[:, :, _LATE_WAVES], axis=1
-        )
-        most_uv = in_pulses * pulse_series.most_artifact_in_level_uv(self.epochs)
-        explained = np.linalg.norm(late.mean, axis=1) < OVER_PULSE_CHANGES * most_uv
         return [
             (verdicts.PULSES_MOVE if by_pulses else verdicts.LATE_WAVE) if is_clear else verdicts.NO_LATE_WAVE
             for is_clear, by_pulses in zip(late.significant(self.alpha), explained, strict=True)
         ]
 
+    def _by_pulses(self, late: FeatureMean) -> Flags:
+        """(channels,). The tail follows the pulses' amplitude, so a wave in that would put one in the EEG."""
+        mean_amplitudes = self._amplitude_sum / self.table.added
+        in_pulses = np.linalg.norm(mean_amplitudes @ self._weights[:, :, _LATE_WAVES], axis=1)
+        most_uv = in_pulses * pulse_series.most_artifact_in_level_uv(self.epochs)
+        return np.asarray(np.linalg.norm(late.mean, axis=1) < OVER_PULSE_CHANGES * most_uv)
 
-def _projector(times_ms: Floats, trial: Trial, features: int) -> NullingProjector:
-    """For N1-P2 shapes at `times_ms` (points,), beside a level, a trend and the build-up of the trial's eASSRs."""
+
+def _projector(times_ms: Floats, context: MeasureContext, features: int) -> NullingProjector:
+    """For N1-P2 shapes at `times_ms` (points,), beside a level, a trend, aliased hum and the eASSRs' build-up."""
     nuisances = [np.ones(len(times_ms)), times_ms]
-    modulations_hz = sorted(filter(None, (segment.played_modulation_hz for segment in trial.segment)))
+    for alias_hz in mains.slow_aliases_hz(context.segment.played_rate_pps):
+        hum = np.exp(2j * np.pi * alias_hz / 1000 * times_ms)
+        nuisances += [hum.real, hum.imag]
+    modulations_hz = sorted(filter(None, (segment.played_modulation_hz for segment in context.trial.segment)))
     for modulation_hz in modulations_hz[:_MOST_MODULATIONS]:
         for tau_ms in _BUILD_UP_MS:
             fading = np.exp((2j * np.pi * modulation_hz / 1000 - 1 / tau_ms) * times_ms)

@@ -10,7 +10,9 @@ import numpy as np
 
 from edge.engine.arrays import Floats, to_real
 from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.epochs.table import Readout
+from edge.engine.input import mains
 from edge.engine.measures import pulse_series, verdicts
 from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
 from edge.engine.measures.pulse_series import (
@@ -124,7 +126,10 @@ class Acfr(SlowMeasure):
         reading = self.steady_reading(1, both, [self.method()] * len(origins), origins)
         upright_uv = -both.phasor if self.run.plan.montage.inverted else both.phasor
         late_cycles = -np.angle(upright_uv) / (2 * np.pi) % 1
-        return [replace(reading, latency_ms=late_cycles * 1000 * self.segment.duration_s)]
+        latency_ms = late_cycles * 1000 * self.segment.duration_s
+        return [
+            replace(reading, latency_ms=latency_ms, wave_ms=np.where(reading.significant, latency_ms, np.nan))
+        ]
 
     def _verdicts(self, both: FeatureMean, apart: FeatureMean) -> list[Verdict]:
         segments = [self.run.epochs[segment.name] for segment in self.context.trial.segment]
@@ -132,6 +137,10 @@ class Acfr(SlowMeasure):
             return [verdicts.NO_PULSES] * len(both.mean)
         if any(each.grid.pulsed and not each.grid.tracked for each in segments):
             return [verdicts.PULSES_UNSEEN] * len(both.mean)
+        if any(
+            _hums_at(each, 1 / self.segment.duration_s, self.context.trial.duration_s) for each in segments
+        ):
+            return [verdicts.MAINS] * len(both.mean)
         in_pulses = np.linalg.norm(self._amplitude_sum / self.table.added @ self._to_phasor, axis=1).mean()
         most_uv = in_pulses * np.max(
             [pulse_series.most_artifact_in_level_uv(each) for each in segments], axis=0
@@ -143,3 +152,9 @@ class Acfr(SlowMeasure):
             verdicts.PULSES_MOVE if by_pulses else verdicts.BOTH_CHANGES if is_alike else verdicts.ONE_SIDED
             for by_pulses, is_alike in zip(explained, alike, strict=True)
         ]
+
+
+def _hums_at(epochs: SegmentEpochs, frequency_hz: float, trial_s: float) -> bool:
+    """Whether one level per pulse makes a line of hum look like this frequency."""
+    aliases_hz = mains.slow_aliases_hz(epochs.segment.played_rate_pps) if epochs.grid.pulsed else []
+    return any(abs(alias_hz - frequency_hz) * trial_s < 1 for alias_hz in aliases_hz)

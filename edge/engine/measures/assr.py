@@ -1,19 +1,20 @@
 """eASSR: the steady state at the modulation frequency."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from edge.engine.arrays import Floats
+from edge.engine.arrays import Complexes, Floats, to_real
 from edge.engine.artifact.group import Removals
 from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.table import Readout
 from edge.engine.input import mains
-from edge.engine.measures import latencies, reference_check, verdicts
+from edge.engine.measures import latencies, reference_check, sides, verdicts
+from edge.engine.measures.across_frequencies import BRAINSTEM_FROM_HZ
+from edge.engine.measures.assr_stimulus import JointEstimate, SegmentPhasors, judge_together
 from edge.engine.measures.context import MeasureContext, SegmentSize
-from edge.engine.measures.delay_test import DELAY_RANGE_MS, delay_verdicts
 from edge.engine.measures.drift import DriftSearch
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
@@ -23,12 +24,17 @@ from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.steps import Steps
 from protocol.same_stimulus import stimulus
 
-# The features are three phasors: the method's, `auto`'s, and `auto`'s with every caution against slow tails.
-_METHOD, _REFERENCE, _CAUTIOUS = slice(0, 2), slice(2, 4), slice(4, 6)
+# The features are phasors: the three readouts of `across_frequencies`, of which the last is `auto`'s; the plan's
+# method's; and `auto`'s with every caution against slow tails.
+_READOUTS, _WHOLE, _REFERENCE = slice(0, 6), slice(0, 2), slice(4, 6)
+_METHOD, _CAUTIOUS = slice(6, 8), slice(8, 10)
+# The group delays that are tried: a tail's and a response's, with a margin on each side.
+_DELAY_RANGE_MS = (-20.0, 130.0)
 # The boundary is about four standard deviations, for noise that is read often. A fixed error needs only two, and
 # each axis has half of its variance: (2 / 4)² / 2.
 _HIDDEN_VARIANCE_SHARE = 1 / 8
 _SAME_WAY_COSINE = 0.6  # two phasors point the same way within 53°. Tuned.
+_LONG_INTERVAL_MS = 7.0  # an artifact with a memory of 10 ms can't stay level over so long
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,8 @@ class _Applied:
     """(channels, 2, 2): the reference's errors that the scatter can't show."""
     hidden_covariance_uv2: Floats
     """(channels, 2, 2): the same for the cautious phasor."""
+    hum_variances_uv2: Floats
+    """(readouts, channels): of the hum that may stay in each."""
 
 
 class Assr(Measure):
@@ -49,7 +57,9 @@ class Assr(Measure):
         super().__init__(context)
         self._frequency_hz = self.segment.played_modulation_hz or 0.0
         self._applied: _Applied | None = None
-        self.generator: Hashable = self.grid, stimulus(self.segment, "modulation_frequency", "rate")
+        self._features: tuple[object, FeatureMean | None] = None, None
+        alike = stimulus(self.segment, "modulation_frequency", "rate")
+        self.generator: Hashable = self.grid, alike, self._frequency_hz >= BRAINSTEM_FROM_HZ
         self._drift: DriftSearch | None = None
         if self.clock_is_unknown and DriftSearch.is_needed(self._frequency_hz, context.trial.duration_s):
             self._drift = DriftSearch(self._frequency_hz, context.trial.duration_s, len(self.run.channels))
@@ -79,14 +89,19 @@ class Assr(Measure):
         return self.segment.duration_s
 
     def apply_fit(self) -> Steps[None]:
-        """Set the three phasors' readout."""
+        """Set the five phasors' readout."""
         if not (removals := self.group.fit.filtered):
             return
         spatial, channels = self.group.fit.spatial_matrix, len(removals.method)
         demodulated_uv = (
             self.epochs.demodulated_uv if spatial is None else spatial @ self.epochs.demodulated_uv
         )
-        own, reference, cautious = np.zeros((3, channels, self.epochs.bins), np.complex128)
+        weights = np.zeros((5, channels, self.epochs.bins), np.complex128)
+        whole, between, reference, own, cautious = weights
+        whole[:], between[:] = (
+            self._mean_over(slice(None)),
+            self._mean_over(self.grid.bins(*self.grid.level_ms)),
+        )
         fit_covariance_uv2, hidden_covariance_uv2 = np.zeros((2, channels, 2, 2))
         for channel, removal in enumerate(removals.method):
             own[channel] = reference[channel] = removal.steady_weights(self._frequency_hz)
@@ -103,77 +118,141 @@ class Assr(Measure):
                     _HIDDEN_VARIANCE_SHARE * readout.hidden_variance_uv2 * np.eye(2)
                 )
             yield
-        weights = np.concatenate(
-            [self.epochs.on_demodulated(each) for each in (own, reference, cautious)], axis=2
-        )
-        self.table.set_readout(self.name, Readout(weights, spatial_filter=spatial))
-        self._applied = _Applied(removals, fit_covariance_uv2, hidden_covariance_uv2)
+        on_rows = np.concatenate([self.epochs.on_demodulated(each) for each in weights], axis=2)
+        self.table.set_readout(self.name, Readout(on_rows, spatial_filter=spatial))
+        hum_uv2 = self._hum_variances_uv2(weights)
+        hidden_covariance_uv2 += _HIDDEN_VARIANCE_SHARE * hum_uv2[-1, :, None, None] * np.eye(2)
+        self._applied = _Applied(removals, fit_covariance_uv2, hidden_covariance_uv2, hum_uv2[:3])
 
     def read(self) -> list[Reading]:
-        """Verdicts here rest on this frequency alone. The delay across frequencies may settle the others."""
-        if not (applied := self._applied) or not (features := self.table.mean(self.name)):
+        """From this frequency alone. With others beside it, `across_segments` revises it."""
+        if not (applied := self._applied) or not (features := self._current_features()):
             return []
-        removals, own = applied.removals, features.part(_METHOD)
-        reference = features.part(_REFERENCE).widened(applied.fit_covariance_uv2)
-        cautious = features.part(_CAUTIOUS).widened(applied.hidden_covariance_uv2)
-        uncertain = (
-            [each.uncertain for each in removals.reference] if removals.reference else self.grid.pulsed
-        )
-        reading = self.steady_reading(
-            harmonic=1,
-            phasor=reference if removals.method is removals.reference else own,
-            methods=[removal.method for removal in removals.method],
-            origins=self._verdicts_alone(reference, cautious),
-            unseen_error_uv=np.where(uncertain, np.nan, 0.0),
-        )
-        if removals.is_checked:
-            reading = reference_check.checked(reading, reference, np.maximum(reference.noise, own.noise))
-        return [self._drift.applied(reading) if self._drift else reading]
+        removals, weights = applied.removals, self.table.pool_weights
+        reference = features.part(_REFERENCE).widened(applied.fit_covariance_uv2, weights)
+        cautious = features.part(_CAUTIOUS).widened(applied.hidden_covariance_uv2, weights)
+        origins = self._verdicts_alone(reference, cautious, features.part(_WHOLE))
+        unseen_error_uv = np.where(self._uncertain(removals), np.nan, 0.0)
+        reading = self._reading(removals, features, reference, origins, unseen_error_uv)
+        misfit = self.group.misfit_notices(np.array([each.uncertain for each in removals.reference or []]))
+        return [replace(reading, notices=reading.notices + misfit)]
 
     @classmethod
     def across_segments(cls, readings: dict[Self, list[Reading]]) -> AcrossSegments:
-        """The group delays, and what they say of each segment's origin."""
+        """Each stimulus's frequencies together: its condition, its segments' estimates, and its group delays."""
         found = AcrossSegments()
         for measures in latencies.by_generator(readings):
             read = {measure: reading for measure in measures for reading in readings[measure]}
-            found.revised |= cls._revised_by_delay(read)
-            found.group_delays += latencies.group_delays(list(read.values()), DELAY_RANGE_MS)
-            found.sweep += latencies.sweep_points(measures, DELAY_RANGE_MS)
+            if len(read) > 1:
+                condition, estimates = judge_together(
+                    [each._phasors(reading) for each, reading in read.items()]
+                )
+                found.conditions.append(condition)
+                for (measure, reading), joint in zip(list(read.items()), estimates, strict=False):
+                    found.revised[reading] = read[measure] = measure._revised(joint)
+            found.group_delays += latencies.group_delays(list(read.values()), _DELAY_RANGE_MS)
+            found.sweep += latencies.sweep_points(measures, _DELAY_RANGE_MS)
         return found
 
-    @classmethod
-    def _revised_by_delay(cls, readings: dict[Self, Reading]) -> dict[Reading, Reading]:
-        measures = [each for each in readings if each.grid.tracked and not mains.is_mains(each._frequency_hz)]
-        frequencies_hz = [measure._frequency_hz for measure in measures]
-        if len(set(frequencies_hz)) < 2:
-            return {}
-        # The fit's own errors are nearly the same at every frequency, like a tail's, so only the scatter counts.
-        phasors = [readings[measure].tested.scatter for measure in measures]
-        envelopes = [measure.epochs.envelope for measure in measures]
-        by_delay = delay_verdicts(np.array(frequencies_hz), phasors, envelopes, measures[0].alpha)
-        revised = {}
-        for measure, by_channel in zip(measures, by_delay, strict=True):
-            reading = readings[measure]
-            origins = [
-                delayed
-                if delayed and (alone is verdicts.NEEDS_FREQUENCIES or delayed is verdicts.UNDELAYED)
-                else alone
-                for alone, delayed in zip(reading.verdicts, by_channel, strict=True)
-            ]
-            revised[reading] = reading.with_verdicts(origins)
-        return revised
+    def _current_features(self) -> FeatureMean | None:
+        """Remembered, since every other frequency's epoch asks for them."""
+        state = self._applied, self.table.added, self.table.pool_weights.tobytes()
+        if self._features[0] != state:
+            self._features = state, self.table.mean(self.name)
+        return self._features[1]
 
-    def _verdicts_alone(self, reference: FeatureMean, cautious: FeatureMean) -> list[Verdict]:
-        channels = len(reference.mean)
-        if mains.is_mains(self._frequency_hz):
-            return [verdicts.MAINS] * channels
+    def _uncertain(self, removals: Removals) -> list[bool]:
+        """By channel, whether the decays may not hold."""
+        if removals.reference:
+            return [each.uncertain for each in removals.reference]
+        return [self.grid.pulsed] * len(removals.method)
+
+    def _phasors(self, alone: Reading) -> SegmentPhasors:
+        applied, features = self._applied, self._current_features()
+        assert applied is not None
+        assert features is not None
+        return SegmentPhasors(
+            alone,
+            features.part(_READOUTS),
+            applied.hum_variances_uv2,
+            applied.fit_covariance_uv2.trace(axis1=1, axis2=2),
+            ~np.array(self._uncertain(applied.removals)),
+            self._obstacle(),
+        )
+
+    def _revised(self, joint: JointEstimate) -> Reading:
+        applied, features = self._applied, self._current_features()
+        assert applied is not None
+        assert features is not None
+        return self.made_safe(self._reading(applied.removals, features, joint.phasor, joint.verdicts, None))
+
+    def _reading(
+        self,
+        removals: Removals,
+        features: FeatureMean,
+        reference: FeatureMean,
+        origins: list[Verdict],
+        unseen_error_uv: Floats | None,
+    ) -> Reading:
+        """`reference` is what `auto` makes of it: from all frequencies, if it leaves no error unseen."""
+        together, methods = unseen_error_uv is None, [each.method for each in removals.method]
+        is_auto = removals.method is removals.reference
+        if together and self.run.plan.artifact.method == "auto":  # it needs no room for a fit of decays
+            is_auto, methods = True, ["auto"] * len(methods)
+        own = reference if is_auto else features.part(_METHOD)
+        reading = self.steady_reading(
+            1, own, methods, origins, 0.0 if unseen_error_uv is None else unseen_error_uv
+        )
+        if not is_auto and (removals.reference or together):
+            reading = reference_check.checked(reading, reference, np.maximum(reference.noise, own.noise))
+        return self._drift.applied(reading) if self._drift else reading
+
+    def _mean_over(self, bins: slice) -> Complexes:
+        """(bins,): weights for the phasor over some of them; over all, if there are none."""
+        response, widths_ms = self.grid.sinusoid(self._frequency_hz), np.zeros(self.epochs.bins)
+        widths_ms[bins] = self.grid.widths_ms[bins]
+        weights = (widths_ms if widths_ms.any() else self.grid.widths_ms) * response.conj()
+        return np.asarray(weights / (weights @ response))
+
+    def _hum_variances_uv2(self, weights: Complexes) -> Floats:
+        """(phasors, channels), for `weights` (phasors, channels, bins). Blanking folds hum onto this frequency."""
+        variances_uv2 = np.zeros(weights.shape[:2])
+        for side in (1, -1):
+            lines = mains.lines_locked_to(
+                1000 / self.grid.period_ms, self.segment.duration_s, side * self._frequency_hz
+            )
+            for line_hz, size_uv in zip(*lines, strict=True):
+                variances_uv2 += np.abs(size_uv * weights @ self.grid.sinusoid(side * line_hz)) ** 2
+        return variances_uv2
+
+    def _obstacle(self) -> Verdict | None:
+        """Why its origin can't be judged, if it can't."""
+        if mains.is_mains(self._frequency_hz, self.segment.duration_s):
+            return verdicts.MAINS
         if without_tracking := self.verdict_without_tracking():
-            return [without_tracking] * channels
-        if not self.group.vouches_for(self.epochs):
-            return [verdicts.TOO_EARLY] * channels
+            return without_tracking
+        return None if self.group.vouches_for(self.epochs) else verdicts.TOO_EARLY
+
+    def _verdicts_alone(
+        self, reference: FeatureMean, cautious: FeatureMean, whole: FeatureMean
+    ) -> list[Verdict]:
+        if obstacle := self._obstacle():
+            return [obstacle] * len(reference.mean)
         # Any slow remainder puts the truth between the two, so both must be clear of zero on the same side.
         product = reference.phasor * cautious.phasor.conj()
         ended = product.real > _SAME_WAY_COSINE * np.abs(product)
         if ended.any():
             ended &= cautious.significant(self.alpha)
+        if ended.any() and not self._is_two_sided(reference):
+            # A pedestal is level over a short interval, and a filter's ringing can be as large as the whole artifact.
+            ended &= self.grid.period_ms >= _LONG_INTERVAL_MS
+            ended &= np.abs(reference.phasor) > np.abs(whole.phasor - reference.phasor)
         return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]
+
+    def _is_two_sided(self, reference: FeatureMean) -> bool:
+        if not (mastoids := self.run.channels.mastoids):
+            return False
+        ipsi_uv, contra_uv = to_real(reference.phasor[list(mastoids)])
+        # The mastoids share about half of their noise, so their difference has about as much as one.
+        sd_uv = float(np.sqrt(np.mean(reference.noise[list(mastoids)] ** 2) / 2))
+        return sides.is_two_sided((ipsi_uv + contra_uv) / 2, ipsi_uv - contra_uv, sd_uv)

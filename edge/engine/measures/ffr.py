@@ -12,18 +12,19 @@ from edge.engine.measures import latencies, reference_check, verdicts
 from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.per_pulse import PerPulseMeasure, PulseFeatures, through
 from edge.engine.measures.reading import AcrossSegments, Curve, Reading
+from edge.engine.measures.sides import LEAST_ONE_SIDED
 from edge.engine.measures.sweep import BlankingSweep
 from edge.engine.steps import Steps
 from protocol.measures import NEEDS
 from protocol.results import Notice
 from protocol.same_stimulus import stimulus
+from protocol.warning_text import listed
 
 _HARMONICS = NEEDS["ffr"].harmonics
 _FEWEST_SAMPLES_PER_CYCLE = 3  # a margin over Nyquist's two
 _DELAY_RANGE_MS = (-1.5, 11.0)  # from before a tail's to twice the papers' 5 to 6 ms (Gransier 2021 and 2024)
+_CLEAR_NOISES = 2  # noise gives two phasors a distance this long once in 50
 _CURVE_POINTS = 128  # about as many as the bins at 128 pps
-# A bias is warned of once it could be over the noise, a third of a usual eFFR, and the validation's tolerance.
-_BIAS_UV, _BIAS_SHARE = 0.05, 0.2
 
 
 class Ffr(PerPulseMeasure):
@@ -43,7 +44,7 @@ class Ffr(PerPulseMeasure):
         self._weights: Floats = (root_widths * np.linalg.pinv(root_widths * design).T)[:, :-1]
         """(bins, a real and an imaginary part for each harmonic)."""
         self._bias_sds_uv: Floats = np.zeros((len(self._harmonics), len(self.run.channels)))
-        """(harmonics, channels): how far the waves themselves may have pulled `auto`'s estimate."""
+        """(harmonics, channels): how far waves and unfitted decays may have pulled `auto`'s estimate."""
         # The papers balance each rate's loudness, so the level may differ between segments.
         self.generator: Hashable = stimulus(self.segment, "rate", "level", "modulation_frequency")
         self.sweep = BlankingSweep(
@@ -68,7 +69,7 @@ class Ffr(PerPulseMeasure):
         if not self._harmonics:
             return
         yield from self.read_cleaned_pulse(self._weights)
-        if (removals := self.group.fit.direct) and removals.reference:
+        if (removals := self.removals) and removals.reference:
             pairs = np.split(self._weights, len(self._harmonics), axis=1)
             self._bias_sds_uv = np.array(
                 [[each.bias_sd_uv(pair) for each in removals.reference] for pair in pairs]
@@ -107,7 +108,7 @@ class Ffr(PerPulseMeasure):
             slice(2 * index, 2 * index + 2),
             self._bias_sds_uv[index],
         )
-        hum = mains.is_mains(1000 * harmonic / self.grid.period_ms)
+        hum = mains.is_mains(1000 * harmonic / self.grid.period_ms, self.segment.duration_s)
         reading = self.steady_reading(
             harmonic=harmonic,
             phasor=features.own.part(parts),
@@ -115,16 +116,27 @@ class Ffr(PerPulseMeasure):
             origins=[verdicts.MAINS] * len(features.verdicts) if hum else features.verdicts,
             unseen_error_uv=2 * bias_sd_uv,
         )
+        if not hum:
+            reading = replace(reading, pooling=self.pooling(features, features.own), notices=features.notices)
+        reading = replace(reading, notices=reading.notices + self._one_sided_notices(reading))
         if features.removals.is_checked:
             reference = features.reference.part(parts)
             reading = reference_check.checked(reading, reference, np.hypot(reference.noise, bias_sd_uv / 2))
-        if harmonic != 1:
-            return reading
-        tolerance_uv = np.maximum(np.maximum(_BIAS_UV, reading.noise_uv), _BIAS_SHARE * reading.amplitude_uv)
-        if not (biased := bias_sd_uv > tolerance_uv).any():
-            return reading
-        message = (
-            f"tail and waves are hard to part on {self.run.channels.named(biased)} in segment {self.segment.name!r}, "
-            "so the eFFR may be biased; it helps to name ipsi and contra, or lower the rate"
+        return replace(
+            reading, noise_uv=np.hypot(reading.noise_uv, 0 if features.removals.is_checked else bias_sd_uv)
         )
-        return replace(reading, notices=(*reading.notices, Notice(code="tail_misfit", message=message)))
+
+    def _one_sided_notices(self, reading: Reading) -> tuple[Notice, ...]:
+        """A slow remainder, such as a high-pass leaves, hides among the decays from the test for waves."""
+        if not (sides := list(self.run.channels.mastoids or ())):
+            return ()
+        ipsi_uv, contra_uv = reading.tested.phasor[sides]
+        allowed_uv = (
+            LEAST_ONE_SIDED * abs(ipsi_uv + contra_uv) / 2 + _CLEAR_NOISES * reading.noise_uv[sides].max()
+        )
+        if abs(ipsi_uv - contra_uv) < allowed_uv or not reading.significant[sides].any():
+            return ()
+        names = listed(self.run.channels.names[side] for side in sides)
+        where = f"segment {self.segment.name!r} differs between {names}"
+        message = f"the eFFR of {where} as an artifact would, so it may be biased; use no high-pass"
+        return (Notice(code="tail_misfit", message=message),)

@@ -7,9 +7,10 @@ import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures import drift, verdicts
 from edge.engine.measures.context import MeasureContext, SegmentSize
-from edge.engine.measures.reading import AcrossSegments, Curve, Reading
+from edge.engine.measures.reading import AcrossSegments, Curve, Pooling, Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.steps import Steps
@@ -48,12 +49,15 @@ class Measure(ABC):
         """The present state, by harmonic; or nothing, until there is a readout. It must change nothing."""
 
     def safe_readings(self) -> list[Reading]:
-        """What `read` gives, but never `neural` where a method's leftover artifact could be in it unchecked."""
-        readings, removals = [self._allowing_for_drift(each) for each in self.read()], self.group.fit.direct
-        if NEEDS[self.name].is_slow or not (removals and removals.is_checked):
-            return readings
-        unchecked = [verdicts.UNCHECKED] * len(self.run.channels)
-        return [each if each.checked else each.with_verdicts(unchecked) for each in readings]
+        """What `read` gives, made safe."""
+        return [self.made_safe(each) for each in self.read()]
+
+    def made_safe(self, reading: Reading) -> Reading:
+        """Allowing for drift, and never `neural` where a method's leftover artifact could be in it unchecked."""
+        reading, removals = self._allowing_for_drift(reading), self.group.fit.direct
+        if NEEDS[self.name].is_slow or reading.checked or not (removals and removals.is_checked):
+            return reading
+        return reading.with_verdicts([verdicts.UNCHECKED] * len(self.run.channels))
 
     def _allowing_for_drift(self, reading: Reading) -> Reading:
         frequency_hz = reading.frequency_hz or self.wave_hz
@@ -79,6 +83,10 @@ class Measure(ABC):
     def add(self, epoch: Epoch) -> bool:
         """See an epoch of any segment of the trial, once that segment's table has it. True if the measure changed."""
         return epoch.segment == self.segment.name
+
+    def see_control(self, epochs: SegmentEpochs) -> bool:
+        """Learn that a control with the same pulses has one more epoch. True if the measure changed."""
+        return False
 
     def curve(self) -> Curve | None:
         """The running average, where there is one to show."""
@@ -126,4 +134,5 @@ class Measure(ABC):
             ruled_out_uv=amplitude_uv + phasor.radius(self.alpha) + unseen_error_uv,
             verdicts=origins,
             scalp_values_uv=phasor.phasor,
+            pooling=Pooling(self.table.pool_weights, phasor),
         )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from edge.engine.measures.context import MeasureContext
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from protocol.plan import frequencies_hz
-from protocol.results import BurstDifference, Estimate, GroupDelay, Notice, Peak, SweepPoint
+from protocol.results import BurstDifference, Condition, Estimate, GroupDelay, Notice, Peak, SweepPoint
 
-_NOT_SIGNIFICANT = "not above the noise"
+NOT_SIGNIFICANT = "not above the noise"
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,19 @@ class Curve:
     step_ms: float
     values_uv: Floats
     """(channels, points)."""
+
+
+class Pooling(NamedTuple):
+    """What a verdict on all channels together needs."""
+
+    weights: Floats
+    """(channels,)."""
+    detecting: FeatureMean
+    """The features that `significant` is of."""
+    origin: FeatureMean | None = None
+    """Those that a neural verdict rests on, if they are others."""
+    verdict: Verdict | None = None
+    """On the pooled channel, should those be significant. Left out: neural only if every channel is."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,36 +59,39 @@ class Reading:
     """What global field power is taken of."""
     peaks: list[dict[str, Peak]] | None = None
     latency_ms: Floats | None = None
+    wave_ms: Floats | None = None
+    """The latency that a condition reports."""
     notices: tuple[Notice, ...] = ()
     checked: bool = False
     """Whether it has been held against the reference fit."""
-    _revisions: dict[tuple[Verdict, ...], "Reading"] = field(default_factory=dict, init=False)
+    pooling: Pooling
 
     def with_verdicts(self, verdicts: list[Verdict]) -> "Reading":
-        """The same reading with other verdicts. It is remembered, since its estimates are costly to make."""
-        key = tuple(verdicts)
-        if key not in self._revisions:
-            self._revisions[key] = replace(self, verdicts=verdicts)
-        return self._revisions[key]
+        """The same reading with verdicts that overrule the measure's own, for the pooled channel too."""
+        return replace(self, verdicts=verdicts, pooling=self.pooling._replace(verdict=None))
 
     @cached_property
     def frequency_hz(self) -> float | None:
         """None for a transient response."""
         return frequencies_hz(self.context.segment, self.context.name)[self.harmonic]
 
+    @property
+    def reported_ruled_out_uv(self) -> Floats:
+        """Nothing, where pulses were planned and not seen: there may have been no stimulus at all."""
+        grid = self.context.grid
+        return self.ruled_out_uv * np.nan if grid.pulsed and not grid.tracked else self.ruled_out_uv
+
     @cached_property
     def estimates(self) -> list[Estimate]:
         """The reading as it is reported."""
         context, tested = self.context, self.tested
         unknown = np.full(len(self.methods), np.nan)
-        # Where pulses were planned and not seen, there may have been no stimulus at all.
-        unseen = context.grid.pulsed and not context.grid.tracked
         columns = {
             "amplitude_uv": self.amplitude_uv,
             "phase_deg": np.angle(tested.phasor, deg=True) if self.frequency_hz else unknown,
             "latency_ms": unknown if self.latency_ms is None else self.latency_ms,
             "noise_uv": np.where(tested.degrees, self.noise_uv, np.nan),
-            "ruled_out_uv": unknown if unseen else self.ruled_out_uv,
+            "ruled_out_uv": self.reported_ruled_out_uv,
             "p_value": tested.p_values(),
         }
         estimates = []
@@ -99,7 +116,7 @@ class Reading:
                     significant=significant,
                     origin=origin,
                     detected=significant and origin == "neural",
-                    reason=reason if significant else _NOT_SIGNIFICANT,
+                    reason=reason if significant else NOT_SIGNIFICANT,
                     **known,
                 )
             )
@@ -112,6 +129,8 @@ class AcrossSegments:
 
     revised: dict[Reading, Reading] = field(default_factory=dict)
     """Readings that the other segments have changed."""
+    conditions: list[Condition] = field(default_factory=list)
+    """For segments that are judged together. Any other is a condition of its own."""
     group_delays: list[GroupDelay] = field(default_factory=list)
     sweep: list[SweepPoint] = field(default_factory=list)
     burst_differences: list[BurstDifference] = field(default_factory=list)

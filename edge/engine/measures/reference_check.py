@@ -42,4 +42,4 @@ def checked(reading: Reading, reference: FeatureMean, noise_uv: Floats) -> Readi
         message = f"{what} differs by over {_BIASED_SHARE:.0%} from the estimate with the tail fitted; try method auto"
         notices += (Notice(code="method_bias", message=message),)
     ruled_out_uv = np.where(clear, np.nan, reading.ruled_out_uv)
-    return replace(reading, verdicts=origins, ruled_out_uv=ruled_out_uv, notices=notices, checked=True)
+    return replace(reading.with_verdicts(origins), ruled_out_uv=ruled_out_uv, notices=notices, checked=True)

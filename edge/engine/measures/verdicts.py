@@ -13,15 +13,15 @@ class Verdict(NamedTuple):
 
 
 NO_PULSES = Verdict("neural", "the segment has no pulses, so there is no artifact")
-WAVES = Verdict("neural", "the average pulse holds waves that no sum of decays explains")
+WAVES = Verdict("neural", "the average pulse holds waves that no decays, ringing or muscle explain")
+BOTH_SIDES = Verdict("neural", "both mastoids show the same waves, and artifact and muscle are one-sided")
 LATE_WAVE = Verdict("neural", "a late wave follows the change, which no step, decay or eASSR explains")
-DELAYED = Verdict("neural", "its phase lags across modulation frequencies by more than any tail can cause")
+DELAYED = Verdict("neural", "its phase lags across modulation frequencies by more than any artifact can")
 TAIL_ENDED = Verdict(
-    "neural", "the tail dies within the interval, and no slow remainder accounts for the result"
+    "neural", "the tail dies within the interval, and no slow remainder or filter accounts for the result"
 )
 BOTH_CHANGES = Verdict("neural", "it follows both directions of change alike, and the pulses don't")
 
-UNDELAYED = Verdict("artifact", "its phase barely lags across modulation frequencies, as an artifact's does")
 NO_CURRENT = Verdict("artifact", "no current is delivered, so it is the implant's own signal or the room's")
 LEFT_BY_METHOD = Verdict("artifact", "most of it goes when the tail is fitted; use method auto")
 
@@ -32,15 +32,27 @@ PULSES_UNSEEN = Verdict(
 NO_ROOM = Verdict("unverified", "too few samples lie between pulses; raise the sample rate or lower rate_pps")
 NO_WAVES = Verdict("unverified", "decays alone explain the average pulse so far; more epochs may show waves")
 NO_LATE_WAVE = Verdict("unverified", "a step and decays explain it so far; more epochs may show a late wave")
-SHARP_REMAINDER = Verdict(
-    "unverified", "something too sharp to be neural lies between pulses; see the template"
+SIDES_UNCLEAR = Verdict("unverified", "the two mastoids don't yet show its waves alike; keep recording")
+NEEDS_CONTROL = Verdict(
+    "unverified",
+    "ringing could account for its waves; record both mastoids, and add alternating polarity and a weak control",
+)
+MYOGENIC = Verdict("unverified", "it is late or one-sided, as a facial muscle's twitch is; lower the current")
+HUM_LOCKED = Verdict(
+    "unverified", "mains hum keeps step with this pulse rate; move the rate by a few pulses a second"
 )
 NEEDS_FREQUENCIES = Verdict(
-    "unverified", "a slow tail could account for it; add modulation frequencies, such as 34, 37, 40 and 43 Hz"
+    "unverified",
+    "artifact could account for it; add modulation frequencies, such as 30, 34, 38, 42 and 46 Hz",
 )
-DELAY_UNCLEAR = Verdict("unverified", "its group delay doesn't yet stand clear of a tail's; keep recording")
+DELAY_UNCLEAR = Verdict(
+    "unverified", "its group delay doesn't yet stand clear of an artifact's; keep recording"
+)
+NOT_YET_OVERALL = Verdict(
+    "unverified", "its origin isn't yet clear, allowing for the number of channels; keep recording"
+)
 OFF_THE_LINE = Verdict("unverified", "it doesn't follow the other modulation frequencies; keep recording")
-MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by a hertz or more")
+MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by two hertz or more")
 METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the tail fitted; use method auto")
 UNCHECKED = Verdict("unverified", "this measure isn't checked under this method; use method auto")
 PULSES_MOVE = Verdict("unverified", "the pulses' own size changes in step with it; mend the sag or the level")

@@ -23,7 +23,7 @@ from edge.engine.pulses.timing import (
 )
 from edge.engine.steps import Steps
 from protocol.block import Stream
-from protocol.plan import Plan, Segment, window_ms
+from protocol.plan import Plan, Segment, measures_following, window_ms
 
 # A rate may be this far off the plan's: one level of a device's clock, or a rate rounded in print.
 _RATE_TOLERANCE = 0.012
@@ -77,6 +77,10 @@ class PulseFinder:
             return None
         if not timing.shape and timing.epochs.bit_count() <= 1 and timing.epochs < _LAST_SEARCH_EPOCHS:
             return None  # pulses may yet appear: look again each time the count doubles
+        if segment.current_ua == 0 and (lender := self._lender(segment)):
+            if timing.intervals != "tracked":
+                return None
+            timing.period_samples, timing.offset_samples = lender.period_samples, lender.offset_samples
         if not timing.first_is_certain:
             timing.offset_samples = self._nearest_usual(timing.offset_samples, timing.period_samples)
         return timing
@@ -87,7 +91,7 @@ class PulseFinder:
         if segment.rate_pps and nominal_samples < SAMPLES_TO_TRACK:
             return earlier or self._unseen(segment, "rate_too_low")
         if segment.rate_pps and segment.current_ua == 0:  # any power-up frames mustn't be taken for pulses
-            return earlier or self._unseen(segment, None)
+            return self._without_current(segment, earlier)
         one_sound = bool(window_ms(segment)) and not segment.rate_pps
         single = one_sound or 0 < segment.pulse_count < FEWEST_FOR_A_RATE
         window = place.window(segment, single, self._ring)
@@ -248,6 +252,22 @@ class PulseFinder:
         if (earlier := self._timings.get(segment.name)) and (earlier.pulsed or not found):
             return earlier
         return self._evenly(segment, pulsed=found)
+
+    def _lender(self, segment: Segment) -> PulseTiming | None:
+        """The timing of a segment with the same pulses, which have been followed. Only waves need a control."""
+        if not measures_following("pulse", [segment]):
+            return None
+        group = pulse_group(segment, self._plan)
+        alike = (each for each in self._timings.values() if each.group == group)
+        return next((each for each in alike if each.shape and each.epochs and not each.by_edges), None)
+
+    def _without_current(self, segment: Segment, earlier: PulseTiming | None) -> PulseTiming:
+        """Cut where its pulses would be, so that it can be a control for the segments that have them."""
+        if (earlier and earlier.intervals == "tracked") or not (lender := self._lender(segment)):
+            return earlier or self._unseen(segment, None)
+        timing = self._at_pulses(segment, None, lender.period_samples, lender.offset_samples)
+        timing.intervals = "tracked"
+        return timing
 
     def _unseen(self, segment: Segment, cause: Unseen | None) -> PulseTiming:
         """For pulses that the plan has and that can't be followed."""

@@ -17,8 +17,10 @@ from edge.engine.steps import Steps
 _STRIDE_S = 20e-6
 # A sample belongs to a pulse if it has this share of the strong pulses' sharpness, or 39% of their amplitude.
 STRONG_SHARE = 0.15
+_PEAK_SHARE = 0.7  # where ringing blurs the pulses' places, only their largest lobes count
 # The sharp edges of one pulse can lie this far apart: research pulses have two phases of up to 400 µs.
 LONGEST_PHASE_S = 0.8e-3
+_FILLED_S = 2.5e-3  # ringing can fill an interval this short: five cycles of a 2 kHz low-pass
 _BURST_MARGIN = 1.05  # on a burst's planned span, for rounding to a device's clock
 # The channel is chosen on this many samples, 31 ms at the highest rate, or on enough to hold two pulses for sure.
 _GLIMPSE_SAMPLES, _GLIMPSE_INTERVALS = 8192, 2.5
@@ -61,6 +63,8 @@ class FoundTrain:
     regular: bool
     unmistakable: bool
     """Whether no noise or brain wave could have edges so sharp."""
+    noise_sharpness: float
+    """The median of the noise's."""
 
     @property
     def shows_a_rate(self) -> bool:
@@ -95,12 +99,17 @@ def find_train(
     sums = ring.window(column, window.start, window.stop)
     sharpness = _sharpness(sums, stride, period_samples)
     yield
+    rings = sharpness.contrast < _UNMISTAKABLE_CONTRAST and period_samples < _FILLED_S * ring.sample_rate_hz
+    if rings and not single:
+        sharpness = _against_what_repeats(sharpness, sums, stride, period_samples)
     if sharpness.contrast < _FAINTEST_CONTRAST:
         return None
-    centres = _centres(sharpness, same_pulse_samples(ring.sample_rate_hz, period_samples, burst_samples))
+    within_samples = same_pulse_samples(ring.sample_rate_hz, period_samples, burst_samples)
+    centres = _centres(sharpness, within_samples, STRONG_SHARE)
+    noise = sharpness.of_strong_pulses / sharpness.contrast
     unmistakable = sharpness.contrast > _UNMISTAKABLE_CONTRAST
     found = FoundTrain(
-        column, stride, sums, sharpness.values, centres[:1], period_samples, True, unmistakable
+        column, stride, sums, sharpness.values, centres[:1], period_samples, True, unmistakable, noise
     )
     if single:
         return found if unmistakable and len(centres) else None
@@ -109,7 +118,19 @@ def find_train(
     ]  # a cut burst's is off
     if len(centres) < _FEWEST_CENTRES:
         return None
-    if grid := _fit_grid(centres, max(_LEAST_TOLERANCE_SAMPLES, _TOLERANCE_STRIDES * stride)):
+    tolerance_samples = max(_LEAST_TOLERANCE_SAMPLES, _TOLERANCE_STRIDES * stride)
+    grid = _fit_grid(centres, tolerance_samples)
+    if not grid and len(centres) >= _FEWEST_CLEAR_CENTRES:
+        # Through a low-pass, a power-up frame pulls the centres of the two polarities opposite ways.
+        halfway = _fit_grid((centres[1:] + centres[:-1]) / 2, tolerance_samples / 2)
+        grid = halfway and (halfway[0] - halfway[1] / 2, halfway[1])
+    if (
+        not grid
+        and rings
+        and len(peaks := _centres(sharpness, within_samples, _PEAK_SHARE)) >= _FEWEST_FAINT_CENTRES
+    ):
+        grid = _fit_grid(peaks, tolerance_samples)
+    if grid:
         return replace(found, centres_samples=grid[0], period_samples=grid[1])
     spacing_samples = float(np.median(np.diff(centres)))
     uneven = replace(found, centres_samples=centres, period_samples=spacing_samples, regular=False)
@@ -141,15 +162,35 @@ def _sharpness(sums: Floats, stride: int, period_samples: float) -> _Sharpness:
     # The level that half as many samples reach as there should be pulses: no lone outlier can set it.
     rank = max(2, min(int(len(sums) / period_samples / 2), len(sums) // 8))
     of_strong_pulses = float(np.partition(values, -rank)[-rank])
-    # The noise is judged by the lower quartile, since pulses may fill half the time. It is at least one unit.
-    some = np.sort(values[:: 1 + len(values) // _NOISE_POINTS])
-    noise_median = _MEDIAN_PER_QUARTILE * float(some[len(some) // 4]) + 1.0
-    return _Sharpness(values, of_strong_pulses, of_strong_pulses / noise_median)
+    return _Sharpness(values, of_strong_pulses, of_strong_pulses / _noise_median(values))
 
 
-def _centres(sharpness: _Sharpness, within_samples: float) -> Floats:
+def _noise_median(sharpness: Floats) -> float:
+    """Judged by the lower quartile of (samples,), since pulses may fill half the time. It is at least one unit."""
+    some = np.sort(sharpness[:: 1 + len(sharpness) // _NOISE_POINTS])
+    return _MEDIAN_PER_QUARTILE * float(some[len(some) // 4]) + 1.0
+
+
+def _against_what_repeats(
+    sharpness: _Sharpness, sums: Floats, stride: int, period_samples: float
+) -> _Sharpness:
+    """A low-pass can make pulses ring through their whole interval. Noise is then what doesn't repeat."""
+    steps = sums[2 * stride :] - 2 * sums[stride:-stride] + sums[: -2 * stride]
+    at = np.arange(period_samples, len(steps) - period_samples - 1)
+    if len(at) < period_samples:
+        return sharpness
+    earlier, here, later = (
+        np.interp(at + shift, np.arange(len(steps)), steps) for shift in (-period_samples, 0, period_samples)
+    )
+    # The mean of both neighbours follows a modulation. White noise leaves 1.5 times its power in this, and
+    # interpolation takes up to half of that.
+    noise_median = _noise_median((here - (earlier + later) / 2) ** 2) * 2 / 1.5
+    return sharpness._replace(contrast=max(sharpness.contrast, sharpness.of_strong_pulses / noise_median))
+
+
+def _centres(sharpness: _Sharpness, within_samples: float, share: float) -> Floats:
     """(pulses,): the centroid of each cluster of sharp samples."""
-    sharp_samples = np.flatnonzero(sharpness.values > STRONG_SHARE * sharpness.of_strong_pulses)
+    sharp_samples = np.flatnonzero(sharpness.values > share * sharpness.of_strong_pulses)
     if len(sharp_samples) < 2:
         return np.zeros(0)
     cluster = np.concatenate([[0], np.cumsum(np.diff(sharp_samples) > within_samples)])

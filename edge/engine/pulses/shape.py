@@ -21,6 +21,7 @@ _NOISE_QUANTILE, _LEAST_NOISE = 0.2, 0.1
 _BODY_SHARE = 0.1
 # It has ended once its sharpness is below both this share of the peak and this many times the noise. Tuned.
 _END_SHARE, _END_NOISES = 3e-3, 6
+_MEAN_PER_MEDIAN = 2.2  # of a chi-square with one degree of freedom
 _END_BRIDGE_STRIDES = 1.5  # sharpness passes through zero within a stride of each edge
 _ONSET_SHARE = 0.4  # the definition of a pulse's time: where it first reaches this share of its height
 # A power-up frame is sharper than this many times the noise, plus this many over the root of the pulses averaged:
@@ -72,6 +73,9 @@ def measure_shape(train: FoundTrain, sample_rate_hz: float, burst_samples: float
     waves = _stretches(np.diff(train.sums), centres - before, before + after)
     noise, peak = float(np.quantile(sharpness, _NOISE_QUANTILE)) + _LEAST_NOISE, float(sharpness.max())
 
+    # Where ringing fills the interval, that quantile is its own. It still ends the pulse, but is no noise to track by.
+    tracking_noise = min(noise, _MEAN_PER_MEDIAN * train.noise_sharpness)
+
     bridge = same_pulse_samples(sample_rate_hz, period, burst_samples)
     first, last = _run_around(sharpness > _BODY_SHARE * peak, int(sharpness.argmax()), bridge)
     faintest = min(max(_END_SHARE * peak, _END_NOISES * noise), sharpness[last])
@@ -103,7 +107,7 @@ def measure_shape(train: FoundTrain, sample_rate_hz: float, burst_samples: float
         centroid_lag_samples=float(np.average(np.arange(low, high), weights=sharpness[low:high])) - onset_row,
         end_lag_samples=max(end - onset, burst_samples),
         power_up_samples=max(0.0, onset - (powered[0] if len(powered) else first)),
-        noise_energy=noise * (high - low),
+        noise_energy=tracking_noise * (high - low),
         rise_sharpness=STRONG_SHARE * peak,
         rise_lag_samples=float(np.argmax(sharpness > STRONG_SHARE * peak)) - onset_row,
     )

@@ -1,11 +1,13 @@
 """Gathers the measures' readings into one document, recomputing only what has changed."""
 
 from collections import defaultdict
+from weakref import WeakKeyDictionary
 
 from edge.engine.artifact import METHODS
 from edge.engine.artifact.group import ArtifactGroup
 from edge.engine.artifact.removal import grid_needs
 from edge.engine.epochs.grid import UNREMOVED, LagGrid
+from edge.engine.measures import conditions
 from edge.engine.measures.context import RunContext
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
@@ -14,7 +16,7 @@ from edge.engine.results.field_power import field_powers
 from edge.engine.steps import Steps
 from protocol import measures
 from protocol.plan import Segment, frequencies_hz
-from protocol.results import Estimate, Notice, Results
+from protocol.results import Condition, Estimate, Notice, Results
 from protocol.warning_text import origin_warnings
 
 _DSS_BIAS = Notice(
@@ -32,6 +34,7 @@ class ResultsSummary:
     ) -> None:
         self._run, self._by_segment, self._groups = run, by_segment, groups
         self._readings: dict[Measure, list[Reading]] = {}
+        self._own_conditions: WeakKeyDictionary[Reading, Condition] = WeakKeyDictionary()
         self._across: list[AcrossSegments] | None = None
         self._results: Results | None = None
 
@@ -105,6 +108,7 @@ class ResultsSummary:
         return Results.model_construct(
             epoch_counts=[],  # the engine fills these two in; left out, they cost pydantic 0.1 ms
             filters=[],
+            conditions=self._conditions(readings, estimates),
             estimates=estimates,
             group_delays=[delay for found in across for delay in found.group_delays],
             warnings=list(dict.fromkeys(warnings)),
@@ -113,6 +117,24 @@ class ResultsSummary:
             components=components,
             burst_differences=[difference for found in across for difference in found.burst_differences],
         )
+
+    def _conditions(self, readings: list[Reading], estimates: list[Estimate]) -> list[Condition]:
+        """In the plan's order."""
+        joint = [each for found in self._across_segments() for each in found.conditions]
+        by_segment = {(name, each.measure): each for each in joint for name in each.segments}
+        for reading in readings:
+            if (key := (reading.context.segment.name, reading.context.name)) not in by_segment:
+                if reading not in self._own_conditions:
+                    self._own_conditions[reading] = conditions.of_one_segment(reading)
+                by_segment[key] = self._own_conditions[reading]
+        found: dict[int, Condition] = {}
+        for each in estimates:
+            if (key := (each.segment, each.measure)) not in by_segment:
+                by_segment[key] = Condition(
+                    measure=each.measure, segments=[each.segment], channels=[], reason=each.reason
+                )
+            found[id(by_segment[key])] = by_segment[key]
+        return list(found.values())
 
     def _unread(self, segment: Segment, name: measures.MeasureName, harmonic: int | None) -> list[Estimate]:
         """Estimates that have no numbers yet."""

@@ -8,9 +8,9 @@ import numpy as np
 # thousands, some hundreds and some tens of epochs, and these are their shares of alpha. Tuned.
 _EFFECTS = np.array([0.004, 0.05, 0.7])
 _STAKES = np.array([0.2, 0.4, 0.4])
-# The rest of alpha is held back for what the proof leaves out: rejection in hindsight, and refitted tails. With
-# it, the `noise` studies raise 0.3 to 0.5% of flags at an alpha of 1%.
-_SPENT_SHARE = 0.4
+# The rest of alpha is held back for what the proof leaves out: rejection in hindsight, and refitted tails. The
+# `noise` studies show what is then spent.
+_SPENT_SHARE = 0.9
 FEWEST_EPOCHS = 8  # EEG isn't Gaussian, and with fewer one blink decides the covariance
 _SPARE_DEGREES = 3  # with fewer over the dimensions, T² has no variance
 

@@ -31,23 +31,37 @@ class FeatureMean:
     epochs: list[int]
     degrees: list[int]
     """Of freedom in the covariance."""
-    unwidened: "FeatureMean | None" = None
+    pooled: "FeatureMean | None" = None
+    """The same for a weighted mean of the channels, as one channel."""
 
     def part(self, chosen: slice) -> "FeatureMean":
         """Some of the features."""
         covariance = self.covariance[:, chosen, chosen]
+        pooled = self.pooled.part(chosen) if self.pooled else None
         return FeatureMean(
-            self.mean[:, chosen], covariance, self.lag_one[:, chosen], self.epochs, self.degrees
+            self.mean[:, chosen], covariance, self.lag_one[:, chosen], self.epochs, self.degrees, pooled
         )
 
-    def widened(self, covariance: Floats) -> "FeatureMean":
-        """With errors that the scatter doesn't show, (channels, features, features), added."""
-        return replace(self, covariance=self.covariance + covariance, unwidened=self.scatter)
+    def widened(self, covariance: Floats, pool_weights: Floats) -> "FeatureMean":
+        """With errors that the scatter doesn't show, (channels, features, features), added.
 
-    @property
-    def scatter(self) -> "FeatureMean":
-        """Without such errors."""
-        return self.unwidened or self
+        They are taken to be the same error on every channel, so pooling by these weights (channels,) leaves them.
+        """
+        pooled = self.pooled and self.pooled.widened(
+            np.tensordot(pool_weights, covariance, 1)[None], pool_weights
+        )
+        return replace(self, covariance=self.covariance + covariance, pooled=pooled)
+
+    def plus(self, other: "FeatureMean") -> "FeatureMean":
+        """The sum with a mean over other epochs. It has the fewer degrees of freedom of the two."""
+        return FeatureMean(
+            self.mean + other.mean,
+            self.covariance + other.covariance,
+            self.lag_one + other.lag_one,
+            self.epochs,
+            list(map(min, self.degrees, other.degrees)),
+            self.pooled.plus(other.pooled) if self.pooled and other.pooled else None,
+        )
 
     @cached_property
     def phasor(self) -> Complexes:
@@ -79,9 +93,7 @@ class FeatureMean:
         return np.array(
             [
                 boundary(epochs, degrees, dimensions, alpha) * inflation
-                for epochs, degrees, inflation in zip(
-                    self.epochs, self.degrees, self._inflations, strict=True
-                )
+                for epochs, degrees, inflation in zip(self.epochs, self.degrees, self.inflations, strict=True)
             ]
         )
 
@@ -95,14 +107,14 @@ class FeatureMean:
         return np.asarray(np.sqrt(self.boundaries(alpha) * (largest_eigenvalue + TINY)))
 
     @cached_property
-    def _inflations(self) -> list[float]:
+    def inflations(self) -> list[float]:
         """By channel, how much the correlation between neighbouring epochs widens the mean's variance."""
-        inflations, correlations = [], self.lag_one.sum(axis=1) / (self.noise**2 + TINY)
+        found, correlations = [], self.lag_one.sum(axis=1) / (self.noise**2 + TINY)
         for degrees, correlation in zip(self.degrees, correlations.tolist(), strict=True):
             chance = _CHANCE_STANDARD_ERRORS / (self.mean.shape[1] * degrees + 1) ** 0.5
             beyond_chance = min(max(0.0, correlation - chance), _MOST_CORRELATION)
-            inflations.append((1 + beyond_chance) / (1 - beyond_chance))
-        return inflations
+            found.append((1 + beyond_chance) / (1 - beyond_chance))
+        return found
 
 
 def feature_mean(features: Floats, weights: Floats, counts: Floats, rows: int) -> FeatureMean:

@@ -8,7 +8,7 @@ import numpy as np
 
 from edge.engine.arrays import ROUNDING, Floats
 
-_LEAK_SHARE = 0.5  # of the noise: a leak this large adds a quarter to a T² whose boundary is over 20
+LEAK_SHARE = 0.5  # of the noise: a leak this large adds a quarter to a T² whose boundary is over 20
 
 
 class NullingProjector:
@@ -37,7 +37,7 @@ class NullingProjector:
         room = len(self._whitener) - self._nuisances.shape[1] - self._features
         for depth in range(1, min(room, self._components.shape[1]) + 1):
             directions, leak = self._at_depth(depth)
-            if tail_uv * leak < _LEAK_SHARE * noise_uv:
+            if tail_uv * leak < LEAK_SHARE * noise_uv:
                 return self._whitener.T @ directions
         return None
 
@@ -51,6 +51,9 @@ class NullingProjector:
             waves = _outside(np.hstack([self._nuisances, self._components[:, :depth]]), self._waves)
             directions = np.linalg.svd(waves, full_matrices=False)[0][:, : self._features]
             directions = _outside(self._nuisances, directions)
+            if depth:  # turned to lie nearest those of depth 0, so that channels' features can be pooled
+                left, _, right = np.linalg.svd(directions.T @ self._at_depth(0)[0])
+                directions = directions @ left @ right
             leak = float(np.linalg.norm(directions.T @ self._decays, axis=0).max())
             self._by_depth[depth] = directions, leak
         return self._by_depth[depth]

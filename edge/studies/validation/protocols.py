@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from protocol.plan import Artifact, Plan
+from protocol.plan import Artifact, Montage, Plan
 
 MASTOIDS = ("MaL", "MaR")
 MODULATIONS_HZ = (34, 37, 40, 43)
+WIDE_MODULATIONS_HZ = (30, 34, 38, 42, 46)
 RATE_PAIRS_PPS = ((128, 233), (163, 268), (198, 303))
 _MONTAGE = {"reference": "Fz", "ipsi": "MaL", "contra": "MaR"}
 
@@ -34,6 +35,20 @@ def assr(modulations_hz: tuple[int, ...] = MODULATIONS_HZ, rate_pps: float = 900
 def ffr(rates_pps: tuple[int, ...], measures: tuple[str, ...] = ("ffr",)) -> Plan:
     """Gransier 2021 and 2024: rates in turn."""
     return _plan([[_segment(f"pps{rate}", 2.048, rate, *measures) for rate in rates_pps]])
+
+
+def waves(rate_pps: float, duration_s: float, control_ua: float | None = None) -> Plan:
+    """eFFR and eABR at one rate. With a control, the polarity alternates, and the two trials take turns."""
+    segment = _segment("train", duration_s, rate_pps, "ffr", "abr")
+    if control_ua is None:
+        return _plan([[segment]])
+    segment["polarity"] = "alternating"
+    return _plan([[segment], [segment | {"name": "control", "current_ua": control_ua, "control": True}]])
+
+
+def on_channel(plan: Plan, channel: str) -> Plan:
+    """The same plan, for a lab that records one mastoid."""
+    return plan.model_copy(update={"montage": Montage(reference="Fz", channels=[channel])})
 
 
 def bursts(pulses: int, method: str = "auto") -> Plan:

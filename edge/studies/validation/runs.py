@@ -47,11 +47,16 @@ class Outcome:
     ever_detected: set[Key] = field(default_factory=set)
     ever_significant: set[Key] = field(default_factory=set)
     ever_small_p: set[Key] = field(default_factory=set)
+    detected_s: dict[tuple[str, str], float] = field(default_factory=dict)
+    """By a condition's first segment and its measure: the seconds of signal after which it was first detected."""
     pictures: list[WithArrays] = field(default_factory=list)
 
-    def look(self, estimates: list[Estimate]) -> None:
+    def look(self, update: EstimateUpdate | Results, time_s: float = 0.0) -> None:
         """Read the flags, as a client would."""
-        for estimate in estimates:
+        for condition in update.conditions:
+            if condition.detected:
+                self.detected_s.setdefault((condition.segments[0], condition.measure), time_s)
+        for estimate in update.estimates:
             if estimate.p_value is not None and estimate.p_value < 0.05 and estimate.epochs >= 10:
                 self.ever_small_p.add(key(estimate))
             if estimate.significant:
@@ -63,14 +68,16 @@ class Outcome:
 def on_blocks(plans: list[Plan], blocks: Iterable[Block]) -> list[Outcome]:
     """An engine for each plan, all on the same samples, read at every published estimate."""
     runs = [(Engine(plan, signal=False), Outcome()) for plan in plans]
+    time_s = 0.0
     for block in blocks:
+        time_s = block.next_sample / block.stream.sample_rate_hz
         for engine, outcome in runs:
             for event in engine.push(block):
                 if isinstance(event, EstimateUpdate):
-                    outcome.look(event.estimates)
+                    outcome.look(event, time_s)
     for engine, outcome in runs:
         outcome.results, outcome.pictures = engine.results(), engine.pictures()
-        outcome.look(outcome.results.estimates)
+        outcome.look(outcome.results, time_s)
     return [outcome for _, outcome in runs]
 
 
@@ -88,7 +95,7 @@ def on_epochs(plan: Plan, channels: Channels, epochs: list[Epoch], look_every: i
         analysis.add(epoch)
         if count % look_every == 0 or count == len(epochs):
             outcome.results = analysis.results()
-            outcome.look(outcome.results.estimates)
+            outcome.look(outcome.results)
     return outcome
 
 

@@ -271,7 +271,7 @@ def test_each_example_is_a_plan_with_and_without_the_published_method(name):
     default, published = example(name), example(name, published=True)
     assert default.trial == published.trial
     assert default.artifact.method == "auto"
-    assert (published != default) == (name != "acoustic-click-abr")
+    assert (published != default) == ("-202" in name)  # only a paper has a published method
 
 
 def test_plan_writes_an_example_and_replaces_nothing(evokd, tmp_path):

@@ -17,17 +17,18 @@ def burst(pulses):
     }
 
 
-@pytest.mark.parametrize(("pulses", "method"), [(1, "exponential"), (16, "auto")])
-def test_wave_v_is_found_after_a_burst(pulses, method):
+@pytest.mark.parametrize(("pulses", "method", "trials"), [(1, "exponential", 1), (16, "auto", 2)])
+def test_wave_v_is_found_after_a_burst(pulses, method, trials):
+    """A long burst hides the early waves, so one channel needs more sweeps to tell wave V from ringing."""
     head, plan, lags_ms = (
         make_head("long", 1, abr_uv=1.5),
         protocols.bursts(pulses, method),
         np.arange(3, 7, 0.01),
     )
     true_uv = Truth(head, plan).pulse_waveform_uv("burst", "MaL", lags_ms / 1000)
-    (estimate,) = on_samples(head, plan, Schedule(1), 100_000, 0).results.estimates
+    (estimate,) = on_samples(head, plan, Schedule(trials), 100_000, 0).results.estimates
     assert estimate.detected
-    assert 2000 < estimate.epochs < 2184
+    assert 2000 < estimate.epochs / trials < 2184
     assert estimate.peaks["V"].latency_ms == pytest.approx(lags_ms[true_uv.argmax()], abs=0.15)
     assert estimate.peaks["V"].amplitude_uv == pytest.approx(np.ptp(true_uv), rel=0.2)
 

@@ -48,8 +48,9 @@ def test_refits_end_however_unevenly_the_segments_have_been_played(counts):
 
 
 def test_every_harmonic_of_either_mains_counts_as_hum():
-    assert all(is_mains(mains_hz * harmonic) for mains_hz in (50, 60) for harmonic in range(1, 40))
-    assert not any(map(is_mains, (25, 40, 49.5, 61, 128, 401, 479, 801)))
+    assert all(is_mains(mains_hz * harmonic, 2.0) for mains_hz in (50, 60) for harmonic in range(1, 40))
+    assert not any(is_mains(hz, 2.0) for hz in (25, 40, 49.5, 61, 128, 401, 479, 801))
+    assert is_mains(49.5, 1.0)  # a shorter epoch can't tell them apart
 
 
 @pytest.mark.parametrize("rate_pps", [200, 240, 250])

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from edge.engine.measures.delay_test import TAIL_DELAY_MS
 from edge.studies.validation.runs import error_uv
 from hal.simulated import NO_NOISE, Truth, make_head, vary
 from protocol.block import Block
@@ -62,7 +61,7 @@ def test_a_modulation_that_starts_late_cannot_pass_as_a_group_delay():
     block = copied(record(make_head("short", responder=False), plan, 14, 32_768, run_length=14))
     block.status[:] = np.roll(block.status, -round(0.030 * 32_768))
     done = run(plan, block)
-    assert done.results.group_delays[0].latency_ms > TAIL_DELAY_MS
+    assert done.results.group_delays[0].latency_ms > 15
     assert "modulation_mismatch" in done.warnings
     assert {estimate.origin for estimate in done.results.estimates if estimate.significant} == {"artifact"}
 

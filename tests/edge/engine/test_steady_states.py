@@ -96,7 +96,8 @@ def test_one_frequency_is_enough_only_where_the_tail_has_died():
     for rate_pps, origin in ((126, "neural"), (900, "unverified")):
         plan = protocols.assr((40,), rate_pps)
         found = on_epochs(plan, *draw_epochs(make_head("short"), plan, 300, 0), look_every=300)
-        assert {(e.significant, e.origin) for e in found.results.estimates} == {(True, origin)}
+        far_side = next(each for each in found.results.estimates if each.channel == "MaR")
+        assert {(e.significant, e.origin) for e in [far_side, *found.results.conditions]} == {(True, origin)}
     assert "add modulation frequencies" in found.results.warnings[0].message
 
 
@@ -125,8 +126,10 @@ def test_a_short_tail_takes_nothing_from_the_effr(rate_pps):
     assert not found.results.group_delays  # one rate can't give one
 
 
-def test_a_response_under_skewed_tails_comes_with_a_warning():
-    assert "tail_misfit" in codes(outcome(with_ffr(make_head("skewed"), 0.22, 233), (233,)))
+def test_the_noise_covers_what_skewed_tails_leave_in_an_effr():
+    head = with_ffr(make_head("skewed"), 0.22, 233)
+    truth, estimates = Truth(head, drawn(head, (233,))[0]), fundamentals(outcome(head, (233,)))
+    assert all(0.1 < error_uv(e, truth) < 3 * e.noise_uv for e in estimates)
 
 
 def test_neutralised_falls_back_openly():

@@ -58,7 +58,7 @@ def test_drift_within_one_long_epoch_rules_nothing_out():
     assert "rig.clock_offset_ppm" in done.warnings["clock_drift"]
 
 
-@pytest.mark.parametrize(("rate_pps", "off"), [(164, 0.002), (164, -0.01), (40, 0.01), (40, -0.002)])
+@pytest.mark.parametrize(("rate_pps", "off"), [(164, 0.002), (164, -0.01), (44, 0.01), (44, -0.002)])
 def test_a_long_unbroken_train_off_its_rate_is_followed_to_its_end(rate_pps, off):
     values_uv = labs.stimulated(12, labs.trains([0.5], rate_pps * (1 + off), 11 * rate_pps), response=2)
     plan = labs.plan(TRAIN | {"rate_pps": rate_pps}, repeat=40, montage=MASTOIDS)
@@ -67,7 +67,7 @@ def test_a_long_unbroken_train_off_its_rate_is_followed_to_its_end(rate_pps, off
     assert (estimate.epochs, estimate.detected) == (40, True)
     assert estimate.peaks["V"].latency_ms == pytest.approx(3.9, abs=0.1)
     told_pps = float(done.warnings["rate_drift"].partition(" at ")[2].split()[0])
-    assert told_pps == pytest.approx(rate_pps * (1 + off), rel=1e-4)
+    assert told_pps == pytest.approx(rate_pps * (1 + off), rel=2e-4)  # a tenth of the least offset
     assert np.abs(done.signal_uv[round(1.5 * 4096) : 10 * 4096, 0]).max() < 8
 
 

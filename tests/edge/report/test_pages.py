@@ -96,7 +96,8 @@ def check_run_page(page, results):
     assert {"Flags", "Amplitude and noise over time", "Waveforms", "The artifact after each pulse"} <= set(
         page.text_in("h2")
     )
-    assert page.text_in("span").count("Detected") == sum(each.detected for each in results.estimates) > 0
+    flags = results.conditions + results.estimates
+    assert page.text_in("span").count("Detected") == sum(each.detected for each in flags) > 0
     for each in results.estimates:
         assert each.reason in page.text_in("span")
         assert f"{each.noise_uv:.3f}" in page.text_in("td")

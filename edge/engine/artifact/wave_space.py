@@ -1,0 +1,93 @@
+"""Coordinates for an average pulse in which noise is white, and decays and locked hum can't show.
+
+What is left in them is waves, ringing, muscle or frames. They don't depend on any fit of the tail.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Floats
+from edge.engine.artifact import decays
+from edge.engine.artifact.lag_model import lag_model
+from edge.engine.artifact.wave_prior import wave_shapes
+from edge.engine.epochs.grid import LagGrid, length, per_grid
+from edge.engine.input import mains
+from edge.engine.statistics.nulling import LEAK_SHARE
+from edge.engine.steps import Steps
+
+WAVE_FEATURES = 6  # a height and a latency for each of three waves
+CANCELLING = 3.0  # decays of opposite sign can each be this many times larger than their sum. Tuned.
+# The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
+NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
+# The window keeps further from the pulse and its power-up frame than the fit does, by these times or this many
+# samples, over which an anti-alias filter rings. Tuned.
+_AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
+_RUNG_DOWN_SAMPLES = 16  # a third-order filter at a fifth of the sample rate is down by 10⁻⁴ then
+
+
+@dataclass(frozen=True, eq=False)
+class WaveSpace:
+    """The coordinates are in order of the waves' power in them."""
+
+    grid: LagGrid
+    transform: Floats
+    """(coordinates, bins of the grid)."""
+    wave_power: Floats
+    """(coordinates,): the variance that waves of 1 µV RMS give."""
+    least_noise_uv2: Floats
+    """(channels,): as in `LagModel`."""
+
+    def noise_sds(self, noise_uv: Floats) -> Floats:
+        """(...): the standard deviation in each coordinate, from samples of noise (..., samples, bins)."""
+        return np.asarray(np.sqrt(np.mean((noise_uv @ self.transform.T) ** 2, axis=(-2, -1))) + TINY)
+
+
+@per_grid
+def wave_bins(grid: LagGrid) -> slice:
+    """Where waves are sought."""
+    after_ms = max(_AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES * grid.sample_ms)
+    return grid.bins(grid.clean_ms[0] + after_ms, grid.clean_ms[1] - _BEFORE_POWER_UP_MS)
+
+
+@per_grid
+def locked_hum_uv(grid: LagGrid, epoch_s: float) -> Floats:
+    """(bins, shapes): the hum that may stay in the average pulse, at the size that a bad room gives it."""
+    lines = zip(*mains.lines_locked_to(1000 / grid.period_ms, epoch_s), strict=True) if grid.pulsed else ()
+    hum_uv = np.array([size_uv * grid.sinusoid(line_hz) for line_hz, size_uv in lines]).reshape(
+        -1, len(grid.lags_ms)
+    )
+    return np.vstack([hum_uv.real, hum_uv.imag]).T
+
+
+def wave_space(
+    grid: LagGrid, profiles_uv: Floats, noise_uv: Floats, epochs: int, epoch_s: float
+) -> Steps[WaveSpace | None]:
+    """For profiles (..., bins) of up to so many epochs, with samples of one's noise, (channels, samples, bins).
+
+    None where too few bins lie between the pulses.
+    """
+    if length(wave_bins(grid)) < 2 * WAVE_FEATURES:
+        return None
+    # Ringing shows best just after the pulse, so these coordinates start as early as the anti-alias filter allows.
+    start_ms = max(grid.clean_ms[0], grid.pulse_end_ms + _RUNG_DOWN_SAMPLES * grid.sample_ms)
+    bins = slice(min(grid.bins(start_ms, grid.period_ms).start, wave_bins(grid).start), wave_bins(grid).stop)
+    model = yield from lag_model(grid, bins, noise_uv)
+    tails = decays.shapes(grid.edges_of(bins), NULLED_TAUS_MS).means
+    tail_uv = CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max()
+    unwanted_uv = np.hstack([tail_uv * tails / np.ptp(tails, axis=0), locked_hum_uv(grid, epoch_s)[bins]])
+    level = np.linalg.qr(model.transform @ np.ones((length(bins), 1)), mode="complete")[0][:, 1:]
+    without_level = level.T @ model.transform
+    yield
+    directions, sizes, _ = np.linalg.svd(without_level @ unwanted_uv)
+    nulled = int(np.sum(sizes > LEAK_SHARE * np.sqrt(model.noise_power.min() / epochs)))
+    kept = directions[:, nulled:].T @ without_level
+    if len(kept) < WAVE_FEATURES:
+        return None
+    yield
+    waves = kept @ wave_shapes(grid)[bins]
+    powers, rotation = np.linalg.eigh(waves @ waves.T)
+    transform = np.zeros((len(kept), len(grid.lags_ms)))
+    transform[:, bins] = rotation.T[::-1] @ kept
+    yield
+    return WaveSpace(grid, transform, np.maximum(powers[::-1], 0), model.least_noise_uv2)

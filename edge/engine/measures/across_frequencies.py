@@ -1,0 +1,149 @@
+"""An eASSR and its artifact, estimated together from all the modulation frequencies of one stimulus.
+
+Each segment's phasor is read in three ways, which trade artifact for noise: over the whole interval, between the
+pulses, and with the fitted decays nulled. In each, what is left of the artifact is taken to have a short memory and
+about the size that is seen. The evidence never assumes that it is smaller. The amplitudes may, where the data agree.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from edge.engine.arrays import Complexes, Flags, Floats
+from edge.engine.artifact.short_memory import notch_covariance, short_covariance
+from edge.engine.statistics.late_response import RESPONSE_SD_UV, LateResponse
+
+# The readouts, in the order that `Phasors` holds them.
+WHOLE, BETWEEN, FITTED = range(3)
+BRAINSTEM_FROM_HZ = 65.0  # between the cortex's 40 Hz and the brainstem's 80 to 100 Hz (Gransier 2021)
+# The delays that count as neural, and the usual ones, which get most of the prior. The cortex's run from half of the
+# papers' 40 ms up to N1 (Gransier 2020); the brainstem's lie around 15 ms (Gransier 2021).
+_CORTEX_MS, _USUAL_CORTEX_MS = (20.0, 100.0), (30.0, 55.0)
+_BRAINSTEM_MS, _USUAL_BRAINSTEM_MS = (10.0, 30.0), (12.0, 20.0)
+_DELAYS_TRIED, _UNUSUAL_WEIGHT = 33, 0.1  # steps of 2.5 ms turn phases 20 Hz apart by 18°
+# The artifact's standard deviation is this many times the readout's RMS, plus this share of the plain readouts',
+# since its parts may cancel. Tuned.
+_OVER_SEEN, _OF_PLAIN = 2.0, 0.1
+# The amplitudes are a mean over these shares of that, weighted by their likelihoods and by a prior: the first where
+# the decays fit and have been nulled, and the second otherwise.
+_SHARES = np.array([0.0, 0.125, 1.0])
+_PRIORS = np.array([[0.5, 0.25, 0.25], [1e-12, 0.3, 0.7]])
+# The artifact differs between segments by this share; and by the second for each second between their mean times,
+# up to the third, since an electrode's impedance drifts by some per cent in minutes.
+_ROUGH_SHARE, _DRIFT_PER_S, _MOST_DRIFT = 0.003, 0.001, 0.06
+_LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
+
+
+@dataclass(frozen=True, eq=False)
+class Phasors:
+    """One stimulus's segments. A row is a channel or the pooled one."""
+
+    frequencies_hz: tuple[float, ...]
+    values_uv: Complexes
+    """(readouts, rows, segments): against the phase of each segment's own pulses."""
+    variances_uv2: Floats
+    """The same shape: of the noise, and of any hum."""
+    fit_variances_uv2: Floats
+    """(rows,): the error that the decays leave, if they hold."""
+    decays_hold: Flags
+    """(rows,)."""
+    apart_s: float
+    """The most that the segments' mean times differ by."""
+
+    @cached_property
+    def seen_uv2(self) -> Floats:
+        """(readouts, rows): the mean square over the segments, weighted by their precisions."""
+        precisions = 1 / (self.variances_uv2 + _LEAST_VARIANCE_UV2)
+        return np.asarray(np.vecdot(precisions, np.abs(self.values_uv) ** 2) / precisions.sum(axis=2))
+
+
+@dataclass(frozen=True, eq=False)
+class Parted:
+    """Each array is (rows,) or (rows, segments)."""
+
+    log_odds: Floats
+    """Of a late response against artifact alone."""
+    amplitude_uv: Floats
+    noise_uv: Floats
+    latency_ms: Floats
+    ruled_out_uv: Floats
+    readouts: Flags
+    """(readouts, rows): the one that the rest are from."""
+    response_uv: Complexes
+    """One phasor, turned by the delay."""
+    cleaned_uv: Complexes
+    """Each segment's own phasor, less the artifact."""
+    artifact_variances_uv2: Floats
+    """Of that artifact."""
+
+
+@lru_cache(maxsize=64)
+def _delays(frequencies_hz: tuple[float, ...]) -> tuple[Floats, Complexes, Floats]:
+    """The neural ones in ms, (delays,); how they turn a phasor, (frequencies, delays); and their prior."""
+    fast = min(frequencies_hz) >= BRAINSTEM_FROM_HZ
+    (first_ms, last_ms), usual_ms = (
+        (_BRAINSTEM_MS, _USUAL_BRAINSTEM_MS) if fast else (_CORTEX_MS, _USUAL_CORTEX_MS)
+    )
+    delays_ms = np.linspace(first_ms, last_ms, _DELAYS_TRIED)
+    prior = np.where((usual_ms[0] <= delays_ms) & (delays_ms <= usual_ms[1]), 1, _UNUSUAL_WEIGHT)
+    return delays_ms, np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_ms) / 1000), prior / prior.sum()
+
+
+def _artifact_covariances_uv2(phasors: Phasors, notch_hz: float | None) -> Complexes:
+    """(shares, readouts, rows, segments, segments)."""
+    frequencies_hz, seen_uv2 = phasors.frequencies_hz, phasors.seen_uv2
+    plain_uv2 = np.maximum(seen_uv2[WHOLE], seen_uv2[BETWEEN])
+    sizes_uv2 = (_OVER_SEEN**2 * seen_uv2 + _OF_PLAIN**2 * plain_uv2)[..., None, None]
+    rough = _ROUGH_SHARE + min(_MOST_DRIFT, _DRIFT_PER_S * phasors.apart_s)
+    short = short_covariance(frequencies_hz) + (rough / _OVER_SEEN) ** 2 * np.eye(len(frequencies_hz))
+    # A notch rings at the modulation frequency itself, so no readout lessens what it makes of the whole artifact.
+    notched_uv2 = _OVER_SEEN**2 * seen_uv2[WHOLE, :, None, None] * notch_covariance(frequencies_hz, notch_hz)
+    covariances_uv2: Complexes = np.multiply.outer(_SHARES**2, sizes_uv2 * short + notched_uv2)
+    covariances_uv2[:, FITTED] += phasors.fit_variances_uv2[:, None, None] * short
+    return covariances_uv2
+
+
+def part(phasors: Phasors, pulsed: bool, notch_hz: float | None, boundary: float) -> Parted:
+    """`boundary` is the sequential T² that `ruled_out_uv` is taken at."""
+    delays_ms, turns, prior = _delays(phasors.frequencies_hz)
+    artifact_uv2 = _artifact_covariances_uv2(phasors, notch_hz) * pulsed
+    noise_uv2 = (phasors.variances_uv2 + _LEAST_VARIANCE_UV2)[..., None] * np.eye(len(turns))
+    values_uv = np.broadcast_to(phasors.values_uv, artifact_uv2.shape[:-1])
+    inverse = np.linalg.inv(artifact_uv2 + noise_uv2)
+    # What isn't put down to artifact is response, even where that is larger than the papers' responses.
+    response_uv2 = np.maximum(RESPONSE_SD_UV**2, np.multiply.outer(1 - _SHARES, phasors.seen_uv2))
+    fits = LateResponse(values_uv, artifact_uv2, inverse, turns, prior, response_uv2[..., None])
+
+    # The evidence is from the readout that could show a response best. That doesn't depend on whether it does.
+    rows = np.arange(values_uv.shape[2])
+    keenest = -1, (fits.information[-1] @ prior).argmax(axis=0), rows
+    strict = LateResponse(values_uv[keenest], artifact_uv2[keenest], inverse[keenest], turns, prior)
+
+    trusted = (np.arange(len(phasors.values_uv)) == FITTED)[:, None] & phasors.decays_hold
+    log_weights = fits.log_likelihood() + np.log(np.where(trusted, *_PRIORS[:, :, None, None]))
+    weights = np.exp(log_weights - log_weights.max(axis=0))
+    weights /= weights.sum(axis=0)  # (shares, readouts, rows)
+    responses_uv, cleaned_uv, variances_uv2 = fits.parted()
+    cleaned_uv, variances_uv2 = _mixed(weights[..., None], cleaned_uv, variances_uv2)
+    precisions = (1 / (variances_uv2 + phasors.variances_uv2 + _LEAST_VARIANCE_UV2)).sum(axis=2)
+    best = precisions.argmax(axis=0), rows
+    sizes_uv, errors_uv = fits.size_uv()
+    amplitude_uv, size_variances_uv2 = _mixed(weights, sizes_uv, errors_uv**2)
+    return Parted(
+        log_odds=strict.log_odds(),
+        amplitude_uv=amplitude_uv[best].real,
+        noise_uv=np.sqrt(size_variances_uv2[best]),
+        latency_ms=(weights * (fits.posterior @ delays_ms)).sum(axis=0)[best],
+        ruled_out_uv=strict.ruled_out_uv(boundary / 2),  # a complex chi-square is half a real one
+        readouts=np.arange(len(precisions))[:, None] == best[0],
+        response_uv=(weights[..., None] * responses_uv).sum(axis=0)[best],
+        cleaned_uv=cleaned_uv[best],
+        artifact_variances_uv2=variances_uv2[best],
+    )
+
+
+def _mixed(weights: Floats, means: Complexes | Floats, variances: Floats) -> tuple[Complexes, Floats]:
+    """The mean and the variance of a mixture, along the first axis."""
+    mean = (weights * means).sum(axis=0)
+    return mean, (weights * (variances + np.abs(means - mean) ** 2)).sum(axis=0)

@@ -1,0 +1,163 @@
+"""The verdicts on one stimulus that was modulated at several frequencies: on the whole, and on each segment."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import Complexes, Flags, Floats, to_real
+from edge.engine.measures import conditions, verdicts
+from edge.engine.measures.across_frequencies import Parted, Phasors, part
+from edge.engine.measures.conditions import Candidates
+from edge.engine.measures.reading import Reading
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.boundary import FEWEST_EPOCHS, boundary
+from edge.engine.statistics.hotelling import FeatureMean
+from protocol.results import Condition
+
+_UNKNOWN_UV2 = 1e4  # the variance of a phasor that mustn't count
+# A variance from few epochs is too often too small. This many over its degrees of freedom are added to it. Tuned.
+_FEW_EPOCHS_ALLOWANCE = 5
+# A segment far smaller than the others may hold no response, and mustn't borrow their evidence. It needs this share
+# of the response, and no more across it than along it. Tuned.
+_SMALLEST_SHARE = 0.35
+# Of a condition's alpha, for a response that has no usual delay. The segments share it.
+_ALONE_SHARE = 0.1
+
+
+class SegmentPhasors(NamedTuple):
+    """What one segment brings."""
+
+    alone: Reading
+    readouts: FeatureMean
+    """A real and an imaginary part for each."""
+    hum_variances_uv2: Floats
+    """(readouts, channels)."""
+    fit_variances_uv2: Floats
+    """(channels,)."""
+    decays_hold: Flags
+    """(channels,)."""
+    obstacle: Verdict | None
+
+
+class JointEstimate(NamedTuple):
+    """One segment's phasor, less the artifact."""
+
+    phasor: FeatureMean
+    verdicts: list[Verdict]
+
+
+def judge_together(segments: list[SegmentPhasors]) -> tuple[Condition, list[JointEstimate]]:
+    """There are no estimates where there is no artifact to part from the response, or no way to."""
+    context, alone = segments[0].alone.context, [segment.alone for segment in segments]
+    plan, epochs = context.run.plan, sum(max(each.tested.epochs) for each in alone)
+    needed = boundary(epochs, epochs - len(segments), 2, plan.detection.alpha)
+    has_artifact = context.grid.tracked and context.segment.current_ua != 0
+    parted = part(_phasors(segments), has_artifact, plan.rig.notch_hz, needed)
+    several_frequencies = len({each.frequency_hz for each in alone}) > 1
+    estimates = [
+        _estimate(segment, parted, index)
+        for index, segment in enumerate(segments if has_artifact and several_frequencies else [])
+    ]
+    rows = _candidates(segments, parted, estimates)
+    names = [each.context.segment.name for each in alone]
+    return conditions.judged(context.name, names, conditions.used_channels(alone), rows), estimates
+
+
+def _phasors(segments: list[SegmentPhasors]) -> Phasors:
+    values_uv, variances_uv2 = zip(*map(_by_row, segments), strict=True)
+    contexts, weights = [each.alone.context for each in segments], segments[0].alone.pooling.weights
+    fit_variances_uv2 = np.max([each.fit_variances_uv2 for each in segments], axis=0)
+    decays_hold = segments[0].decays_hold
+    if segments[0].readouts.pooled:
+        fit_variances_uv2 = np.append(fit_variances_uv2, weights @ fit_variances_uv2)
+        decays_hold = np.append(decays_hold, decays_hold[weights > 0].all())
+    trials = [context.epochs.mean_trial for context in contexts]
+    return Phasors(
+        frequencies_hz=tuple(each.alone.frequency_hz or 0.0 for each in segments),
+        values_uv=np.stack(values_uv, axis=2),
+        variances_uv2=np.stack(variances_uv2, axis=2),
+        fit_variances_uv2=fit_variances_uv2,
+        decays_hold=decays_hold,
+        apart_s=(max(trials) - min(trials)) * max(context.trial.duration_s for context in contexts),
+    )
+
+
+def _by_row(segment: SegmentPhasors) -> tuple[Complexes, Floats]:
+    """Both are (readouts, rows): the phasors, against the segment's own pulses, and their variances."""
+    both = [segment.readouts, *filter(None, [segment.readouts.pooled])]
+    means_uv = np.concatenate([each.mean for each in both])
+    variances_uv2 = np.concatenate([each.covariance.diagonal(axis1=1, axis2=2) for each in both])
+    degrees = np.concatenate([each.degrees for each in both])
+    inflations = np.concatenate([each.inflations for each in both]) * (
+        1 + _FEW_EPOCHS_ALLOWANCE / (degrees + 1)
+    )
+    variances_uv2 = (variances_uv2[:, 0::2] + variances_uv2[:, 1::2]).T * inflations
+    hum_uv2 = segment.hum_variances_uv2
+    variances_uv2 += np.column_stack([hum_uv2, hum_uv2 @ segment.alone.pooling.weights])[:, : len(degrees)]
+    variances_uv2[:, (degrees < FEWEST_EPOCHS - 1) | (segment.obstacle is verdicts.MAINS)] = _UNKNOWN_UV2
+    return (
+        means_uv[:, 0::2] + 1j * means_uv[:, 1::2]
+    ).T / segment.alone.context.epochs.envelope, variances_uv2
+
+
+def _estimate(segment: SegmentPhasors, parted: Parted, index: int) -> JointEstimate:
+    readouts, context = segment.readouts, segment.alone.context
+    channels = len(readouts.mean)
+    cleaned_uv, response_uv = parted.cleaned_uv[:channels, index], parted.response_uv[:channels, index]
+    chosen = 2 * parted.readouts[:, :channels].argmax(axis=0)[:, None] + np.arange(
+        2
+    )  # (channels, 2) features
+    each = np.arange(channels)[:, None]
+    covariance_uv2 = readouts.covariance[each[:, None], chosen[:, :, None], chosen[:, None, :]]
+    phasor = FeatureMean(
+        mean=to_real(cleaned_uv * context.epochs.envelope),
+        covariance=covariance_uv2
+        + parted.artifact_variances_uv2[:channels, index, None, None] * np.eye(2) / 2,
+        lag_one=readouts.lag_one[each, chosen],
+        epochs=readouts.epochs,
+        degrees=readouts.degrees,
+    )
+    product_uv2 = cleaned_uv * response_uv.conj()
+    on_line = product_uv2.real > np.maximum(
+        np.abs(product_uv2.imag), _SMALLEST_SHARE * np.abs(response_uv) ** 2
+    )
+    delayed = parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha)
+    origins = [
+        segment.obstacle
+        or ((verdicts.DELAYED if is_on else verdicts.OFF_THE_LINE) if is_late else verdicts.DELAY_UNCLEAR)
+        for is_late, is_on in zip(delayed.tolist(), on_line.tolist(), strict=True)
+    ]
+    return JointEstimate(phasor, origins)
+
+
+def _candidates(segments: list[SegmentPhasors], parted: Parted, estimates: list[JointEstimate]) -> Candidates:
+    alone = [segment.alone for segment in segments]
+    channels, alpha = len(alone[0].verdicts), alone[0].context.run.plan.detection.alpha
+    alphas = alpha * conditions.shares_of_alpha(channels)
+    delayed = parted.log_odds > -np.log((1 - _ALONE_SHARE) * alphas)
+    significant = delayed.copy()
+    for tested in [each.phasor for each in estimates] or [each.tested for each in alone]:
+        significant[:channels] |= tested.significant(float(alphas[0]) * _ALONE_SHARE / len(segments))
+
+    obstacles = [each.obstacle for each in segments if each.obstacle is not verdicts.MAINS] or [
+        verdicts.MAINS
+    ]
+    if obstacle := None if None in obstacles else obstacles[0]:
+        origins = [obstacle] * len(delayed)
+        if obstacle.origin == "neural" and len(obstacles) < len(
+            segments
+        ):  # what is significant may be the hum
+            origins = [obstacle if is_late else verdicts.MAINS for is_late in delayed]
+    elif estimates:
+        origins = [verdicts.DELAYED if is_late else verdicts.DELAY_UNCLEAR for is_late in delayed]
+    else:
+        origins = [verdicts.NEEDS_FREQUENCIES] * len(delayed)
+    # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.
+    in_doubt = any(notice.code == "clock_drift" for each in alone for notice in each.notices)
+    in_doubt |= alone[0].context.grid.pulsed and not estimates
+    ruled_out_uv = parted.ruled_out_uv * (np.nan if in_doubt else 1)
+    latency_ms = np.where(delayed, parted.latency_ms, np.nan)
+    known = 1 if any(max(each.tested.epochs) >= FEWEST_EPOCHS for each in alone) else np.nan
+    return Candidates(
+        significant, origins, parted.amplitude_uv * known, parted.noise_uv * known, latency_ms, ruled_out_uv
+    )

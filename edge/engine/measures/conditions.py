@@ -1,0 +1,114 @@
+"""One verdict for a stimulus, from all its channels.
+
+The pooled channel is tested with most of alpha. The channels share the rest, for a response that isn't alike on all
+of them. So noise raises the verdict no more often than it raises one flag.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Flags, Floats
+from edge.engine.measures import verdicts
+from edge.engine.measures.reading import NOT_SIGNIFICANT, Reading
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.statistics.hotelling import FeatureMean
+from protocol.measures import MeasureName
+from protocol.results import Condition
+
+_POOLED_SHARE = 0.6  # of alpha. The choice matters little, since a boundary grows only with its logarithm.
+
+
+class Candidates(NamedTuple):
+    """The channels, and last the pooled one if there are several. Each array and list is (rows,)."""
+
+    significant: Flags
+    verdicts: list[Verdict]
+    """Neural only where that holds at the row's share of alpha."""
+    amplitude_uv: Floats
+    noise_uv: Floats
+    latency_ms: Floats
+    ruled_out_uv: Floats
+
+
+def shares_of_alpha(channels: int) -> Floats:
+    """(rows,)."""
+    return (
+        np.append([(1 - _POOLED_SHARE) / channels] * channels, _POOLED_SHARE) if channels > 1 else np.ones(1)
+    )
+
+
+def significant_rows(features: FeatureMean, alpha: float) -> Flags:
+    """(rows,): each at its share of alpha."""
+    alphas = (alpha * shares_of_alpha(len(features.mean))).tolist()
+    own = features.significant(alphas[0])
+    return np.append(own, features.pooled.significant(alphas[-1])) if features.pooled else own
+
+
+def judged(measure: MeasureName, segments: list[str], channels: list[str], rows: Candidates) -> Condition:
+    """By the row that shows most: the pooled one, unless a channel gets further; then the clearest such."""
+    detected = rows.significant & [verdict.origin == "neural" for verdict in rows.verdicts]
+    leading = detected if detected.any() else rows.significant
+    row = -1
+    if leading.any() and not leading[-1]:
+        clarity = np.nan_to_num(rows.amplitude_uv / (rows.noise_uv + TINY))
+        row = int(np.argmax(np.where(leading, clarity, -1)))
+    names = "amplitude_uv", "noise_uv", "latency_ms", "ruled_out_uv"
+    numbers = {name: float(getattr(rows, name)[row]) for name in names}
+    significant, (origin, reason) = bool(rows.significant[row]), rows.verdicts[row]
+    return Condition(
+        measure=measure,
+        segments=segments,
+        channels=channels,
+        significant=significant,
+        origin=origin,
+        detected=bool(detected[row]),
+        reason=reason if significant else NOT_SIGNIFICANT,
+        **{name: value for name, value in numbers.items() if channels and math.isfinite(value)},
+    )
+
+
+def used_channels(readings: list[Reading]) -> list[str]:
+    """Those that have epochs in any of these."""
+    epochs = np.sum([reading.tested.epochs for reading in readings], axis=0)
+    return [name for name, count in zip(readings[0].context.run.channels.names, epochs, strict=True) if count]
+
+
+def of_one_segment(reading: Reading) -> Condition:
+    """From its first harmonic's reading."""
+    context = reading.context
+    return judged(context.name, [context.segment.name], used_channels([reading]), candidates(reading))
+
+
+def candidates(reading: Reading, share: float = 1.0) -> Candidates:
+    """Of one segment, at this share of the plan's alpha."""
+    pooling, alpha = reading.pooling, share * reading.context.run.plan.detection.alpha
+    origins = list(reading.verdicts)
+    latency_ms = np.full(len(origins), np.nan) if reading.wave_ms is None else reading.wave_ms
+    noise_uv = np.where(reading.tested.degrees, reading.noise_uv, np.nan)
+    numbers = [reading.amplitude_uv, noise_uv, latency_ms, reading.reported_ruled_out_uv]
+    if pooled := reading.tested.pooled:
+        in_pool = [verdict for verdict, weight in zip(origins, pooling.weights, strict=True) if weight]
+        origins.append(pooling.verdict or min(in_pool, key=lambda verdict: verdict.origin == "neural"))
+        amplitude_uv = abs(pooled.phasor[0]) if reading.frequency_hz else mean_of(numbers[0], pooling.weights)
+        quieter = pooled.noise[0] / (pooling.weights @ reading.tested.noise + TINY)
+        of_pooled = [
+            amplitude_uv,
+            quieter * mean_of(noise_uv, pooling.weights),
+            mean_of(latency_ms, pooling.weights),
+            pooling.weights @ np.where(pooling.weights, numbers[3], 0),  # unknown if any channel's is
+        ]
+        numbers = [np.append(own, value) for own, value in zip(numbers, of_pooled, strict=True)]
+    if pooling.origin:
+        origins = [
+            verdict if holds or verdict.origin != "neural" else verdicts.NOT_YET_OVERALL
+            for verdict, holds in zip(origins, significant_rows(pooling.origin, alpha), strict=True)
+        ]
+    return Candidates(significant_rows(pooling.detecting, alpha), origins, *numbers)
+
+
+def mean_of(values: Floats, weights: Floats) -> float:
+    """Over the channels where it is known. Both are (channels,)."""
+    known = np.isfinite(values) & (weights > 0)
+    return float(values[known] @ weights[known] / weights[known].sum()) if known.any() else math.nan
