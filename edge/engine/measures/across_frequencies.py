@@ -18,9 +18,9 @@ from edge.engine.statistics.late_response import RESPONSE_SD_UV, LateResponse
 WHOLE, BETWEEN, FITTED = range(3)
 BRAINSTEM_FROM_HZ = 65.0  # between the cortex's 40 Hz and the brainstem's 80 to 100 Hz (Gransier 2021)
 # The delays that count as neural, and the usual ones, which get most of the prior. The cortex's run from half of the
-# papers' 40 ms up to N1 (Gransier 2020); the brainstem's lie around 15 ms (Gransier 2021).
+# papers' 40 ms up to N1 (Gransier 2020).
 _CORTEX_MS, _USUAL_CORTEX_MS = (20.0, 100.0), (30.0, 55.0)
-_BRAINSTEM_MS, _USUAL_BRAINSTEM_MS = (10.0, 30.0), (12.0, 20.0)
+_BRAINSTEM_MS, _USUAL_BRAINSTEM_MS = (10.0, 30.0), (12.0, 20.0)  # around 15 ms (Gransier 2021)
 _DELAYS_TRIED, _UNUSUAL_WEIGHT = 33, 0.1  # steps of 2.5 ms turn phases 20 Hz apart by 18°
 # The artifact's standard deviation is this many times the readout's RMS, plus this share of the plain readouts',
 # since its parts may cancel. Tuned.

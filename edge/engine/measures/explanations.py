@@ -30,7 +30,7 @@ _MUSCLE_MS, _MUSCLE_SDS_MS, _LATER_THAN_V_MS, _EARLY_MUSCLE_UV = (
 # An eABR, around the papers' 1.3, 2.1 and 4 ms: each peak's latency as a share of wave V's, its width in ms, and its
 # size. Each is followed by a trough of half its size and one and a half times its width.
 _WAVE_V_MS, _PEAKS = np.arange(3.3, 4.9, 0.25), ((0.33, 0.15, 0.35), (0.54, 0.2, 0.7), (1.0, 0.35, 1.0))
-_TROUGH_AFTER_SDS = 3.3
+_TROUGH_AFTER_SDS = 3.3  # so wave V's trough comes 1.2 ms after it
 # How far an explanation may depart from its own shape, and an eABR into any other waves. Tuned.
 _DEPARTURE, _ANY_WAVES = 0.35, 0.15
 _SIZES_UV = np.append(0, np.geomspace(0.01, 100.0, 14))  # doubling, from under the noise to a large twitch
