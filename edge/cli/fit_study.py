@@ -1,6 +1,7 @@
 """`evokd fit --study`: the search, tried on many simulated listeners."""
 
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import TypeVar
 
@@ -69,8 +70,8 @@ def _cases(
     activity: str, run_case: Callable[[int, float], _Case], seeds: range, sample_rate_hz: float
 ) -> list[_Case]:
     cases = []
-    with output.progress(activity, len(seeds)) as done:
-        for seed in seeds:
-            cases.append(run_case(seed, sample_rate_hz))
+    with output.progress(activity, len(seeds)) as done, ProcessPoolExecutor() as pool:
+        for case in pool.map(run_case, seeds, [sample_rate_hz] * len(seeds)):
+            cases.append(case)
             done(len(cases))
     return cases

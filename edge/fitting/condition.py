@@ -8,14 +8,14 @@ from hal.stimulator.quantise import quantise
 from protocol.errors import InputError
 from protocol.fitting import FitSettings
 from protocol.measures import NEEDS
-from protocol.plan import Plan
+from protocol.plan import Montage, Plan, channel_key
 from protocol.stimulus import PulseKeys
 from protocol.validation import validated
 
 EPOCH_S = 1.0  # about the papers' 1.024 s, with whole cycles of any whole frequency
 # Primes, so that at any usual pulse rate some pulse falls on the modulation's peak.
 _SCREENING_HZ = (41,)
-_VERIFYING_HZ = (37, 43)  # two of Gransier's four, which a 40 ms delay turns 86° apart
+_VERIFYING_HZ = (31, 37, 43)  # a 40 ms delay turns each 86° from the last
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,20 @@ DEFAULTS = {
     "abr": Defaults(rate_pps=83.0, rule_out_uv=1.2, absent_uv=0.4, largest_neural_uv=6.0),
     "assr": Defaults(rate_pps=500.0, rule_out_uv=0.7, absent_uv=0.25, largest_neural_uv=3.0),
 }
+
+
+def channels_read(montage: Montage) -> list[str]:
+    """Those whose estimates a search acts on."""
+    return montage.channels or [montage.contra or montage.ipsi or ""]
+
+
+def with_both_mastoids(plan: Plan) -> Plan:
+    """For the engine: a mastoid that isn't read still shows what is artifact on the other."""
+    montage = plan.montage
+    listed = {channel_key(name) for name in channels_read(montage)} | {channel_key(montage.reference or "")}
+    unread = [side for side in (montage.ipsi, montage.contra) if side and channel_key(side) not in listed]
+    analysed = montage.model_copy(update={"channels": [*channels_read(montage), *unread]})
+    return plan.model_copy(update={"montage": analysed})
 
 
 class FittedStimulus:
@@ -96,10 +110,8 @@ class FittedStimulus:
             segment["threshold_ua"] = min(current_ua / 2, self.start_ua)
             frequencies_hz = _VERIFYING_HZ if verifying else _SCREENING_HZ
             segments = [segment | {"name": f"am{hz}", "modulation_hz": hz} for hz in frequencies_hz]
-        montage = settings.montage
         fields = {
-            "montage": montage.model_dump(exclude={"channels"})
-            | {"channels": montage.channels or [montage.contra or montage.ipsi or ""]},
+            "montage": settings.montage.model_dump() | {"channels": channels_read(settings.montage)},
             "trial": [{"trigger": code, "segment": [each]} for code, each in enumerate(segments, 1)],
             "detection": {"alpha": settings.alpha},
         }

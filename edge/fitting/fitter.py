@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Literal, Protocol
 
-from edge.fitting.condition import DEFAULTS, EPOCH_S, conditions_of
+from edge.fitting.condition import DEFAULTS, EPOCH_S, channels_read, conditions_of, with_both_mastoids
 from edge.fitting.growth import array_variation, burst_slopes
 from edge.fitting.reading import LevelReading, read
 from edge.fitting.search import Presentation, Procedure, Search
@@ -14,8 +14,8 @@ from hal.stimulator.monitor.finding import Finding
 from protocol.errors import InputError
 from protocol.events import EstimateUpdate, Event
 from protocol.fitting import ElectrodeFit, FitResult, FitSettings
-from protocol.plan import Plan
-from protocol.results import Notice, Results
+from protocol.plan import Plan, channel_key
+from protocol.results import Estimate, Notice, Results
 
 _MAX_WARNINGS = 50  # bounds a long fitting's result; each run keeps all of its own
 
@@ -122,7 +122,8 @@ class Fitter:
 
     def _play(self, presentation: Presentation) -> None:
         def begin(delivered: Plan) -> str:
-            self.run = self._runs.start_run(delivered, label=f"fitting {self.id}: {presentation.activity}")
+            label = f"fitting {self.id}: {presentation.activity}"
+            self.run = self._runs.start_run(with_both_mastoids(delivered), label=label)
             return self.run
 
         self._presentations, self._started = self._presentations + 1, False
@@ -146,7 +147,7 @@ class Fitter:
             return
         played_s = self._controller.played_s
         if updates := [event for event in events if isinstance(event, EstimateUpdate)]:
-            self._reading = read(updates[-1].estimates, played_s, EPOCH_S)
+            self._reading = self._read(updates[-1].estimates, played_s)
         elif played_s > self._reading.played_s + 5 * EPOCH_S:  # no epochs are being finished
             self._reading = LevelReading(self._reading.channels, played_s, self._reading.kept_s)
         else:
@@ -165,7 +166,7 @@ class Fitter:
         if not self._decided:
             self._keep_warnings(results)
         blind, played_s = self._controller.blind_channels, self._controller.played_s
-        reading = read(results.estimates, played_s, EPOCH_S)
+        reading = self._read(results.estimates, played_s)
         if self._decided and not self._presentation.enough(reading):
             # The tests hold however often they are read, so a later epoch can't undo the decision.
             reading = LevelReading(self._reading.channels, played_s, self._reading.kept_s)
@@ -175,6 +176,10 @@ class Fitter:
         if finding := self._controller.finding:
             self._keep_warning(Notice(code=finding.code, message=finding.cause))
         return LevelReading(able, played_s, reading.kept_s, finding), run
+
+    def _read(self, estimates: Sequence[Estimate], played_s: float) -> LevelReading:
+        wanted = {channel_key(name) for name in channels_read(self._settings.montage)}
+        return read([each for each in estimates if channel_key(each.channel) in wanted], played_s, EPOCH_S)
 
     def _too_large(self, reading: LevelReading) -> Finding | None:
         for each in reading.channels:

@@ -56,6 +56,9 @@ def judged(measure: MeasureName, segments: list[str], channels: list[str], rows:
         row = int(np.argmax(np.where(leading, clarity, -1)))
     names = "amplitude_uv", "noise_uv", "latency_ms", "ruled_out_uv"
     numbers = {name: float(getattr(rows, name)[row]) for name in names}
+    # A channel that is bridged to the reference is quiet, and would pull the pooled bound under another's response.
+    if len(bounds_uv := rows.ruled_out_uv[:-1][rows.significant[:-1]]):
+        numbers["ruled_out_uv"] = float(np.maximum(numbers["ruled_out_uv"], bounds_uv.min()))
     significant, (origin, reason) = bool(rows.significant[row]), rows.verdicts[row]
     return Condition(
         measure=measure,

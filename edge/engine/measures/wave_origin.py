@@ -21,9 +21,10 @@ from edge.engine.steps import Steps
 # In deviance: by how much an eABR must beat the other explanations, which is odds of 20 to 1 beside the test for
 # waves; and by how much a muscle must beat noise to be named.
 _CLEARLY_BETTER, _CLEAR_OF_NOISE = 6.0, 20.0
-# The first is doubled where the mastoids differ, which shows that the rig may ring; and in an interval shorter than
-# this, where waves wrap round to the pulse and their latency says little.
+# The first is doubled where two mastoids haven't shown the waves alike, so that the rig may ring; and in an interval
+# shorter than this, where waves wrap round to the pulse and their latency says little.
 _WAVES_END_MS = 7.0
+_HINT_OF_WAVES = 12.0  # a chi-square that seldom grows to significance before the next fit, if it is less
 _LIKE_THE_MASTOIDS = 0.5  # the cosine between a channel's waves and the mastoids', for theirs to vouch for it
 
 _explanations: WeakKeyDictionary[WaveSpace, Explanations] = WeakKeyDictionary()
@@ -39,7 +40,7 @@ class WaveOrigin:
     covariance: Floats
     """(channels, channels): of one epoch's noise in each coordinate, before the mastoids' difference is subtracted."""
     rivals: Explanations | None
-    """None where the mastoids don't differ, so that only their likeness can decide."""
+    """None where the mastoids' likeness is enough, since they are dear to work out."""
 
     def verdicts(self, mixtures: Floats, epochs: float) -> list[Verdict]:
         """For each of some weighted means of the channels, (rows, channels), that has waves."""
@@ -87,17 +88,27 @@ def wave_origin(space: WaveSpace, controls: Controls, mastoids: tuple[int, int] 
     noise = noise.reshape(len(noise), -1)
     covariance = noise @ noise.T / noise.shape[1]
     yield
-    needed = True
-    if mastoids:
-        difference = np.diff(controls.profile_uv()[list(mastoids)], axis=0)[0] @ space.transform.T
-        variance = np.mean(np.diff(noise[list(mastoids)], axis=0) ** 2) / controls.epochs.table.added + TINY
-        leading = difference[: 2 * WAVE_FEATURES]
-        needed = bool(
-            controls.difference_shares.any() or misfit_of(leading @ leading / variance, len(leading))
-        )
+    needed = not mastoids or _sides_leave_doubt(space, controls, mastoids, covariance)
     if needed and space not in _explanations:
         _explanations[space] = yield from explanations(space)
     return WaveOrigin(space, controls, mastoids, covariance, _explanations[space] if needed else None)
+
+
+def _sides_leave_doubt(
+    space: WaveSpace, controls: Controls, mastoids: tuple[int, int], covariance: Floats
+) -> bool:
+    """Whether the mastoids differ, or there may soon be waves that they can't vouch for."""
+    values = controls.profile_uv() @ space.transform.T
+    variances = covariance / controls.epochs.table.added + TINY
+    ipsi, contra = np.eye(len(values))[list(mastoids)]
+    mean, difference = (ipsi + contra) / 2 @ values, (ipsi - contra) @ values
+    variance = abs((ipsi - contra) @ variances @ (ipsi - contra)) + TINY
+    leading = difference[: 2 * WAVE_FEATURES]
+    if controls.difference_shares.any() or misfit_of(leading @ leading / variance, len(leading)):
+        return True
+    chi_squares = np.sum(values[:, :WAVE_FEATURES] ** 2, axis=1) / variances.diagonal()
+    two_sided = sides.is_two_sided(mean[:WAVE_FEATURES], difference[:WAVE_FEATURES], np.sqrt(variance))
+    return bool(chi_squares.max() > _HINT_OF_WAVES) and not two_sided
 
 
 def _is_muscle(deviances: Deviances) -> bool:
