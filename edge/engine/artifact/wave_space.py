@@ -53,7 +53,8 @@ def wave_bins(grid: LagGrid) -> slice:
 @per_grid
 def locked_hum_uv(grid: LagGrid, epoch_s: float) -> Floats:
     """(bins, shapes): the hum that may stay in the average pulse, at the size that a bad room gives it."""
-    lines = zip(*mains.lines_locked_to(1000 / grid.period_ms, epoch_s), strict=True) if grid.pulsed else ()
+    locked = mains.lines_locked_to(1000 / grid.period_ms, epoch_s, cycles=mains.SURELY_NULLED_FROM)
+    lines = zip(*locked, strict=True) if grid.pulsed else ()
     hum_uv = np.array([size_uv * grid.sinusoid(line_hz) for line_hz, size_uv in lines]).reshape(
         -1, len(grid.lags_ms)
     )

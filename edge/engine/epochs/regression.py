@@ -98,7 +98,8 @@ def _without_hum(weights: Floats, design: Floats, solver: Floats, times_s: Float
     `PulseRegression`, over these pulses.
     """
     interval_s = (times_s[-1] - times_s[0]) / (len(times_s) - 1)
-    free = ~np.isin(mains.LINES_HZ, mains.lines_locked_to(1 / interval_s, len(times_s) * interval_s)[0])
+    locked_hz, _ = mains.lines_locked_to(1 / interval_s, len(times_s) * interval_s, cycles=mains.NULLED_FROM)
+    free = ~np.isin(mains.LINES_HZ, locked_hz)
     angles = 2 * np.pi * np.outer(mains.LINES_HZ[free], times_s)
     sizes = np.tile(mains.LINES_UV[free], 2)[:, None] / _HUM_TOLERANCE_UV
     lines = np.vstack([np.cos(angles), np.sin(angles)]) * sizes  # (2 × lines, pulses)

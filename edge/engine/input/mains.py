@@ -16,24 +16,29 @@ LINES_UV = np.tile(20.0 * _HARMONICS**-1.3 * np.where(_HARMONICS % 2, 1, 1 / 3),
 # How far a grid's frequency strays for minutes on end, as a share of it: 30 mHz in 50 Hz.
 _WANDER = 6e-4
 RESOLVED = 0.9  # two frequencies can be told apart from about one cycle per epoch
+# The average pulse can be kept free of a line from this many cycles an epoch on, for about one and a half times the
+# noise's power. An epoch's first tenth may be left out, so the measures count on it only from the second.
+NULLED_FROM, SURELY_NULLED_FROM = 0.7, 0.8
 CORTICAL_BAND_HZ = 25.0  # just over the eACC's low-pass
 _LEAST_SLOW_UV = 0.3  # hum under this is lost in a cortical response's noise
 
 
-def _coincide(apart_hz: Floats, epoch_s: float) -> Flags:
+def _coincide(apart_hz: Floats, epoch_s: float, cycles: float) -> Flags:
     """(lines,): whether an epoch can't tell each line from a frequency that is this far from it."""
-    return np.abs(apart_hz) < _WANDER * LINES_HZ + RESOLVED / epoch_s
+    return np.abs(apart_hz) < _WANDER * LINES_HZ + cycles / epoch_s
 
 
 @lru_cache(maxsize=1024)
 def is_mains(frequency_hz: float, epoch_s: float) -> bool:
     """Whether hum, at any harmonic, could pass for a response at this frequency."""
-    return bool(_coincide(LINES_HZ - frequency_hz, epoch_s).any())
+    return bool(_coincide(LINES_HZ - frequency_hz, epoch_s, RESOLVED).any())
 
 
-def lines_locked_to(rate_pps: float, epoch_s: float, offset_hz: float = 0.0) -> tuple[Floats, Floats]:
+def lines_locked_to(
+    rate_pps: float, epoch_s: float, offset_hz: float = 0.0, cycles: float = RESOLVED
+) -> tuple[Floats, Floats]:
     """The lines that coincide with a multiple of the pulse rate plus the offset: their frequencies, and sizes in µV."""
-    locked = _coincide((LINES_HZ - offset_hz + rate_pps / 2) % rate_pps - rate_pps / 2, epoch_s)
+    locked = _coincide((LINES_HZ - offset_hz + rate_pps / 2) % rate_pps - rate_pps / 2, epoch_s, cycles)
     return LINES_HZ[locked], LINES_UV[locked]
 
 

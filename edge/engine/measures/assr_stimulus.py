@@ -12,6 +12,7 @@ from edge.engine.measures.reading import Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.boundary import FEWEST_EPOCHS, boundary
 from edge.engine.statistics.hotelling import FeatureMean
+from protocol.plan import Plan
 from protocol.results import Condition
 
 _UNKNOWN_UV2 = 1e4  # the variance of a phasor that mustn't count
@@ -124,10 +125,15 @@ def _estimate(segment: SegmentPhasors, parted: Parted, index: int) -> JointEstim
     delayed = parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha)
     origins = [
         segment.obstacle
-        or ((verdicts.DELAYED if is_on else verdicts.OFF_THE_LINE) if is_late else verdicts.DELAY_UNCLEAR)
+        or ((verdicts.DELAYED if is_on else verdicts.OFF_THE_LINE) if is_late else _unclear(context.run.plan))
         for is_late, is_on in zip(delayed.tolist(), on_line.tolist(), strict=True)
     ]
     return JointEstimate(phasor, origins)
+
+
+def _unclear(plan: Plan) -> Verdict:
+    """Allowing for an unknown notch can cost most of the evidence."""
+    return verdicts.DELAY_OR_NOTCH if plan.rig.notch_hz is None else verdicts.DELAY_UNCLEAR
 
 
 def _candidates(segments: list[SegmentPhasors], parted: Parted, estimates: list[JointEstimate]) -> Candidates:
@@ -149,7 +155,9 @@ def _candidates(segments: list[SegmentPhasors], parted: Parted, estimates: list[
         ):  # what is significant may be the hum
             origins = [obstacle if is_late else verdicts.MAINS for is_late in delayed]
     elif estimates:
-        origins = [verdicts.DELAYED if is_late else verdicts.DELAY_UNCLEAR for is_late in delayed]
+        origins = [
+            verdicts.DELAYED if is_late else _unclear(alone[0].context.run.plan) for is_late in delayed
+        ]
     else:
         origins = [verdicts.NEEDS_FREQUENCIES] * len(delayed)
     # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.

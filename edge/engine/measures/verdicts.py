@@ -35,7 +35,7 @@ NO_LATE_WAVE = Verdict("unverified", "a step and decays explain it so far; more 
 SIDES_UNCLEAR = Verdict("unverified", "the two mastoids don't yet show its waves alike; keep recording")
 NEEDS_CONTROL = Verdict(
     "unverified",
-    "ringing could account for its waves; record both mastoids, and add alternating polarity and a weak control",
+    "ringing could account for it so far; use both mastoids, alternating polarity and a weak control",
 )
 MYOGENIC = Verdict("unverified", "it is late or one-sided, as a facial muscle's twitch is; lower the current")
 HUM_LOCKED = Verdict(
@@ -47,6 +47,10 @@ NEEDS_FREQUENCIES = Verdict(
 )
 DELAY_UNCLEAR = Verdict(
     "unverified", "its group delay doesn't yet stand clear of an artifact's; keep recording"
+)
+DELAY_OR_NOTCH = Verdict(
+    "unverified",
+    "its delay isn't yet clear of a notch filter's; keep recording, or set rig.notch_hz = 0 if there is none",
 )
 NOT_YET_OVERALL = Verdict(
     "unverified", "its origin isn't yet clear, allowing for the number of channels; keep recording"

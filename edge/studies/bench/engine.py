@@ -55,7 +55,7 @@ def measure(
     if peers.MNE in speeds:
         ratio = speeds[_ENGINE] / speeds[peers.MNE]
         yield Measurement(
-            workload=name, label="MNE and scipy's CPU time over evokd's", value=ratio, unit="×", at_least=12
+            workload=name, label="MNE and scipy's CPU time over evokd's", value=ratio, unit="×", at_least=15
         )
     if not with_peers:
         growth_mb = memory_mb[-1] - memory_mb[len(memory_mb) // 2]

@@ -26,6 +26,11 @@ def with_method(plan: Plan, method: str, **keys: float) -> Plan:
     return plan.model_copy(update={"artifact": Artifact.model_validate({"method": method, **keys})})
 
 
+def with_notch(plan: Plan, notch_hz: float) -> Plan:
+    """The same plan, for a lab that declares its notch filter, or with 0 that it has none."""
+    return plan.model_copy(update={"rig": plan.rig.model_copy(update={"notch_hz": notch_hz})})
+
+
 def assr(modulations_hz: tuple[int, ...] = MODULATIONS_HZ, rate_pps: float = 900, **tables: Any) -> Plan:
     """Gransier 2020: one trial for each modulation frequency."""
     trials = [[_segment(f"am{hz}", 1.024, rate_pps, "assr", modulation_hz=hz)] for hz in modulations_hz]

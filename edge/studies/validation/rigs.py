@@ -83,9 +83,10 @@ def no_response(case: Case) -> Iterator[Observation]:
         turn % 5
     ]
     plan = protocols.assr(frequencies_hz, (900, 500, 250)[turn % 3])
-    yield from _false_flags(
-        kind, "eASSR", _run(case, head, [plan], _NO_RESPONSE_S, rate_hz, turn % 2 == 1)[0]
-    )
+    declaring = protocols.with_notch(plan, head.filters[0].frequency_hz if kind == "notch" else 0)
+    unknown, declared = _run(case, head, [plan, declaring], _NO_RESPONSE_S, rate_hz, turn % 2 == 1)
+    yield from _false_flags(kind, "eASSR", unknown)
+    yield from _false_flags(kind, "eASSR, notch declared", declared)
     plan = _waves_plan(kind, turn, head, (None, 1, None, 0, None)[turn % 5])
     both, one = _run(
         case, head, [plan, protocols.on_channel(plan, MASTOIDS[turn % 3 % 2])], _NO_RESPONSE_S, rate_hz

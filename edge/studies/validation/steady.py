@@ -53,7 +53,10 @@ _IPSI_SAFE = Figure("900 pps, implant's side: not detected, or warned of", "shar
 def _methods(plan: Plan) -> dict[str, Plan]:
     slow = "assr" not in plan.segments[0].measures
     plans = {"auto": plan, "interpolate": with_method(plan, "interpolate", after_us=3000 if slow else 900)}
-    return plans | {name: with_method(plan, name) for name in ("exponential", "neutralised")[: 1 + slow]}
+    plans["exponential"] = with_method(plan, "exponential")
+    if slow:
+        return plans | {"neutralised": with_method(plan, "neutralised")}
+    return plans | {"auto, notch_hz = 0": protocols.with_notch(plan, 0)}
 
 
 def _outcomes(
