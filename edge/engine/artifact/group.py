@@ -69,6 +69,8 @@ class GroupFit:
     epochs: dict[str, int] = field(default_factory=dict)
     """How many epochs of each segment it saw."""
     per_pulse: PulseFit | None = None
+    mastoids: tuple[int, int] | None = None
+    """Ipsi and contra, where both are named and sound. A dead one would make any response look one-sided."""
 
     @property
     def spatial_matrix(self) -> Floats | None:
@@ -118,9 +120,12 @@ class ArtifactGroup:
         if not self._fittable or not members:
             return replace(self.fit, epochs=epochs)
         longest = max(members, key=lambda member: member.table.added)
+        mastoids = self._channels.mastoids
+        if mastoids and not health.good[list(mastoids)].all():
+            mastoids = None
         evidence = Evidence(
             self.grid,
-            self._channels,
+            replace(self._channels, mastoids=mastoids),
             self._rules,
             profiles=[profile for member in members for profile in _profiles(member)],
             noise_uv=longest.table.noise_rows(slice(0, longest.bins)),
@@ -137,7 +142,9 @@ class ArtifactGroup:
             yield
             filtered = yield from self._removals(spatial_filter.applied(evidence))
         per_pulse = (yield from self._pulse_fit(evidence, members)) if evidence.per_pulse else None
-        return GroupFit(direct, filtered, spatial_filter, evidence.average_pulse_uv, epochs, per_pulse)
+        return GroupFit(
+            direct, filtered, spatial_filter, evidence.average_pulse_uv, epochs, per_pulse, mastoids
+        )
 
     def vouches_for(self, member: SegmentEpochs) -> bool:
         """Whether the fit has seen enough of a segment for a verdict to rest on it."""
@@ -169,7 +176,7 @@ class ArtifactGroup:
             return None
         controls = {}
         for member in members:
-            controls[member] = fit_controls(member, members, space, self._channels.mastoids)
+            controls[member] = fit_controls(member, members, space, evidence.channels.mastoids)
             yield
         if not any(each.any for each in controls.values()):
             return PulseFit(space, controls)

@@ -47,7 +47,7 @@ def fit(evidence: Evidence) -> Steps[list[Removal]]:
     removals = yield from exponential.fit(evidence)
     grid, mastoids, bins = evidence.grid, evidence.channels.mastoids, exponential.tail_bins(evidence.grid)
     if not mastoids:
-        return _fall_back(removals, "montage.ipsi and montage.contra aren't both analysed")
+        return _fall_back(removals, "montage.ipsi and montage.contra aren't both analysed and sound")
     if not evidence.per_pulse or not grid.periodic or length(bins) < _FEWEST_BINS:
         return _fall_back(removals, "it is a method for the average pulse of a slow train (ffr or abr)")
     first, last = (min(grid.bin_at(share * grid.period_ms), bins.stop - 1) for share in _BASELINE_SHARES)

@@ -64,9 +64,9 @@ def locked_hum_uv(grid: LagGrid, epoch_s: float) -> Floats:
 def wave_space(
     grid: LagGrid, profiles_uv: Floats, noise_uv: Floats, epochs: int, epoch_s: float
 ) -> Steps[WaveSpace | None]:
-    """For profiles (..., bins) of up to so many epochs, with samples of one's noise, (channels, samples, bins).
+    """For profiles (segments, channels, bins) of up to so many epochs, with samples of one's noise.
 
-    None where too few bins lie between the pulses.
+    Those are (channels, samples, bins). None where too few bins lie between the pulses.
     """
     if length(wave_bins(grid)) < 2 * WAVE_FEATURES:
         return None
@@ -75,13 +75,19 @@ def wave_space(
     bins = slice(min(grid.bins(start_ms, grid.period_ms).start, wave_bins(grid).start), wave_bins(grid).stop)
     model = yield from lag_model(grid, bins, noise_uv)
     tails = decays.shapes(grid.edges_of(bins), NULLED_TAUS_MS).means
-    tail_uv = CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max()
-    unwanted_uv = np.hstack([tail_uv * tails / np.ptp(tails, axis=0), locked_hum_uv(grid, epoch_s)[bins]])
+    tails_uv, noises_uv = (
+        CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0),
+        np.sqrt(model.noise_power / epochs),
+    )
+    hardest = np.argmax(tails_uv / (noises_uv + TINY))  # the channel that needs the deepest nulling
+    unwanted_uv = np.hstack(
+        [tails_uv[hardest] * tails / np.ptp(tails, axis=0), locked_hum_uv(grid, epoch_s)[bins]]
+    )
     level = np.linalg.qr(model.transform @ np.ones((length(bins), 1)), mode="complete")[0][:, 1:]
     without_level = level.T @ model.transform
     yield
     directions, sizes, _ = np.linalg.svd(without_level @ unwanted_uv)
-    nulled = int(np.sum(sizes > LEAK_SHARE * np.sqrt(model.noise_power.min() / epochs)))
+    nulled = int(np.sum(sizes > LEAK_SHARE * noises_uv[hardest]))
     kept = directions[:, nulled:].T @ without_level
     if len(kept) < WAVE_FEATURES:
         return None

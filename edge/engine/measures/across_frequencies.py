@@ -48,6 +48,8 @@ class Phasors:
     """(rows,): the error that the decays leave, if they hold."""
     decays_hold: Flags
     """(rows,)."""
+    pool_weights: Floats
+    """(channels,)."""
     apart_s: float
     """The most that the segments' mean times differ by."""
 
@@ -93,7 +95,10 @@ def _delays(frequencies_hz: tuple[float, ...]) -> tuple[Floats, Complexes, Float
 def _artifact_covariances_uv2(phasors: Phasors, notch_hz: float | None) -> Complexes:
     """(shares, readouts, rows, segments, segments)."""
     frequencies_hz, seen_uv2 = phasors.frequencies_hz, phasors.seen_uv2
-    plain_uv2 = np.maximum(seen_uv2[WHOLE], seen_uv2[BETWEEN])
+    plain_uv2, channels = np.maximum(seen_uv2[WHOLE], seen_uv2[BETWEEN]), len(phasors.pool_weights)
+    plain_uv2[channels:] = (
+        phasors.pool_weights @ np.sqrt(plain_uv2[:channels])
+    ) ** 2  # channels may cancel too
     sizes_uv2 = (_OVER_SEEN**2 * seen_uv2 + _OF_PLAIN**2 * plain_uv2)[..., None, None]
     rough = _ROUGH_SHARE + min(_MOST_DRIFT, _DRIFT_PER_S * phasors.apart_s)
     short = short_covariance(frequencies_hz) + (rough / _OVER_SEEN) ** 2 * np.eye(len(frequencies_hz))

@@ -21,6 +21,7 @@ from edge.engine.measures.reading import AcrossSegments, Reading
 from edge.engine.measures.sweep import BlankingSweep
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.statistics.pooling import common_weights
 from edge.engine.steps import Steps
 from protocol.same_stimulus import stimulus
 
@@ -57,7 +58,9 @@ class Assr(Measure):
         super().__init__(context)
         self._frequency_hz = self.segment.played_modulation_hz or 0.0
         self._applied: _Applied | None = None
-        self._features: tuple[object, FeatureMean | None] = None, None
+        self._features_state: object = None
+        self._features: dict[bytes, FeatureMean | None] = {}
+        """By the weights that pool the channels."""
         alike = stimulus(self.segment, "modulation_frequency", "rate")
         self.generator: Hashable = self.grid, alike, self._frequency_hz >= BRAINSTEM_FROM_HZ
         self._drift: DriftSearch | None = None
@@ -126,7 +129,9 @@ class Assr(Measure):
 
     def read(self) -> list[Reading]:
         """From this frequency alone. With others beside it, `across_segments` revises it."""
-        if not (applied := self._applied) or not (features := self._current_features()):
+        if not (applied := self._applied) or not (
+            features := self._current_features(self.table.pool_weights)
+        ):
             return []
         removals, weights = applied.removals, self.table.pool_weights
         reference = features.part(_REFERENCE).widened(applied.fit_covariance_uv2, weights)
@@ -144,8 +149,10 @@ class Assr(Measure):
         for measures in latencies.by_generator(readings):
             read = {measure: reading for measure in measures for reading in readings[measure]}
             if len(read) > 1:
+                # With weights of its own, each segment's pooled artifact would differ, and pass for a late response.
+                weights = common_weights(np.array([each.table.pool_weights for each in read]))
                 condition, estimates = judge_together(
-                    [each._phasors(reading) for each, reading in read.items()]
+                    [each._phasors(reading, weights) for each, reading in read.items()], weights
                 )
                 found.conditions.append(condition)
                 for (measure, reading), joint in zip(list(read.items()), estimates, strict=False):
@@ -154,12 +161,13 @@ class Assr(Measure):
             found.sweep += latencies.sweep_points(measures, _DELAY_RANGE_MS)
         return found
 
-    def _current_features(self) -> FeatureMean | None:
+    def _current_features(self, pool_weights: Floats) -> FeatureMean | None:
         """Remembered, since every other frequency's epoch asks for them."""
-        state = self._applied, self.table.added, self.table.pool_weights.tobytes()
-        if self._features[0] != state:
-            self._features = state, self.table.mean(self.name)
-        return self._features[1]
+        if self._features_state != (state := (self._applied, self.table.added)):
+            self._features_state, self._features = state, {}
+        if (key := pool_weights.tobytes()) not in self._features:
+            self._features[key] = self.table.mean(self.name, pool_weights)
+        return self._features[key]
 
     def _uncertain(self, removals: Removals) -> list[bool]:
         """By channel, whether the decays may not hold."""
@@ -167,8 +175,8 @@ class Assr(Measure):
             return [each.uncertain for each in removals.reference]
         return [self.grid.pulsed] * len(removals.method)
 
-    def _phasors(self, alone: Reading) -> SegmentPhasors:
-        applied, features = self._applied, self._current_features()
+    def _phasors(self, alone: Reading, pool_weights: Floats) -> SegmentPhasors:
+        applied, features = self._applied, self._current_features(pool_weights)
         assert applied is not None
         assert features is not None
         return SegmentPhasors(
@@ -181,7 +189,7 @@ class Assr(Measure):
         )
 
     def _revised(self, joint: JointEstimate) -> Reading:
-        applied, features = self._applied, self._current_features()
+        applied, features = self._applied, self._current_features(self.table.pool_weights)
         assert applied is not None
         assert features is not None
         return self.made_safe(self._reading(applied.removals, features, joint.phasor, joint.verdicts, None))
@@ -250,7 +258,7 @@ class Assr(Measure):
         return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]
 
     def _is_two_sided(self, reference: FeatureMean) -> bool:
-        if not (mastoids := self.run.channels.mastoids):
+        if not (mastoids := self.group.fit.mastoids):
             return False
         ipsi_uv, contra_uv = to_real(reference.phasor[list(mastoids)])
         # The mastoids share about half of their noise, so their difference has about as much as one.

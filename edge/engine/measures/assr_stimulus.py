@@ -47,13 +47,18 @@ class JointEstimate(NamedTuple):
     verdicts: list[Verdict]
 
 
-def judge_together(segments: list[SegmentPhasors]) -> tuple[Condition, list[JointEstimate]]:
-    """There are no estimates where there is no artifact to part from the response, or no way to."""
+def judge_together(
+    segments: list[SegmentPhasors], pool_weights: Floats
+) -> tuple[Condition, list[JointEstimate]]:
+    """Every segment has been pooled by these weights, (channels,).
+
+    There are no estimates where there is no artifact to part from the response, or no way to.
+    """
     context, alone = segments[0].alone.context, [segment.alone for segment in segments]
     plan, epochs = context.run.plan, sum(max(each.tested.epochs) for each in alone)
     needed = boundary(epochs, epochs - len(segments), 2, plan.detection.alpha)
     has_artifact = context.grid.tracked and context.segment.current_ua != 0
-    parted = part(_phasors(segments), has_artifact, plan.rig.notch_hz, needed)
+    parted = part(_phasors(segments, pool_weights), has_artifact, plan.rig.notch_hz, needed)
     several_frequencies = len({each.frequency_hz for each in alone}) > 1
     estimates = [
         _estimate(segment, parted, index)
@@ -64,9 +69,9 @@ def judge_together(segments: list[SegmentPhasors]) -> tuple[Condition, list[Join
     return conditions.judged(context.name, names, conditions.used_channels(alone), rows), estimates
 
 
-def _phasors(segments: list[SegmentPhasors]) -> Phasors:
-    values_uv, variances_uv2 = zip(*map(_by_row, segments), strict=True)
-    contexts, weights = [each.alone.context for each in segments], segments[0].alone.pooling.weights
+def _phasors(segments: list[SegmentPhasors], weights: Floats) -> Phasors:
+    values_uv, variances_uv2 = zip(*(_by_row(each, weights) for each in segments), strict=True)
+    contexts = [each.alone.context for each in segments]
     fit_variances_uv2 = np.max([each.fit_variances_uv2 for each in segments], axis=0)
     decays_hold = segments[0].decays_hold
     if segments[0].readouts.pooled:
@@ -79,11 +84,12 @@ def _phasors(segments: list[SegmentPhasors]) -> Phasors:
         variances_uv2=np.stack(variances_uv2, axis=2),
         fit_variances_uv2=fit_variances_uv2,
         decays_hold=decays_hold,
+        pool_weights=weights,
         apart_s=(max(trials) - min(trials)) * max(context.trial.duration_s for context in contexts),
     )
 
 
-def _by_row(segment: SegmentPhasors) -> tuple[Complexes, Floats]:
+def _by_row(segment: SegmentPhasors, weights: Floats) -> tuple[Complexes, Floats]:
     """Both are (readouts, rows): the phasors, against the segment's own pulses, and their variances."""
     both = [segment.readouts, *filter(None, [segment.readouts.pooled])]
     means_uv = np.concatenate([each.mean for each in both])
@@ -94,7 +100,7 @@ def _by_row(segment: SegmentPhasors) -> tuple[Complexes, Floats]:
     )
     variances_uv2 = (variances_uv2[:, 0::2] + variances_uv2[:, 1::2]).T * inflations
     hum_uv2 = segment.hum_variances_uv2
-    variances_uv2 += np.column_stack([hum_uv2, hum_uv2 @ segment.alone.pooling.weights])[:, : len(degrees)]
+    variances_uv2 += np.column_stack([hum_uv2, hum_uv2 @ weights])[:, : len(degrees)]
     variances_uv2[:, (degrees < FEWEST_EPOCHS - 1) | (segment.obstacle is verdicts.MAINS)] = _UNKNOWN_UV2
     return (
         means_uv[:, 0::2] + 1j * means_uv[:, 1::2]

@@ -128,7 +128,7 @@ class Ffr(PerPulseMeasure):
 
     def _one_sided_notices(self, reading: Reading) -> tuple[Notice, ...]:
         """A slow remainder, such as a high-pass leaves, hides among the decays from the test for waves."""
-        if not (sides := list(self.run.channels.mastoids or ())):
+        if not (sides := list(self.group.fit.mastoids or ())):
             return ()
         ipsi_uv, contra_uv = reading.tested.phasor[sides]
         allowed_uv = (

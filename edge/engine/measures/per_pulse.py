@@ -113,7 +113,7 @@ class PerPulseMeasure(Measure):
         controls, origin, fit = no_controls(self.epochs), None, self.group.fit.per_pulse
         if fit and self.epochs in fit.controls:
             controls = fit.controls[self.epochs]
-            origin = yield from wave_origin(fit.space, controls, self.run.channels.mastoids)
+            origin = yield from wave_origin(fit.space, controls, self.group.fit.mastoids)
             if fit.removals and not is_control(self.segment):
                 removals = Removals(removals.method if removals.is_checked else fit.removals, fit.removals)
         wave_weights = np.zeros((len(removals.method), len(weights), WAVE_FEATURES))

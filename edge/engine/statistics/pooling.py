@@ -36,6 +36,13 @@ def pool_weights(features: Floats, kept: Flags, good: Flags) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
+def common_weights(weights: Floats) -> Floats:
+    """(channels,), from each segment's, (segments, channels). A channel that most of them leave out stays out."""
+    used = np.mean(weights > 0, axis=0) > 1 / 2
+    common = weights.mean(axis=0) * (used | ~used.any())
+    return np.asarray(common / common.sum())
+
+
 def pooled_rows(weights: Floats, epoch_weights: Floats) -> Floats:
     """(1, rows): each epoch's weight in the pooled channel, from those on each, (channels, rows)."""
     return np.asarray(weights @ epoch_weights * (weights @ (epoch_weights > 0) >= _KEPT_SHARE))[None]
