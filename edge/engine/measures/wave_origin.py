@@ -54,7 +54,8 @@ class WaveOrigin:
             ipsi, contra = np.eye(len(values))[list(self.mastoids)]
             mean, difference = (ipsi + contra) / 2 @ values, (ipsi - contra) @ values
             leading = slice(WAVE_FEATURES)
-            if sides.is_two_sided(mean[leading], difference[leading], noise_sd(ipsi - contra)):
+            sure = _sure_mean(self.space, self.controls, self.mastoids)
+            if sides.is_two_sided(sure, difference[leading], noise_sd(ipsi - contra)):
                 shared = mean[leading] / np.linalg.norm(mean[leading])
             elif self.rivals and _is_muscle(self.rivals.deviances(difference, noise_sd(ipsi - contra))):
                 return [verdicts.MYOGENIC] * len(mixtures)
@@ -94,6 +95,18 @@ def wave_origin(space: WaveSpace, controls: Controls, mastoids: tuple[int, int] 
     return WaveOrigin(space, controls, mastoids, covariance, _explanations[space] if needed else None)
 
 
+def _sure_mean(space: WaveSpace, controls: Controls, mastoids: tuple[int, int]) -> Floats:
+    """(wave features,): the mastoids' mean, less all that a wrong share of the witnesses could have put there.
+
+    Too much taken from one side turns its artifact over, and then the two sides look alike.
+    """
+    features = space.transform[:WAVE_FEATURES].T
+    left = controls.profile_uv()[list(mastoids)] @ features
+    taken = max(controls.epochs.profile_uv[list(mastoids)] @ features - left, key=lambda each: each @ each)
+    mean = left.mean(axis=0)
+    return np.asarray(mean - np.clip(mean @ taken / (taken @ taken + TINY), -1, 1) * taken)
+
+
 def _sides_leave_doubt(
     space: WaveSpace, controls: Controls, mastoids: tuple[int, int], covariance: Floats
 ) -> bool:
@@ -101,13 +114,15 @@ def _sides_leave_doubt(
     values = controls.profile_uv() @ space.transform.T
     variances = covariance / controls.epochs.table.added + TINY
     ipsi, contra = np.eye(len(values))[list(mastoids)]
-    mean, difference = (ipsi + contra) / 2 @ values, (ipsi - contra) @ values
+    difference = (ipsi - contra) @ values
     variance = abs((ipsi - contra) @ variances @ (ipsi - contra)) + TINY
     leading = difference[: 2 * WAVE_FEATURES]
     if controls.difference_shares.any() or misfit_of(leading @ leading / variance, len(leading)):
         return True
     chi_squares = np.sum(values[:, :WAVE_FEATURES] ** 2, axis=1) / variances.diagonal()
-    two_sided = sides.is_two_sided(mean[:WAVE_FEATURES], difference[:WAVE_FEATURES], np.sqrt(variance))
+    two_sided = sides.is_two_sided(
+        _sure_mean(space, controls, mastoids), difference[:WAVE_FEATURES], np.sqrt(variance)
+    )
     return bool(chi_squares.max() > _HINT_OF_WAVES) and not two_sided
 
 

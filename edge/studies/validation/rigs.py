@@ -28,16 +28,19 @@ _SAMPLE_RATES_HZ = (16_384, 32_768, 16_384, 65_536, 16_384, 32_768, 16_384, 262_
 _WAVE_RATES_PPS = (83, 128, 163, 37, 233, 61, 198)
 _HUMMING_RATES_PPS = (40, 125, 75, 83)  # in epochs of 1 s, hum keeps step with all but the last
 _ASSR_S, _WAVES_S, _NO_RESPONSE_S, _QUICK_S = 300, 300, 120, 40
+_QUIET_SCALE = 0.3  # of the papers' noise, as may be in sleep
 _CONTROL_SHARE = 0.8  # of the threshold
 _WITH_CONTROLS = ("ideal", "resonance", "high-pass", "low-pass", "band-pass", "notch", "sinc", "power frames")
 _LOWEST_FFR_PPS = 94  # the lowest in the papers
 _TIME_TARGET_S = 130
 
 
-def _rig(case: Case, kinds: tuple[str, ...], responder: bool) -> tuple[str, int, Head, float]:
+def _rig(
+    case: Case, kinds: tuple[str, ...], responder: bool, channels: int = 3
+) -> tuple[str, int, Head, float]:
     """The kind, the turn through the kinds, the head on its rig, and the sample rate."""
     turn, kind = case.index // len(kinds), kinds[case.index % len(kinds)]
-    head = with_wide_responses(draw_head(case.seed, responder=responder), case.seed)
+    head = with_wide_responses(draw_head(case.seed, channels, responder=responder), case.seed)
     rate_hz = _SAMPLE_RATES_HZ[turn % len(_SAMPLE_RATES_HZ)]
     return kind, turn, head, min(rate_hz, 32_768) if kind == "sinc" else rate_hz
 
@@ -76,9 +79,13 @@ def _false_flags(kind: str, what: str, outcome: Outcome) -> Iterator[Observation
 
 
 def no_response(case: Case) -> Iterator[Observation]:
-    """Each head has an eASSR plan and an eFFR and eABR plan. Every fourth has a cortical one too."""
-    kind, turn, head, rate_hz = _rig(case, RIG_KINDS, responder=False)
-    head = with_rig(head, kind, case.seed)
+    """Each head has an eASSR plan and an eFFR and eABR plan. Every fourth has a cortical one too.
+
+    One in seven is quiet, which hides less of the artifact, and another has eight channels.
+    """
+    seventh = case.index // len(RIG_KINDS) % 7
+    kind, turn, head, rate_hz = _rig(case, RIG_KINDS, responder=False, channels=8 if seventh == 4 else 3)
+    head = with_rig(vary(head, scale=_QUIET_SCALE) if seventh == 2 else head, kind, case.seed)
     frequencies_hz = (WIDE_MODULATIONS_HZ, protocols.MODULATIONS_HZ, (37, 43), WIDE_MODULATIONS_HZ, (40,))[
         turn % 5
     ]

@@ -12,6 +12,7 @@ from hal.simulated import (
     Schedule,
     Truth,
     Twitch,
+    draw_head,
     make_head,
     vary,
     with_rig,
@@ -99,6 +100,14 @@ def test_controls_part_waves_from_the_rig(kind, control_ua):
     assert set(outcome.detected_s) == {("train", "abr"), ("train", "ffr")}
     for estimate in (each for each in outcome.results.estimates if each.detected and each.channel == "MaR"):
         assert is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, 32_768))
+
+
+def test_a_witness_that_is_subtracted_too_much_does_not_make_the_mastoids_alike():
+    """Here the share of the inverting part comes out over twice too large on the far side."""
+    head = vary(with_rig(draw_head(9100, 8, responder=False), "random shape", 9100), scale=0.4)
+    outcome = on_samples(head, protocols.waves(163, 2.048, 150), Schedule(29, run_length=29), 65_536, 9100)
+    assert condition(outcome, "abr").significant
+    assert not any(each.detected for each in outcome.results.conditions)
 
 
 def test_ringing_on_one_mastoid_is_unverified_and_names_the_controls():
