@@ -9,6 +9,9 @@ Segments with the same pulses form a `group`, which refits their artifact as epo
 `tail_search` chooses how many decays and how much blanking, `steady_state` reads an eASSR beside them, and
 `average_pulse` cleans the waveform for eFFR and eABR. It is always fitted, as the reference for the published methods.
 
+A real artifact may be no sum of decays. `short_memory` says what any artifact can be across modulation frequencies,
+and `controls` subtracts what the recording itself shows of it, in the coordinates of `wave_space`.
+
 `dss` and `blinks` are options that work beside any method.
 """
 

@@ -6,8 +6,9 @@ T² of those features, whatever the run's length.
 
 Significance shows only that something is locked to the stimulus, as the artifact always is. So each measure also has
 a test of origin that leftover artifact can't pass, and `verdicts` lists every outcome. `per_pulse` and `pulse_series`
-hold what the brainstem's and the cortex's measures share. `reference_check` holds a published method against `auto`,
-and `drift` allows for a sound's clock.
+hold what the brainstem's and the cortex's measures share. An eASSR is judged `across_frequencies`, and brainstem waves
+by `wave_origin`: from the two `sides`, or against other `explanations`. `conditions` makes one verdict of a stimulus's
+channels. `reference_check` holds a published method against `auto`, and `drift` allows for a sound's clock.
 """
 
 from edge.engine.measures.abr import Abr
