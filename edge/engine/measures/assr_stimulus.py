@@ -64,7 +64,7 @@ def judge_together(
         _estimate(segment, parted, index)
         for index, segment in enumerate(segments if has_artifact and several_frequencies else [])
     ]
-    rows = _candidates(segments, parted, estimates)
+    rows = _candidates(segments, parted, estimates, needed)
     names = [each.context.segment.name for each in alone]
     return conditions.judged(context.name, names, conditions.used_channels(alone), rows), estimates
 
@@ -142,7 +142,10 @@ def _unclear(plan: Plan) -> Verdict:
     return verdicts.DELAY_OR_NOTCH if plan.rig.notch_hz is None else verdicts.DELAY_UNCLEAR
 
 
-def _candidates(segments: list[SegmentPhasors], parted: Parted, estimates: list[JointEstimate]) -> Candidates:
+def _candidates(
+    segments: list[SegmentPhasors], parted: Parted, estimates: list[JointEstimate], needed: float
+) -> Candidates:
+    """`needed` is the sequential boundary."""
     alone = [segment.alone for segment in segments]
     channels, alpha = len(alone[0].verdicts), alone[0].context.run.plan.detection.alpha
     alphas = alpha * conditions.shares_of_alpha(channels)
@@ -169,7 +172,11 @@ def _candidates(segments: list[SegmentPhasors], parted: Parted, estimates: list[
     # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.
     in_doubt = any(notice.code == "clock_drift" for each in alone for notice in each.notices)
     in_doubt |= alone[0].context.grid.pulsed and not estimates
-    ruled_out_uv = parted.ruled_out_uv * (np.nan if in_doubt else 1)
+    # Once the delay is clear, the shorter ones, at which artifact could hide far more, needn't be allowed for.
+    ruled_out_uv = np.where(
+        delayed, parted.amplitude_uv + np.sqrt(needed) * parted.noise_uv, parted.ruled_out_uv
+    )
+    ruled_out_uv *= np.nan if in_doubt else 1
     latency_ms = np.where(delayed, parted.latency_ms, np.nan)
     known = 1 if any(max(each.tested.epochs) >= FEWEST_EPOCHS for each in alone) else np.nan
     return Candidates(

@@ -59,6 +59,19 @@ def test_the_csv_holds_the_json_and_a_name_is_no_formula(source, tmp_path, capsy
         assert (row["latency_ms"], row["detected"]) == ("", str(estimate["detected"]).upper())
 
 
+def test_the_conditions_are_the_jsons_and_lead_the_printed_tables(source, tmp_path, capsys):
+    assert main(["analyze", *source, "--json"]) == 0
+    conditions = json.loads(capsys.readouterr().out)["conditions"]
+    assert main(["export", *source, "--table", "conditions", "-o", str(tmp_path / "a.csv")]) == 0
+    for row, condition in zip(rows(tmp_path / "a.csv"), conditions, strict=True):
+        assert (row["segments"], row["measure"]) == (f"'{NAME}", condition["measure"])
+        assert (row["detected"], row["reason"]) == (str(condition["detected"]).upper(), condition["reason"])
+    capsys.readouterr()
+    assert main(["analyze", *source]) == 0
+    text = capsys.readouterr().out
+    assert 0 < text.index("verdict") < text.index("MaL")
+
+
 @pytest.mark.parametrize("table", TABLES)
 def test_each_table_is_rectangular(source, tmp_path, table):
     assert main(["export", *source, "--table", table, "-o", str(tmp_path / "a.csv")]) == 0

@@ -42,7 +42,7 @@ def test_the_condition_is_detected_before_any_segment_and_has_the_true_size():
     true_uv = np.mean([abs(truth.steady_uv(name, "assr", "MaR")) for name in condition.segments])
     assert condition.amplitude_uv == pytest.approx(true_uv, abs=3 * condition.noise_uv)
     assert condition.noise_uv < min(each.noise_uv for each in outcome.results.estimates)
-    assert condition.ruled_out_uv > true_uv
+    assert true_uv < condition.ruled_out_uv < max(each.ruled_out_uv for each in outcome.results.estimates)
 
 
 def test_many_channels_raise_a_condition_no_more_often_than_one_flag():

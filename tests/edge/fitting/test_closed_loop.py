@@ -57,6 +57,15 @@ def test_a_bad_recording_channel_never_raises_the_level(fault):
     assert (fit.outcome, len(fit.levels)) == ("inconclusive", 1)
 
 
+def test_a_search_reads_one_mastoid_and_the_engine_sees_both():
+    head = vary(listener(0), scale=0.15)
+    settings = FitSettings(electrodes=[1], montage=MASTOIDS, max_level_s=60)
+    rig = SimulatedRig(head, "cic4", 16_384, 0, 0.5)
+    (fit,) = fit_offline(rig, limits_for(head, settings, 0), settings).electrodes
+    assert {level.channel for level in fit.levels} == {"MaR"}
+    assert fit.threshold_ua == pytest.approx(head.hearing.electrodes[0].threshold_ua, rel=0.15)
+
+
 @pytest.mark.parametrize("size_uv", [6, 40])
 def test_a_twitch_is_stopped_within_seconds_and_gives_no_threshold(size_uv):
     settings, trains = FitSettings(electrodes=[DEAD_ELECTRODE], montage=MASTOIDS), []
