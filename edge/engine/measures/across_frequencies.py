@@ -24,7 +24,7 @@ _BRAINSTEM_MS, _USUAL_BRAINSTEM_MS = (10.0, 30.0), (12.0, 20.0)  # around 15 ms 
 _DELAYS_TRIED, _UNUSUAL_WEIGHT = 33, 0.1  # steps of 2.5 ms turn phases 20 Hz apart by 18°
 # The artifact's standard deviation is this many times the readout's RMS, plus this share of the plain readouts',
 # since its parts may cancel. Tuned.
-_OVER_SEEN, _OF_PLAIN = 2.0, 0.1
+_OVER_SEEN, _OF_PLAIN = 1.5, 0.1
 # The amplitudes are a mean over these shares of that, weighted by their likelihoods and by a prior: the first where
 # the decays fit and have been nulled, and the second otherwise.
 _SHARES = np.array([0.0, 0.125, 1.0])
@@ -32,6 +32,9 @@ _PRIORS = np.array([[0.5, 0.25, 0.25], [1e-12, 0.3, 0.7]])
 # The artifact differs between segments by this share; and by the second for each second between their mean times,
 # up to the third, since an electrode's impedance drifts by some per cent in minutes.
 _ROUGH_SHARE, _DRIFT_PER_S, _MOST_DRIFT = 0.003, 0.001, 0.06
+# A notch filters every channel alike, but their artifacts' delays differ by some ms, and so its ringing by this share.
+_UNLIKE_SHARE = 0.2
+_UNEVEN_RESPONSE_UV = 0.1  # assumed: how much a response differs between the mastoids
 _LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
 
 
@@ -50,6 +53,7 @@ class Phasors:
     """(rows,)."""
     pool_weights: Floats
     """(channels,)."""
+    mastoids: tuple[int, int] | None
     apart_s: float
     """The most that the segments' mean times differ by."""
 
@@ -92,18 +96,43 @@ def _delays(frequencies_hz: tuple[float, ...]) -> tuple[Floats, Complexes, Float
     return delays_ms, np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_ms) / 1000), prior / prior.sum()
 
 
-def _artifact_covariances_uv2(phasors: Phasors, notch_hz: float | None) -> Complexes:
-    """(shares, readouts, rows, segments, segments)."""
-    frequencies_hz, seen_uv2 = phasors.frequencies_hz, phasors.seen_uv2
-    plain_uv2, channels = np.maximum(seen_uv2[WHOLE], seen_uv2[BETWEEN]), len(phasors.pool_weights)
-    plain_uv2[channels:] = (
-        phasors.pool_weights @ np.sqrt(plain_uv2[:channels])
-    ) ** 2  # channels may cancel too
-    sizes_uv2 = (_OVER_SEEN**2 * seen_uv2 + _OF_PLAIN**2 * plain_uv2)[..., None, None]
+def _short(phasors: Phasors) -> Complexes:
+    """(segments, segments): the covariance of an artifact of 1 µV, with what differs between the segments."""
     rough = _ROUGH_SHARE + min(_MOST_DRIFT, _DRIFT_PER_S * phasors.apart_s)
-    short = short_covariance(frequencies_hz) + (rough / _OVER_SEEN) ** 2 * np.eye(len(frequencies_hz))
-    # A notch rings at the modulation frequency itself, so no readout lessens what it makes of the whole artifact.
-    notched_uv2 = _OVER_SEEN**2 * seen_uv2[WHOLE, :, None, None] * notch_covariance(frequencies_hz, notch_hz)
+    return np.asarray(
+        short_covariance(phasors.frequencies_hz)
+        + (rough / _OVER_SEEN) ** 2 * np.eye(len(phasors.frequencies_hz))
+    )
+
+
+def _notch_ringing(phasors: Phasors, notch_hz: float | None) -> tuple[Complexes, Complexes]:
+    """What any notch adds: its mean in µV, (rows, segments), and its covariance, (rows, segments, segments).
+
+    It rings at the modulation frequency itself, so no readout lessens what it makes of the whole artifact. But ipsi
+    minus contra holds much artifact and little response, and so shows how much it rings.
+    """
+    whole_uv, seen_uv2 = phasors.values_uv[WHOLE], phasors.seen_uv2[WHOLE]
+    prior = _OVER_SEEN**2 * notch_covariance(phasors.frequencies_hz, notch_hz)  # for an artifact of 1 µV
+    if not phasors.mastoids:
+        return np.zeros_like(whole_uv), np.multiply.outer(seen_uv2, prior)
+    ipsi, contra = phasors.mastoids
+    difference_uv = whole_uv[ipsi] - whole_uv[contra]
+    noise_uv2 = phasors.variances_uv2[WHOLE, [ipsi, contra]].sum(axis=0) + _UNEVEN_RESPONSE_UV**2
+    size_uv = difference_uv.mean()
+    others_uv2 = _OVER_SEEN**2 * np.mean(np.abs(difference_uv) ** 2) * _short(phasors) + np.diag(noise_uv2)
+    gain = size_uv.conjugate() * prior @ np.linalg.inv(others_uv2 + abs(size_uv) ** 2 * prior)
+    ringing, doubt = gain @ difference_uv, prior - size_uv * gain @ prior
+    unlike = _UNLIKE_SHARE**2 * (doubt + np.outer(ringing, ringing.conj()))
+    return np.outer(whole_uv.mean(axis=1), ringing), np.multiply.outer(seen_uv2, doubt + unlike)
+
+
+def _artifact_covariances_uv2(phasors: Phasors, notched_uv2: Complexes) -> Complexes:
+    """(shares, readouts, rows, segments, segments)."""
+    seen_uv2, short = phasors.seen_uv2, _short(phasors)
+    plain_uv2, channels = np.maximum(seen_uv2[WHOLE], seen_uv2[BETWEEN]), len(phasors.pool_weights)
+    # The pooled channel's parts may cancel too.
+    plain_uv2[channels:] = (phasors.pool_weights @ np.sqrt(plain_uv2[:channels])) ** 2
+    sizes_uv2 = (_OVER_SEEN**2 * seen_uv2 + _OF_PLAIN**2 * plain_uv2)[..., None, None]
     covariances_uv2: Complexes = np.multiply.outer(_SHARES**2, sizes_uv2 * short + notched_uv2)
     covariances_uv2[:, FITTED] += phasors.fit_variances_uv2[:, None, None] * short
     return covariances_uv2
@@ -112,9 +141,10 @@ def _artifact_covariances_uv2(phasors: Phasors, notch_hz: float | None) -> Compl
 def part(phasors: Phasors, pulsed: bool, notch_hz: float | None, boundary: float) -> Parted:
     """`boundary` is the sequential T² that `ruled_out_uv` is taken at."""
     delays_ms, turns, prior = _delays(phasors.frequencies_hz)
-    artifact_uv2 = _artifact_covariances_uv2(phasors, notch_hz) * pulsed
+    ringing_uv, notched_uv2 = _notch_ringing(phasors, notch_hz)
+    artifact_uv2 = _artifact_covariances_uv2(phasors, notched_uv2) * pulsed
     noise_uv2 = (phasors.variances_uv2 + _LEAST_VARIANCE_UV2)[..., None] * np.eye(len(turns))
-    values_uv = np.broadcast_to(phasors.values_uv, artifact_uv2.shape[:-1])
+    values_uv = phasors.values_uv - np.multiply.outer(_SHARES * pulsed, ringing_uv)[:, None]
     inverse = np.linalg.inv(artifact_uv2 + noise_uv2)
     # What isn't put down to artifact is response, even where that is larger than the papers' responses.
     response_uv2 = np.maximum(RESPONSE_SD_UV**2, np.multiply.outer(1 - _SHARES, phasors.seen_uv2))

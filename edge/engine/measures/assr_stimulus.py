@@ -85,6 +85,7 @@ def _phasors(segments: list[SegmentPhasors], weights: Floats) -> Phasors:
         fit_variances_uv2=fit_variances_uv2,
         decays_hold=decays_hold,
         pool_weights=weights,
+        mastoids=contexts[0].group.fit.mastoids,
         apart_s=(max(trials) - min(trials)) * max(context.trial.duration_s for context in contexts),
     )
 

@@ -78,10 +78,19 @@ def test_an_eassr_through_a_slow_sinc_is_right_or_not_detected():
 
 
 def test_saying_that_there_is_no_notch_is_asked_for_and_gives_the_evidence_back():
-    head, plan = make_head("long", scale=0.5, blinks_per_min=0), protocols.assr()
+    head, plan = make_head("long", scale=0.5, blinks_per_min=0), protocols.on_channel(protocols.assr(), "MaR")
     unknown, declared = (played(head, each, 30, 65_536) for each in (plan, protocols.with_notch(plan, 0)))
     assert unknown.ever_detected < declared.ever_detected
     assert "rig.notch_hz = 0" in warnings(unknown)["origin_unverified"]
+
+
+@pytest.mark.parametrize("responder", [False, True])
+def test_an_undeclared_notch_is_measured_from_the_mastoids_difference(responder):
+    head = quiet_head(responder, filters=(Filter("notch", 50, 10),))
+    outcome, truth = played(head, ASSR, 20), Truth(head, ASSR)
+    assert bool(outcome.detected_s) == responder
+    for estimate in (each for each in outcome.results.estimates if each.channel == "MaR"):
+        assert abs(phasor_uv(estimate) - passed_uv(estimate, head, truth, ASSR, RATE_HZ)) < 0.2
 
 
 def test_a_declared_filter_that_weakens_the_response_is_named():
