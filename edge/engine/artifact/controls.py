@@ -5,14 +5,17 @@ control segment, or ipsi minus contra. A share of each is subtracted from the av
 that decays don't explain. Nothing trusts the result: the tests of origin are made on what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, eigh
 
-from edge.engine.arrays import TINY, Floats
+from edge.engine.arrays import ROUNDING, TINY, Floats
 from edge.engine.artifact.tail_search import misfit_of
 from edge.engine.artifact.wave_space import WAVE_FEATURES, WaveSpace
+from edge.engine.epochs.grid import LagGrid, length, per_grid
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from protocol.plan import Segment
 
@@ -21,11 +24,23 @@ _WAVES_UV, _DIFFERENCE_SHARE = 0.5, 0.2
 # A witness counts from this chi-square on, beyond its degrees of freedom: its share is then known to about a tenth.
 _CLEAR_CHI_SQUARE = 80.0
 _SHARE_SD = 3.0  # a prior that only keeps two witnesses that look alike from cancelling each other
+_SHIFT_MS = 0.05  # weak pulses, or none, are timed less well: by up to about a sample at 16,384 Hz
+_MOST_UNEVEN = (
+    1.0  # with a larger share of the inverting part, one polarity's artifact would have the other's sign
+)
 
 
 def is_control(segment: Segment) -> bool:
     """Whether the plan says that it evokes nothing."""
     return segment.control or segment.current_ua == 0
+
+
+@per_grid
+def _views(grid: LagGrid) -> Floats:
+    """(3, bins, bins): to a control's profile, its slope and its curvature, whose sum can shift and blur it."""
+    bins, slope = grid.clean_bins, np.zeros((len(grid.lags_ms),) * 2)
+    slope[bins, bins] = _SHIFT_MS * np.asarray(np.gradient(np.eye(length(bins)), grid.lags_ms[bins], axis=1))
+    return np.array([np.eye(len(slope)), slope, slope @ slope])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +50,7 @@ class Controls:
     epochs: SegmentEpochs
     inverting_shares: Floats
     segments: dict[SegmentEpochs, Floats]
+    """A control has one for each of its views: (channels, 3)."""
     mastoids: tuple[int, int] | None
     difference_shares: Floats
     """Of ipsi minus contra, once the others have been subtracted."""
@@ -53,7 +69,8 @@ class Controls:
 
     def control_part(self, control: SegmentEpochs, rows_uv: Floats) -> Floats:
         """From a control's rows to what is added for them: (channels, rows, bins)."""
-        return -self.segments[control][:, None, None] * rows_uv[..., : control.bins]
+        viewed_uv = rows_uv[..., : control.bins] @ _views(control.grid)[:, None]  # (3, channels, rows, bins)
+        return np.asarray(-np.einsum("cv,vcrb->crb", self.segments[control], viewed_uv))
 
     def less_difference(self, profiles_uv: Floats) -> Floats:
         """(channels, ..., bins)."""
@@ -91,51 +108,73 @@ def fit_controls(
 ) -> Controls:
     """`others` are the segments with the same pulses."""
     controls = [each for each in others if is_control(each.segment) and not is_control(epochs.segment)]
-    witnesses_uv = [each.profile_uv for each in controls] + [
-        epochs.mean_row_uv[:, -epochs.bins :]
-    ] * epochs.alternates
-    counts = np.array([each.table.added for each in controls] + [epochs.table.added] * epochs.alternates)
-    sds = space.noise_sds(epochs.table.noise_rows(slice(epochs.bins)))  # (channels,), of one epoch
-    none, shares = np.zeros(len(sds)), np.zeros((len(sds), len(counts)))
-    if len(counts):
-        values, witnesses = (
-            epochs.profile_uv @ space.transform.T,
-            np.stack(witnesses_uv, axis=1) @ space.transform.T,
+    noise_uv = epochs.table.noise_rows(slice(epochs.bins))  # it stands in for each witness's
+    views = _views(space.grid) @ space.transform.T  # (3, bins, coordinates)
+    witnesses = {each: _witness(each.profile_uv, noise_uv, each.table.added, views) for each in controls}
+    if epochs.alternates:
+        witnesses[epochs] = _witness(
+            epochs.mean_row_uv[:, -epochs.bins :], noise_uv, epochs.table.added, views[:1]
         )
-        variances = sds[:, None] ** 2 / counts  # (channels, witnesses)
-        beyond_noise = (witnesses**2).sum(axis=2) / variances - len(space.transform)
-        # A witness that is clear on any channel is used on all, so that the two sides stay comparable.
-        used = (beyond_noise > _CLEAR_CHI_SQUARE).any(axis=0)
-        for channel in range(len(sds) * bool(used.any())):
-            weights = 1 / (sds[channel] ** 2 / epochs.table.added + _WAVES_UV**2 * space.wave_power)
-            shares[channel, used] = _shares(
-                values[channel], witnesses[channel, used], variances[channel, used], weights
-            )
-    by_segment: dict[SegmentEpochs, Floats] = {
-        control: own for control, own in zip(controls, shares.T, strict=False) if own.any()
-    }
-    found = Controls(epochs, shares[:, -1] if epochs.alternates else none, by_segment, None, none)
+    # A witness that is clear on any channel is used on all, so that the two sides stay comparable.
+    witnesses = {source: each for source, each in witnesses.items() if each.is_clear}
+    variances = space.noise_sds(noise_uv)[:, None] ** 2 / epochs.table.added
+    values, weights = epochs.profile_uv @ space.transform.T, 1 / (variances + _WAVES_UV**2 * space.wave_power)
+    shares = _shares(values, witnesses, weights)
+    if epochs in shares and np.abs(shares[epochs]).max() > _MOST_UNEVEN:
+        del witnesses[epochs]
+        shares = _shares(values, witnesses, weights)
+    none = np.zeros(len(values))
+    inverting_shares = shares.pop(epochs)[:, 0] if epochs in shares else none
+    found = Controls(epochs, inverting_shares, shares, None, none)
     if not mastoids:
         return found
-    return Controls(
-        epochs, found.inverting_shares, by_segment, mastoids, _difference_shares(found, space, mastoids)
-    )
+    return replace(found, mastoids=mastoids, difference_shares=_difference_shares(found, space, mastoids))
 
 
-def _shares(values: Floats, witnesses: Floats, variances: Floats, weights: Floats) -> Floats:
-    """Weighted least squares of `values` (coordinates,) on `witnesses` (witnesses, coordinates).
+class _Witness(NamedTuple):
+    """In the wave space's coordinates."""
 
-    The witnesses' own noise, with `variances` (witnesses,), would make the shares too small, and is allowed for.
+    values: Floats
+    """(channels, views, coordinates)."""
+    noise: Floats
+    """(channels, views, views, coordinates): the covariance of its views."""
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether its first view is far more than noise, on any channel."""
+        chi_squares = np.sum(self.values[:, 0] ** 2, axis=1) / (self.noise[:, 0, 0].mean(axis=1) + TINY)
+        return bool(chi_squares.max() - self.values.shape[2] > _CLEAR_CHI_SQUARE)
+
+
+def _witness(profile_uv: Floats, noise_uv: Floats, epochs: int, views: Floats) -> _Witness:
+    """From a mean (channels, bins) of so many epochs, and samples of one's noise, (channels, samples, bins)."""
+    noise = noise_uv[:, None] @ views  # (channels, views, samples, coordinates)
+    covariance = np.einsum("cvsk,cwsk->cvwk", noise, noise) / noise.shape[2] / epochs
+    return _Witness((profile_uv @ views).transpose(1, 0, 2), covariance)
+
+
+def _shares(
+    values: Floats, witnesses: dict[SegmentEpochs, _Witness], weights: Floats
+) -> dict[SegmentEpochs, Floats]:
+    """Each one's (channels, views), by weighted least squares. `values` and `weights` are (channels, coordinates).
+
+    The witnesses' own noise would make the shares too small, and is allowed for.
     """
-    products, noise = (witnesses * weights) @ witnesses.T, variances * weights.sum()
-    powers, directions = np.linalg.eigh(products / np.sqrt(np.outer(noise, noise)))
-    # In a direction that is mostly noise, at most half is taken off.
-    cleared = (
-        (directions * np.maximum(powers - 1, powers / 2)) @ directions.T * np.sqrt(np.outer(noise, noise))
-    )
-    return np.asarray(
-        np.linalg.solve(cleared + np.eye(len(noise)) / _SHARE_SD**2, witnesses @ (weights * values))
-    )
+    if not witnesses:
+        return {}
+    shares = []
+    for channel, own_weights in enumerate(weights):
+        columns = np.vstack([each.values[channel] for each in witnesses.values()])  # (views, coordinates)
+        prior = np.eye(len(columns)) / _SHARE_SD**2
+        noise = (
+            block_diag(*(each.noise[channel] @ own_weights for each in witnesses.values())) + ROUNDING * prior
+        )
+        powers, directions = eigh((columns * own_weights) @ columns.T, noise)
+        # In a direction that is mostly noise, at most half is taken off.
+        cleared = (noise @ directions * np.maximum(powers - 1, powers / 2)) @ (noise @ directions).T
+        shares.append(np.linalg.solve(cleared + prior, columns @ (own_weights * values[channel])))
+    ends = np.cumsum([each.values.shape[1] for each in witnesses.values()])
+    return dict(zip(witnesses, np.split(np.array(shares), ends[:-1], axis=1), strict=True))
 
 
 def _difference_shares(found: Controls, space: WaveSpace, mastoids: tuple[int, int]) -> Floats:

@@ -8,6 +8,7 @@ from edge.studies.validation.runs import on_samples, phasor_uv
 from hal.simulated import (
     RIG_KINDS,
     Filter,
+    PowerFrames,
     Resonance,
     Schedule,
     Truth,
@@ -109,6 +110,17 @@ def test_controls_part_waves_from_the_rig(kind, control_ua):
     assert set(outcome.detected_s) == {("train", "abr"), ("train", "ffr")}
     for estimate in (each for each in outcome.results.estimates if each.detected and each.channel == "MaR"):
         assert is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, 32_768))
+
+
+def test_a_control_takes_out_power_frames_though_its_pulses_are_timed_a_little_differently():
+    head = quiet_head(responder=True, power_frames=PowerFrames(20, 320, 165, contra_share=0.3))
+    plan = protocols.waves(83, 2.048, 120)
+    outcome = played(head, plan, 16)
+    assert condition(outcome, "abr").detected
+    estimate = next(
+        each for each in outcome.results.estimates if (each.measure, each.channel) == ("abr", "MaR")
+    )
+    assert is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, RATE_HZ))
 
 
 def test_a_witness_that_is_subtracted_too_much_does_not_make_the_mastoids_alike():
