@@ -1,7 +1,9 @@
 """The whole engine on rigs whose artifact is no sum of decays. The noise is low, so that runs can be short."""
 
+import numpy as np
 import pytest
 
+from edge.engine.artifact import controls
 from edge.studies.validation import protocols
 from edge.studies.validation.as_passed import is_honest, passed_uv
 from edge.studies.validation.runs import on_samples, phasor_uv
@@ -13,12 +15,12 @@ from hal.simulated import (
     Schedule,
     Truth,
     Twitch,
-    draw_head,
     make_head,
     vary,
     with_rig,
 )
 from protocol.plan import Plan
+from tests.edge.engine.recordings import plan_of
 
 RATE_HZ = 16_384
 ASSR = protocols.assr(protocols.WIDE_MODULATIONS_HZ)
@@ -123,12 +125,17 @@ def test_a_control_takes_out_power_frames_though_its_pulses_are_timed_a_little_d
     assert is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, RATE_HZ))
 
 
-def test_a_witness_that_is_subtracted_too_much_does_not_make_the_mastoids_alike():
-    """Here the share of the inverting part comes out over twice too large on the far side."""
-    head = vary(with_rig(draw_head(9100, 8, responder=False), "random shape", 9100), scale=0.4)
-    outcome = on_samples(head, protocols.waves(163, 2.048, 150), Schedule(29, run_length=29), 65_536, 9100)
+def test_a_witness_that_is_subtracted_too_much_does_not_make_the_mastoids_alike(monkeypatch):
+    """A fifth of the ringing stays on the implant's side, and the far side's is turned over to match it."""
+    fitted, wrong_by = controls._shares, np.array([[0.8], [1.4]])
+    monkeypatch.setattr(
+        controls, "_shares", lambda *given: {key: each * wrong_by for key, each in fitted(*given).items()}
+    )
+    head = quiet_head(responder=False, **RINGING)
+    segment = {"duration_s": 1.0, "rate_pps": 128, "measures": ["abr"]}
+    outcome = played(head, plan_of(segment, segment | {"current_ua": 240, "control": True}), 30)
     assert condition(outcome, "abr").significant
-    assert not any(each.detected for each in outcome.results.conditions)
+    assert not outcome.detected_s
 
 
 def test_ringing_on_one_mastoid_is_unverified_and_names_the_controls():
@@ -157,19 +164,7 @@ def test_a_twitch_is_named_and_never_neural(channel):
 @pytest.mark.parametrize(("rate_pps", "mains_hz"), [(40, 60), (50, 50), (125, 50), (83, 50), (83.1, 50)])
 def test_steady_hum_is_never_a_response(rate_pps, mains_hz):
     head = quiet_head(responder=False, steady_mains=True, mains_hz=mains_hz, mains_uv=25, clock_ppm=0)
-    plan = Plan.model_validate(
-        WAVES.model_dump(exclude_unset=True)
-        | {
-            "trial": [
-                {
-                    "trigger": 1,
-                    "segment": [
-                        {"name": "train", "duration_s": 1.0, "rate_pps": rate_pps, "measures": ["ffr", "abr"]}
-                    ],
-                }
-            ]
-        }
-    )
+    plan = plan_of({"duration_s": 1.0, "rate_pps": rate_pps, "measures": ["ffr", "abr"]})
     outcome = played(head, plan, 40)
     assert not outcome.ever_detected
     assert not outcome.detected_s
