@@ -6,7 +6,6 @@ from functools import partial
 from typing import TypeVar
 
 from edge.cli import output
-from protocol.errors import InputError
 from protocol.fitting import FitMeasure
 
 _Case = TypeVar("_Case")
@@ -70,8 +69,9 @@ def of_hazards(seeds: range, sample_rate_hz: float, as_json: bool) -> None:
 def _cases(
     activity: str, run_case: Callable[[int, float], _Case], seeds: range, sample_rate_hz: float
 ) -> list[_Case]:
-    if seeds.start < 0:  # a worker would refuse it too, but only once the others had ended
-        raise InputError(f"a seed is a whole number from 0, not {seeds.start}")
+    from hal.simulated.seeds import check_seed
+
+    check_seed(seeds.start)  # a worker would refuse it too, but only once the others had ended
     cases = []
     with output.progress(activity, len(seeds)) as done, ProcessPoolExecutor() as pool:
         for case in pool.map(run_case, seeds, [sample_rate_hz] * len(seeds)):

@@ -25,9 +25,8 @@ _WAVES_UV, _DIFFERENCE_SHARE = 0.5, 0.2
 _CLEAR_CHI_SQUARE = 80.0
 _SHARE_SD = 3.0  # a prior that only keeps two witnesses that look alike from cancelling each other
 _SHIFT_MS = 0.05  # weak pulses, or none, are timed less well: by up to about a sample at 16,384 Hz
-_MOST_UNEVEN = (
-    1.0  # with a larger share of the inverting part, one polarity's artifact would have the other's sign
-)
+# With a larger share of the inverting part, one polarity's artifact would have the other's sign.
+_MOST_UNEVEN = 1.0
 
 
 def is_control(segment: Segment) -> bool:
@@ -37,7 +36,7 @@ def is_control(segment: Segment) -> bool:
 
 @per_grid
 def _views(grid: LagGrid) -> Floats:
-    """(3, bins, bins): to a control's profile, its slope and its curvature, whose sum can shift and blur it."""
+    """(3, bins, bins): a control's views: its profile, slope and curvature, whose sum can shift and blur it."""
     bins, slope = grid.clean_bins, np.zeros((len(grid.lags_ms),) * 2)
     slope[bins, bins] = _SHIFT_MS * np.asarray(np.gradient(np.eye(length(bins)), grid.lags_ms[bins], axis=1))
     return np.array([np.eye(len(slope)), slope, slope @ slope])
@@ -147,7 +146,10 @@ class _Witness(NamedTuple):
 
 
 def _witness(profile_uv: Floats, noise_uv: Floats, epochs: int, views: Floats) -> _Witness:
-    """From a mean (channels, bins) of so many epochs, and samples of one's noise, (channels, samples, bins)."""
+    """From a mean (channels, bins) of so many epochs, and samples of one's noise, (channels, samples, bins).
+
+    `views` is (views, bins, coordinates).
+    """
     noise = noise_uv[:, None] @ views  # (channels, views, samples, coordinates)
     covariance = np.einsum("cvsk,cwsk->cvwk", noise, noise) / noise.shape[2] / epochs
     return _Witness((profile_uv @ views).transpose(1, 0, 2), covariance)

@@ -75,10 +75,8 @@ def wave_space(
     bins = slice(min(grid.bins(start_ms, grid.period_ms).start, wave_bins(grid).start), wave_bins(grid).stop)
     model = yield from lag_model(grid, bins, noise_uv)
     tails = decays.shapes(grid.edges_of(bins), NULLED_TAUS_MS).means
-    tails_uv, noises_uv = (
-        CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0),
-        np.sqrt(model.noise_power / epochs),
-    )
+    tails_uv = CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0)  # (channels,)
+    noises_uv = np.sqrt(model.noise_power / epochs)  # (channels,)
     hardest = np.argmax(tails_uv / (noises_uv + TINY))  # the channel that needs the deepest nulling
     unwanted_uv = np.hstack(
         [tails_uv[hardest] * tails / np.ptp(tails, axis=0), locked_hum_uv(grid, epoch_s)[bins]]

@@ -54,6 +54,7 @@ class Phasors:
     pool_weights: Floats
     """(channels,)."""
     mastoids: tuple[int, int] | None
+    """The rows of ipsi and contra, where both are sound."""
     apart_s: float
     """The most that the segments' mean times differ by."""
 
@@ -121,13 +122,14 @@ def _notch_ringing(phasors: Phasors, notch_hz: float | None) -> tuple[Complexes,
     size_uv = difference_uv.mean()
     others_uv2 = _OVER_SEEN**2 * np.mean(np.abs(difference_uv) ** 2) * _short(phasors) + np.diag(noise_uv2)
     gain = size_uv.conjugate() * prior @ np.linalg.inv(others_uv2 + abs(size_uv) ** 2 * prior)
-    ringing, doubt = gain @ difference_uv, prior - size_uv * gain @ prior
+    ringing = gain @ difference_uv  # (segments,): the posterior mean, for an artifact of 1 µV
+    doubt = prior - size_uv * gain @ prior  # (segments, segments): the posterior covariance
     unlike = _UNLIKE_SHARE**2 * (doubt + np.outer(ringing, ringing.conj()))
     return np.outer(whole_uv.mean(axis=1), ringing), np.multiply.outer(seen_uv2, doubt + unlike)
 
 
 def _artifact_covariances_uv2(phasors: Phasors, notched_uv2: Complexes) -> Complexes:
-    """(shares, readouts, rows, segments, segments)."""
+    """(shares, readouts, rows, segments, segments), with a notch's `notched_uv2` (rows, segments, segments)."""
     seen_uv2, short = phasors.seen_uv2, _short(phasors)
     plain_uv2, channels = np.maximum(seen_uv2[WHOLE], seen_uv2[BETWEEN]), len(phasors.pool_weights)
     # The pooled channel's parts may cancel too.
