@@ -6,6 +6,7 @@ from pydantic import Field
 
 from protocol.base import Lenient
 from protocol.measures import MeasureName
+from protocol.provenance import Provenance
 
 Origin = Literal["neural", "artifact", "unverified"]
 
@@ -168,7 +169,20 @@ class DeclaredFilter(Lenient):
         return " and ".join(f"a {kind} at {hz:g} Hz" for kind, hz in edges.items() if hz) or self.text
 
 
-class Results(Lenient):
+class Traceable(Lenient):
+    """A document that says which evokd made it. One of version 0.1.0 doesn't say."""
+
+    evokd_version: str | None = None
+    """The version that analysed the data, which need not be the one that reads this document."""
+    evokd_commit: str | None = None
+    """Its git commit, or null if that isn't known."""
+
+    def made_by(self) -> Provenance:
+        """The two fields together."""
+        return Provenance(self.evokd_version, self.evokd_commit)
+
+
+class Results(Traceable):
     """Everything that a run has found."""
 
     conditions: list[Condition] = Field(default_factory=list)

@@ -95,14 +95,14 @@ def _without_command(words: list[str]) -> int:
         epilog="`evokd COMMAND --help` lists a command's options.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    parser.add_argument("--version", action="store_true", help="show the version and the commit, and exit")
     if words and not words[0].startswith("-"):
         nearest = difflib.get_close_matches(words[0], COMMANDS, 1)
         parser.error(f"there is no command {words[0]!r}" + "".join(f" (try {name!r})" for name in nearest))
     if parser.parse_args(words).version:
-        from importlib.metadata import version
+        from protocol.provenance import this_evokd
 
-        print("evokd", version("evokd"))
+        print(this_evokd())
     else:
         parser.print_help()
     return 0

@@ -14,6 +14,7 @@ from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.events import Event, Progress, WithArrays
 from protocol.plan import Plan, Segment, Trial
+from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
 
 _CONTIGUOUS_AND_ALIGNED = 0x101  # numpy's NPY_ARRAY_C_CONTIGUOUS and NPY_ARRAY_ALIGNED
@@ -30,6 +31,7 @@ class Engine:
         self._plan, self._wants_signal = plan, signal
         self._continuity, self._counts = Continuity(), StreamCounts()
         self._notices = Notices()
+        self._made_by = this_evokd().as_fields()
         self._pipeline: Pipeline | None = None
         self._stream: Stream | None = None
         self._trigger_channel = TriggerChannel(plan.rig) if plan.rig.trigger_channel else None
@@ -64,7 +66,7 @@ class Engine:
     def results(self) -> Results:
         """What the samples so far show."""
         if self._pipeline is None:
-            return Results(warnings=self._notices.events())
+            return Results(warnings=self._notices.events()).model_copy(update=self._made_by)
         results = self._pipeline.analysis.results()
         epocher = self._pipeline.epocher
         warnings = (
@@ -74,7 +76,7 @@ class Engine:
         warnings += weakening_notices(self._plan, filters)
         conditions = self._pipeline.analysis.outlooks.added_to(results.conditions)
         added = {"warnings": warnings, "epoch_counts": epocher.ledger.counts(), "filters": filters}
-        return results.model_copy(update=added | {"conditions": conditions})
+        return results.model_copy(update=added | {"conditions": conditions} | self._made_by)
 
     def signal_warnings(self) -> list[Notice]:
         """What is wrong with the cleaned signal. These are published too, but are no part of the results."""

@@ -7,12 +7,20 @@ from pydantic import BaseModel
 
 from edge.findings import Findings
 from protocol.events import Template, Waveform
+from protocol.provenance import Provenance
 from protocol.results import Condition, Estimate, FieldPower, Notice, SweepPoint
 
 Row = dict[str, Any]
 Table = tuple[list[str], Iterable[Row]]
 
 _KEY = ["segment", "measure", "channel"]
+
+
+def with_provenance(table: Table, made_by: Provenance) -> Table:
+    """Add the columns `evokd_version` and `evokd_commit`, so that a row copied elsewhere can still be traced."""
+    columns, rows = table
+    cells = made_by.as_fields()
+    return [*columns, *cells], (row | cells for row in rows)
 
 
 def _of_models(model: type[BaseModel], items: Iterable[BaseModel]) -> Table:
@@ -92,7 +100,11 @@ def _templates(findings: Findings) -> Table:
     return columns, (dict(zip(columns, row, strict=True)) for row in rows)
 
 
-TABLES: dict[str, Callable[[Findings], Table]] = {
+def _traced(table_of: Callable[[Findings], Table]) -> Callable[[Findings], Table]:
+    return lambda findings: with_provenance(table_of(findings), findings.results.made_by())
+
+
+_PLAIN_TABLES: dict[str, Callable[[Findings], Table]] = {
     "conditions": _conditions,
     "estimates": lambda findings: _of_models(Estimate, findings.results.estimates),
     "peaks": _peaks,
@@ -104,3 +116,4 @@ TABLES: dict[str, Callable[[Findings], Table]] = {
     "waveforms": _waveforms,
     "templates": _templates,
 }
+TABLES = {name: _traced(table_of) for name, table_of in _PLAIN_TABLES.items()}

@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from edge.storage.order import claim_order
 from edge.storage.pictures import pack_pictures, picture_key
 from protocol.events import WithArrays
 from protocol.plan import Plan
+from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
 
 Warn = Callable[[str, str], None]
@@ -33,7 +33,7 @@ _CLOCK_STEP_S = 5.0  # less than this is two daemons starting runs at once
 @cache
 def evokd_version() -> str:
     """The installed version."""
-    return version("evokd")
+    return str(this_evokd().version)
 
 
 def new_run_file(run_id: str, plan: Plan, label: str, settings: dict[str, Any]) -> RunFile:
