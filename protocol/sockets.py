@@ -22,7 +22,12 @@ KEEPALIVE: dict[int, int] = {
 }
 """The kernel probes an idle connection after 3 s, and gives it up after 15. It suits every socket."""
 HEARTBEAT: dict[int, int] = {zmq.HEARTBEAT_IVL: 2000, zmq.HEARTBEAT_TIMEOUT: 10_000}
-"""ZeroMQ's own, which also works with data unsent. It waits behind a backlog, so it would cut off a slow peer."""
+"""ZeroMQ's own, which also works with data unsent. It waits behind a backlog, so it would cut off a slow peer.
+
+Use it only on a socket whose incoming queue can't fill: one that only sends, or that gets one reply for each request.
+While that queue is full, libzmq 4.3.5 stops reading but leaves the heartbeat's timers running. It then aborts the
+whole process, either at the next ping after the peer has left, or when reading resumes after a timeout.
+"""
 
 # Left to itself, TCP waits up to a minute between its attempts to reach a box that is off.
 _CONNECTING: dict[int, int] = {zmq.CONNECT_TIMEOUT: 4000, zmq.HANDSHAKE_IVL: 10_000}

@@ -19,7 +19,7 @@ from protocol.base import Lenient
 from protocol.block import Block, Stream
 from protocol.plan import channel_key
 from protocol.results import Notice
-from protocol.sockets import HEARTBEAT, Socket, connect
+from protocol.sockets import Socket, connect
 
 _HEARTBEAT_S = 2.0  # the plugin only uses it to list its clients
 _QUEUED_MESSAGES = 20_000  # each channel is a message, and this is seconds of a cap
@@ -76,37 +76,43 @@ class OpenEphys(Bridge):
         self._source = f"Open Ephys at {self._host}:{self._port}"
         self._expected = sample_rate_hz, channels
         self._wanted_stream, self._ttl_options = stream, (ttl_source, ttl_idle)
+        self._client_id = str(uuid.uuid4())
         self._message_num = 0
         self._restart()
 
     def blocks(self) -> Iterator[Block]:
         """A lost message becomes a gap, and a restart of acquisition a new stream."""
+        while not self.stop.is_set():
+            yield from self._listen_until_silent()
+            yield from self._lines.flush()
+            self.restart_rate_check()
+
+    def _listen_until_silent(self) -> Iterator[Block]:
+        """Use one connection. It is given up after a silence, because a machine that loses power closes nothing.
+
+        ZeroMQ's own heartbeats must stay off here: see `protocol.sockets.HEARTBEAT`.
+        """
         options: dict[int, int] = {
             zmq.RCVHWM: _QUEUED_MESSAGES,
             zmq.MAXMSGSIZE: limits.MAX_SAMPLE_FRAME_BYTES,
         }
-        hello = json.dumps({"application": "evokd", "uuid": str(uuid.uuid4()), "type": "heartbeat"}).encode()
         host = f"[{self._host}]" if ":" in self._host else self._host
         with (
-            connect(zmq.SUB, f"tcp://{host}:{self._port}", None, options | HEARTBEAT) as data,
-            connect(
-                zmq.DEALER, f"tcp://{host}:{self._port + 1}", None, {zmq.SNDHWM: 1, **HEARTBEAT}
-            ) as heartbeat,
+            connect(zmq.SUB, f"tcp://{host}:{self._port}", None, options) as data,
+            connect(zmq.DEALER, f"tcp://{host}:{self._port + 1}", None, {zmq.SNDHWM: 1}) as heartbeat,
         ):
             data.subscribe(b"")
             heard_s = beat_due_s = self._clock()
             while not self.stop.is_set():
                 if self._clock() >= beat_due_s:
-                    _beat(heartbeat, hello)
+                    _beat(heartbeat, self._client_id)
                     beat_due_s = self._clock() + _HEARTBEAT_S
                 if data.poll(round(POLL_S * 1000)):
-                    heard_s = self._clock()
                     yield from self._take(data.recv_multipart())
+                    heard_s = self._clock()  # time spent waiting for our reader is no silence of the source
                 elif self._clock() - heard_s > SILENCE_S:
-                    yield from self._lines.flush()
-                    self.restart_rate_check()
                     self.say("no_source", f"nothing from {self._source}; is it acquiring? Still listening")
-        yield from self._lines.flush()
+                    return
 
     def _restart(self) -> None:
         self._stream: Stream | None = None
@@ -231,9 +237,10 @@ class OpenEphys(Bridge):
         self.check_rate(block.next_sample, self._stream)
 
 
-def _beat(heartbeat: Socket, hello: bytes) -> None:
+def _beat(heartbeat: Socket, client_id: str) -> None:
     """Keeps evokd in the plugin's list of clients. Its replies say nothing of use."""
     while heartbeat.poll(0):
         heartbeat.recv_multipart()
     if heartbeat.poll(0, zmq.POLLOUT):
-        heartbeat.send_multipart([b"", hello])
+        hello = {"application": "evokd", "uuid": client_id, "type": "heartbeat"}
+        heartbeat.send_multipart([b"", json.dumps(hello).encode()])

@@ -46,6 +46,7 @@ class OpenEphysServer:
         self._context.linger, self._context.rcvtimeo, self._context.sndhwm = 0, WAIT_S * 1000, 0
         while True:
             self._data, self.heartbeat = self._context.socket(zmq.XPUB), self._context.socket(zmq.REP)
+            self._data.xpub_verbose = True
             self._data.bind("tcp://127.0.0.1:*")
             self.address = "127.0.0.1", int(self._data.last_endpoint.rpartition(b":")[2])
             try:
@@ -55,8 +56,12 @@ class OpenEphysServer:
                 self._data.close()
                 self.heartbeat.close()
 
-    def await_subscriber(self):
-        self._data.recv()
+    def await_subscriber(self, timeout_s=WAIT_S):
+        """Whether one came. A message that begins with 0 says that one has left."""
+        while self._data.poll(1000 * timeout_s):
+            if self._data.recv().startswith(b"\x01"):
+                return True
+        return False
 
     def send(self, messages):
         for frames in messages:

@@ -1,11 +1,24 @@
 import json
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from hal.bridges import OpenEphys
+from hal.bridges.bridge import SILENCE_S
 from protocol import InputError
-from tests.hal.bridges.servers import open_ephys_messages, running, stretches, triggers
+from tests.hal.bridges.servers import (
+    WAIT_S,
+    OpenEphysServer,
+    open_ephys_messages,
+    running,
+    stretches,
+    triggers,
+)
 
 VALUES_UV = np.random.default_rng(0).normal(0, 10, (4000, 3)).astype(np.float32)
 LINES = np.zeros(4000, int)
@@ -138,3 +151,46 @@ def test_the_idle_level_may_be_given(open_ephys):
     gate = 1 - pulses(900, 2700)
     blocks, _ = through(open_ephys, open_ephys_messages(VALUES_UV, gate, 2000.0), 4000, ttl_idle=0)
     np.testing.assert_array_equal(np.concatenate([block.status for block in blocks]), gate)
+
+
+def stall_while_open_ephys_stops():
+    """Prints how many samples came. The queue holds 4 messages, so it is full throughout the stall."""
+    sys.modules[OpenEphys.__module__]._QUEUED_MESSAGES = 4
+    server = OpenEphysServer()
+    bridge = OpenEphys(server.address, lambda notice: notice.code == "no_source" and bridge.stop.set())
+    threading.Thread(target=lambda: (server.await_subscriber(), server.send(MESSAGES))).start()
+    blocks = bridge.blocks()
+    samples = len(next(blocks).samples)
+    time.sleep(
+        0.5
+    )  # The stall. With ZeroMQ's heartbeats on, the second ping after the close aborted the process.
+    server.close()
+    time.sleep(4.5)
+    for block in blocks:
+        samples += len(block.samples)
+        if samples == len(VALUES_UV):
+            bridge.stop.set()
+    print(samples)
+
+
+def test_a_full_queue_survives_open_ephys_stopping():
+    """In a process of its own, because the failure is an abort within libzmq."""
+    program = "from tests.hal.bridges.test_open_ephys import *; stall_while_open_ephys_stops()"
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=Path(__file__).parents[3], capture_output=True, timeout=WAIT_S
+    )
+    assert (done.returncode, done.stdout.strip(), done.stderr) == (0, b"4000", b"")
+
+
+def test_a_silent_connection_is_replaced_and_the_stream_goes_on(open_ephys):
+    now_s, half = [0.0], index_of("data", 2000) - 2
+    with running(OpenEphys(open_ephys.address, print, clock=lambda: now_s[0])) as take:
+        open_ephys.await_subscriber()
+        open_ephys.send(MESSAGES[:half])
+        blocks = take(2000)
+        while not open_ephys.await_subscriber(timeout_s=0.5):
+            now_s[0] += 2 * SILENCE_S
+        open_ephys.send(MESSAGES[half:])
+        blocks += take(2000)
+    assert stretches(blocks) == [(0, 4000)]
+    assert len({block.stream.id for block in blocks}) == 1
