@@ -19,6 +19,10 @@ class Findings:
     history: list[HistoryPoint] = field(default_factory=list)
     pictures: list[WithArrays] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
+    run: str | None = None
+    """The id of the stored run that these come from, also if it was analysed again."""
+    is_running: bool = False
+    """Whether that run is still going."""
 
 
 def duration(seconds: float) -> str:

@@ -10,7 +10,7 @@ from protocol.block import RAIL_24_BIT_COUNTS
 from protocol.events import EstimateUpdate, Progress, SignalHeader, Template, Waveform
 from protocol.fitting import FitResult
 from protocol.plan import Plan, channel_key
-from protocol.results import Estimate, Notice
+from protocol.results import Estimate, Notice, Traceable
 from protocol.signal_check import SignalCheck
 from protocol.stimulation import StimulatorStatus
 
@@ -124,7 +124,7 @@ class ServiceTime(Lenient):
     worst_us: float | None
 
 
-class RunSummary(Lenient):
+class RunSummary(Traceable):
     """A stored run, as ops `runs` and `show` give it."""
 
     run: str
@@ -141,16 +141,22 @@ class RunSummary(Lenient):
     """Whether raw samples were kept."""
     folder: str | None = None
     """Its folder's name, which is the id unless someone has changed it."""
+    damaged: bool = False
+    """Whether a file was found missing or changed. The warning `run_damaged` names it."""
 
 
 class Status(Lenient):
     """Op `status`, and topic `status` each second."""
 
     version: str
+    commit: str | None = None
+    """The git commit of the daemon's code, or null if that isn't known."""
     daemon: str
     """An id that changes when the daemon restarts."""
     state: Literal["idle", "running"]
     run: str | None
+    last_run: str | None = None
+    """The id of the current run, or else the last."""
     label: str = ""
     """Of the current run, or else the last."""
     warnings: list[Notice] = Field(default_factory=list)

@@ -14,6 +14,8 @@ from edge.fitting.saving import fitting_tables
 from protocol.errors import InputError
 from protocol.fitting import FitResult
 
+_LOSSES = ("run_damaged", "run_interrupted", "reanalysis_cut_short")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source(parser)
@@ -55,6 +57,10 @@ def run(args: argparse.Namespace) -> int:
         tables, usual = {name: make(found) for name, make in TABLES.items()}, "estimates"
     if args.table not in (None, *tables):
         raise InputError(f"{args.source} has no table {args.table!r}; choose from {', '.join(tables)}")
+    # A CSV file has no place for these, and they bear on every row.
+    for notice in (found if isinstance(found, FitResult) else found.results).warnings:
+        if notice.code in _LOSSES:
+            note(warning_line(notice))
     name = args.table or usual
     write_out(args.output, {name: tables[name]} if args.table or suffix == ".csv" else tables)
     return 0

@@ -3,11 +3,11 @@
 import argparse
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from edge.cli.options import add_state_dir
 from edge.cli.output import progress
@@ -37,6 +37,8 @@ class Samples:
     count: int | None
     notices: list[Notice]
     started: datetime | None
+    facts: list[tuple[str, str]]
+    """Where the samples come from, for a report."""
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
@@ -62,15 +64,16 @@ def load_samples(args: argparse.Namespace) -> Samples:
         raise InputError(f"{path} holds results but no samples; give a recording or a stored run")
     if not _is_recording(path) and not args.more:
         run = _stored_run(args)
-        started = datetime.fromisoformat(run.summary().started).astimezone().replace(tzinfo=None)
+        plan = plan_file.plan if plan_file else run.plan
         return Samples(
-            run.id, plan_file.plan if plan_file else run.plan, run, None, run.raw_losses(), started
+            run.label or run.id, plan, run, None, run.raw_losses(), _local_start(run), _run_facts(run)
         )
     if plan_file is None:
         raise InputError(f"a recording such as {path} needs a plan; add --plan PLAN.toml")
     recording = open_recording([path, *args.more], plan_file)
+    facts = [("File", str(each.absolute())) for each in (path, *args.more)]
     return Samples(
-        path.name, plan_file.plan, recording, recording.samples, recording.notices, recording.started
+        path.name, plan_file.plan, recording, recording.samples, recording.notices, recording.started, facts
     )
 
 
@@ -82,15 +85,26 @@ def load_findings(args: argparse.Namespace) -> Findings | FitResult:
         return _from_json(path)
     run = _stored_run(args)
     summary = run.summary()
-    facts = [("Run", summary.run)] * bool(summary.label)
-    facts += [
-        ("Started (UTC)", summary.started[:16].replace("T", " ")),
-        ("Length", duration(summary.duration_s)),
-    ]
+    facts = [*_run_facts(run), ("Length", duration(summary.duration_s))]
     facts += [("State", summary.state)] * (summary.state != "finished")
     title = summary.label or summary.run
     results = run.results_with_losses()
-    return Findings(title, results, run.plan, run.progress(), run.history(), run.pictures(), facts)
+    return Findings(
+        title, results, run.plan, run.progress(), run.history(), run.pictures(), facts, run.id, run.running
+    )
+
+
+def _run_facts(run: StoredRun) -> list[tuple[str, str]]:
+    """A run with no label has its id as the title."""
+    facts = [("Run", run.id)] if run.label else []
+    return [*facts, ("Started (UTC)", run.started[:16].replace("T", " "))]
+
+
+def _local_start(run: StoredRun) -> datetime | None:
+    try:
+        return datetime.fromisoformat(run.started).astimezone().replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return None  # the run file has changed, which is warned of
 
 
 def _is_recording(path: Path) -> bool:
@@ -121,7 +135,11 @@ def _from_json(path: Path) -> Findings | FitResult:
     try:
         if "fitting" in fields:
             return FitResult.model_validate(fields)
-        return Findings(path.name, Results.model_validate(fields))
+        results = Results.model_validate(fields)
+        # `evokd runs show --json` gives an interruption only here.
+        losses = TypeAdapter(list[Notice]).validate_python(fields.get("losses", []))
+        warnings = list(dict.fromkeys([*losses, *results.warnings]))
+        return Findings(path.name, results.model_copy(update={"warnings": warnings}))
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error, Results)}") from None
 
@@ -130,4 +148,8 @@ def _analysed(samples: Samples) -> Findings:
     from edge.offline import findings_of
 
     with progress(f"Analysing {samples.title}", samples.count) as done:
-        return findings_of(samples.title, samples.plan, samples.amplifier, samples.notices, done)
+        found = findings_of(samples.title, samples.plan, samples.amplifier, samples.notices, done)
+    found = replace(found, facts=[*samples.facts, *found.facts])
+    if isinstance(run := samples.amplifier, StoredRun):
+        return replace(found, run=run.id, is_running=run.running)
+    return found

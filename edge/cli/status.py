@@ -7,6 +7,7 @@ from contextlib import suppress
 from edge.cli import options, output
 from protocol.client import Client, Refused
 from protocol.messages import ServiceTime, Status
+from protocol.provenance import Provenance
 from protocol.results import Notice
 
 
@@ -76,10 +77,13 @@ def counts_text(status: Status) -> str:
             ["stimulator", ": ".join(filter(None, (status.stimulator.state, status.stimulator.reason)))]
         )
     for run in status.interrupted_runs:
-        name = f"run {run.run}" + (f" ({run.label})" if run.label else "")
+        name = f"run {run.run}" + (f" ({run.label})" if run.label else "") + ", damaged" * run.damaged
         rows.append(["cut short", f"{name}, after {run.duration_s:.1f} s of signal; see `evokd runs show`"])
     rows += [
-        ["daemon", f"evokd {status.version}, up {status.uptime_s:,.0f} s, {status.memory_mb:.0f} MB"],
+        [
+            "daemon",
+            f"{Provenance(status.version, status.commit)}, up {status.uptime_s:,.0f} s, {status.memory_mb:.0f} MB",
+        ],
         ["runs in", status.state_dir],
     ]
     return output.table(["state", output.plain(state)], rows)

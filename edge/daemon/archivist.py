@@ -39,14 +39,16 @@ class Archivist:
     def show(self, name: str) -> bytes:
         """Op `show`."""
         stored = self._store.get(name)
+        losses = stored.losses()  # first, so that the summary knows of them
         return msgpack.packb(
             {
                 **stored.summary().model_dump(),
-                "version": stored.version,
+                "version": stored.made_by.version,
+                "commit": stored.made_by.commit,
                 "plan": stored.plan.model_dump(mode="json"),
                 "settings": stored.settings,
                 "results": stored.results().model_dump(mode="json"),
-                "losses": [each.model_dump() for each in stored.losses()],
+                "losses": [each.model_dump() for each in losses],
             }
         )
 

@@ -25,13 +25,14 @@ from edge.engine.feasibility import check_feasible
 from edge.engine.input.continuity import StreamCounts
 from edge.engine.results.averages import Average
 from edge.storage.order import new_run_id
-from edge.storage.writer import RunWriter, evokd_version, new_run_file
+from edge.storage.writer import RunWriter, new_run_file
 from protocol.block import Block, Stream
 from protocol.codec import BlockDecoder
 from protocol.errors import InputError
 from protocol.events import Event, Progress, Trigger
 from protocol.messages import RunSummary, Status, StreamStatus
 from protocol.plan import Plan
+from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
 from protocol.validation import shown
 
@@ -70,6 +71,7 @@ class Daemon:
         self._warned_of_disk = False
         self._check = LiveCheck(self.publisher, self.announce)
         self._standing, self._label = StandingWarnings(), ""
+        self._last_run_id: str | None = None
         self._from_threads: deque[tuple[str | None, Notice]] = deque()
 
     @property
@@ -175,6 +177,7 @@ class Daemon:
         self._set_run(Run(run_id, plan, self._memory_mb, writer, signal=True, record=record))
         self._silent = self._warned_of_disk = False
         self._standing, self._label = StandingWarnings(), label
+        self._last_run_id = run_id
         self._check.checker.follow(plan)
         self._service_times.start_run()
         self._warning_rate.renew()
@@ -339,10 +342,12 @@ class Daemon:
         if not self.load.overloaded:
             self._standing.end("overload")
         fields = Status(
-            version=evokd_version(),
+            version=str(this_evokd().version),
+            commit=this_evokd().commit,
             daemon=self.id,
             state="running" if self.run else "idle",
             run=self.run_id,
+            last_run=self._last_run_id,
             label=self._label,
             warnings=self._standing.at(now_s),
             recording=self.run is not None and self.run.recording,

@@ -18,16 +18,15 @@ class Reanalysis:
 
     def __init__(self, original: StoredRun, plan: Plan | None, memory_mb: float = math.inf) -> None:
         self.id = new_run_id()
-        self.original = original.summary()
-        if self.original.state == "running":
+        if original.running:
             raise InputError(f"run {original.id} is still going; stop it first", "run_active")
         self._stored, self._plan, self._memory_mb = original, plan or original.plan, memory_mb
-        self._losses = original.raw_losses()
+        original.require_samples()
         self.writer: RunWriter | None = None
 
     def keep(self, state_dir: Path, warn: Warn) -> None:
         """Store the outcome as a run of its own."""
-        source = self.original.run
+        source = self._stored.id
         file = new_run_file(self.id, self._plan, f"re-analysis of {source}", {"reanalysis_of": source})
         writer = RunWriter(state_dir, file, warn)
         if not writer.wait_until_open():
@@ -45,7 +44,7 @@ class Reanalysis:
 
         run = Run(self.id, self._plan, self._memory_mb, self.writer, signal=False)
         continuity = Continuity()
-        for loss in self._losses:
+        for loss in self._stored.raw_losses(pause=lambda: done(0.0)):
             run.warn(loss)
         try:
             for given in self._stored.inputs():

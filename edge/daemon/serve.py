@@ -20,9 +20,9 @@ from edge.daemon.sockets import Sockets, check_sockets
 from edge.daemon.systemd import Notifier, logging_to_stderr
 from edge.folders import default_state_dir
 from edge.storage.store import RunStore
-from edge.storage.writer import evokd_version
 from protocol.errors import InputError
 from protocol.messages import Endpoints, RunSummary
+from protocol.provenance import this_evokd
 
 _log = logging.getLogger("evokd")
 
@@ -114,7 +114,7 @@ def serve(config: Config, on_ready: Callable[[Endpoints], None]) -> None:
                     signal.signal(each, lambda *_: setattr(loop, "stopping", True))
             endpoints = ", ".join(f"{name} {endpoint}" for name, endpoint in sockets.endpoints)
             where = f"runs are kept in {state_dir}; it holds itself to {memory_mb:,.0f} MB"
-            _log.info("evokd %s is ready: %s; %s", evokd_version(), endpoints, where)
+            _log.info("%s is ready: %s; %s", this_evokd(), endpoints, where)
             notifier.send("READY=1")
             on_ready(sockets.endpoints)
             loop.run()

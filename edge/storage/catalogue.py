@@ -1,15 +1,17 @@
 """Which runs a folder holds. A run is what its own file says, since people rename and copy folders."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 from typing import NamedTuple
 
 from edge.storage import layout
+from protocol.checksum import is_changed
 
 
 class Entry(NamedTuple):
-    """One run's folder. Where its file can't be read, the folder's name stands in for the other two."""
+    """One run's folder. Where its file can't be read or has changed, the folder's name stands in for the other two."""
 
     order: str
     run: str
@@ -27,11 +29,13 @@ def catalogue(runs_folder: Path) -> list[Entry]:
 
 def identify(folder: Path) -> Entry:
     """The entry for one folder."""
-    try:
-        fields = json.loads((folder / layout.RUN_FILE).read_bytes())
-        return Entry(str(fields.get("order") or fields["run"]), str(fields["run"]), folder)
-    except (OSError, ValueError, KeyError, AttributeError):
-        return Entry(folder.name, folder.name, folder)
+    with contextlib.suppress(OSError, ValueError, KeyError, AttributeError):
+        content = (folder / layout.RUN_FILE).read_bytes()
+        # A changed digit of `order` would otherwise make `latest` another listener's run, with no warning.
+        if not is_changed(content):
+            fields = json.loads(content)
+            return Entry(str(fields.get("order") or fields["run"]), str(fields["run"]), folder)
+    return Entry(folder.name, folder.name, folder)
 
 
 def _holds_a_run(folder: Path) -> bool:

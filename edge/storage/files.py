@@ -1,8 +1,11 @@
-"""Two ways to write that a crash can't spoil: replace a whole file, or append whole lines."""
+"""Two ways to write that a crash can't spoil, which are to replace a file or append lines, and ways to read back."""
 
 import os
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+_READ_BYTES = 1 << 20  # little memory, and enough that other threads have the interpreter nearly all the time
 
 
 def replace(path: Path, content: bytes, *, durable: bool = False) -> None:
@@ -42,6 +45,29 @@ def sync(*paths: Path) -> None:
 def cause_of(error: Exception) -> str:
     """Why a write failed, in a few words."""
     return (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__
+
+
+def crc32(
+    path: Path,
+    start: int = 0,
+    stop: int | None = None,
+    so_far: int = 0,
+    pause: Callable[[], object] = lambda: None,
+) -> int:
+    """The checksum of a file's bytes from `start` to `stop`, continuing `so_far`. `pause` is called between reads."""
+    with path.open("rb") as file:
+        left = (os.fstat(file.fileno()).st_size if stop is None else stop) - start
+        file.seek(start)
+        while left > 0 and (piece := file.read(min(left, _READ_BYTES))):
+            so_far = zlib.crc32(piece, so_far)
+            left -= len(piece)
+            pause()
+    return so_far
+
+
+def is_blank(content: bytes) -> bool:
+    """Whether this is what a power cut leaves of a file whose name reached the disk before its content."""
+    return not content.strip(b"\0")
 
 
 def whole_lines(path: Path) -> Iterator[bytes]:

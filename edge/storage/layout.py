@@ -20,6 +20,7 @@ EVENTS_FILE = "events.jsonl"
 PICTURES_FILE = "pictures.msgpack"
 RAW_INDEX_FILE = "raw.jsonl"
 RAW_EXACT_FILE = "raw.exact"
+RAW_CHECKSUMS_FILE = "raw.checksums"
 
 FORMAT = 1
 
@@ -38,9 +39,14 @@ def bdf_number(name: str) -> int | None:
     return int(match[1]) if match else None
 
 
+def holds_samples(name: str) -> bool:
+    """Whether this is a BDF file or the exact file, either of which may take gigabytes."""
+    return name == RAW_EXACT_FILE or bdf_number(name) is not None
+
+
 def is_raw_file(name: str) -> bool:
     """Whether this file is part of the raw recording."""
-    return name in (RAW_INDEX_FILE, RAW_EXACT_FILE) or bdf_number(name) is not None
+    return name in (RAW_INDEX_FILE, RAW_CHECKSUMS_FILE) or holds_samples(name)
 
 
 def is_data_file(name: str) -> bool:
@@ -58,12 +64,16 @@ class RunFile(Lenient):
     ended: str | None = None
     """Written last of all, so a run without it was interrupted or is still going."""
     version: str
+    commit: str | None = None
+    """With `version`, the evokd that made the run. Null if it isn't known."""
     plan: Plan
     settings: dict[str, Any]
     order: str | None = None
     """Runs sort by this, or by `run` where it is absent. The two differ after the clock has stepped back."""
     file_bytes: dict[str, int] | None = None
     """Each other file's size at the end, by which a copy that was cut short is known."""
+    file_crc32: dict[str, int] | None = None
+    """Each other file's checksum at the end. Those of the samples are in `RAW_CHECKSUMS_FILE`."""
 
     @field_serializer("plan")
     def _stored_plan(self, plan: Plan) -> Any:

@@ -1,12 +1,14 @@
 """Runs' ids, and the order that they were made in, which a clock that steps back must not upset."""
 
 import contextlib
+import json
 import os
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from edge.storage import files, folder_lock, layout
 from edge.storage.catalogue import catalogue
+from protocol.checksum import is_changed, with_checksum
 
 _ID_FORMAT = "%Y%m%d-%H%M%S-%f"
 _LATEST_FILE = ".latest-order"
@@ -29,17 +31,18 @@ def claim_order(state_dir: Path, run_id: str) -> tuple[str, float]:
         if now and latest and latest >= now:
             order = (latest + timedelta(microseconds=1)).strftime(_ID_FORMAT)
             behind_s = (latest - now).total_seconds()
-        files.replace(state_dir / _LATEST_FILE, order.encode(), durable=True)
+        files.replace(state_dir / _LATEST_FILE, with_checksum(json.dumps({"order": order})), durable=True)
         return order, behind_s
     finally:
         os.close(lock)
 
 
 def _latest(state_dir: Path) -> datetime | None:
-    """The file only saves reading every run, so nothing is lost with it."""
+    """The file only saves reading every run, so nothing is lost if it is missing or has changed."""
     with contextlib.suppress(OSError):
-        if noted := _time_of((state_dir / _LATEST_FILE).read_text("latin-1")):
-            return noted
+        content = (state_dir / _LATEST_FILE).read_bytes()
+        if not is_changed(content, required=True):
+            return _time_of(json.loads(content)["order"])
     times = (_time_of(entry.order) for entry in catalogue(state_dir / layout.RUNS_FOLDER))
     return next(filter(None, times), None)
 

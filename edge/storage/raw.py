@@ -11,8 +11,10 @@ from pydantic import TypeAdapter
 
 from edge.storage import files, layout
 from edge.storage.layout import DroppedBlock, OutsideWarning, RawEntry, RawSpan
+from edge.storage.raw_checksums import RawChecksumWriter
 from hal.files import BdfWriter, Recording
 from protocol.block import RAIL_24_BIT_COUNTS, Block
+from protocol.checksum import with_checksum
 from protocol.codec import BlockDecoder, encode_block
 from protocol.errors import InputError
 from protocol.results import Notice
@@ -31,6 +33,7 @@ class RawWriter:
         self._folder = folder
         self._bdf: BdfWriter | None = None
         self._span: RawSpan | None = None
+        self._checksums = RawChecksumWriter(folder)
         self._files = self._recorded = self._next_sample = 0
 
     def write(self, block: Block) -> None:
@@ -38,6 +41,7 @@ class RawWriter:
         span, bdf = self._span, self._bdf
         if span is None or bdf is None or self._needs_new_file(span, block):
             span, bdf = None, self._open_next_file()
+        self._checksums.uncover_the_rest(bdf.path.name)
         exact_dtype, has_status = self._exact_dtype(block), block.status is not None
         if (
             span is None
@@ -69,21 +73,35 @@ class RawWriter:
         """Note a warning that was added to the results."""
         self._index(OutsideWarning(at=self._recorded, notice=notice))
 
-    def sync(self) -> None:
-        """Put everything so far on the disk."""
-        files.sync(self._folder / layout.RAW_INDEX_FILE, self._folder / layout.RAW_EXACT_FILE)
+    def sync(self, at_rest: bool = False) -> None:
+        """Put everything so far on the disk, and then its checksums.
+
+        The BDF's unfinished record is soon written again, so it gets a checksum only if the source is `at_rest`.
+        """
         if self._bdf is not None:
             self._bdf.sync()
+        self._store_checksums(self._bdf, at_rest)
 
     def close(self) -> None:
         """Finish the files."""
-        if self._bdf is not None:
-            self._bdf.close()
-        self._bdf = None
-        self.sync()
+        bdf, self._bdf = self._bdf, None
+        if bdf is not None:
+            bdf.close()
+        self._store_checksums(bdf, at_rest=True)
+
+    def _store_checksums(self, bdf: BdfWriter | None, at_rest: bool) -> None:
+        exact = self._folder / layout.RAW_EXACT_FILE
+        files.sync(self._folder / layout.RAW_INDEX_FILE, exact)
+        if exact.exists():
+            self._checksums.cover(exact.name, [range(exact.stat().st_size)])
+        if bdf is not None and bdf.samples:
+            self._checksums.cover(bdf.path.name, bdf.settled_bytes())
+            if at_rest:
+                self._checksums.cover_the_rest(bdf.path.name)
+        self._checksums.store()
 
     def _index(self, entry: RawSpan | DroppedBlock | OutsideWarning) -> None:
-        files.append(self._folder / layout.RAW_INDEX_FILE, entry.model_dump_json().encode() + b"\n")
+        files.append(self._folder / layout.RAW_INDEX_FILE, with_checksum(entry.model_dump_json()))
 
     def _needs_new_file(self, span: RawSpan, block: Block) -> bool:
         old, new = span.stream, block.stream

@@ -108,7 +108,7 @@ class RawRecorder:
                 self._raw.close()
 
     def _write_until_closed(self) -> None:
-        written_s = synced_s = time.monotonic()
+        written_s = synced_s = rested_s = time.monotonic()
         while self.active or self._queue:
             self._wake.wait(_BATCH_S if self.active else 0)
             self._wake.clear()
@@ -126,9 +126,12 @@ class RawRecorder:
                     "samples beyond 24 bits are clipped in the BDF, and kept in raw.exact",
                 )
             now_s = time.monotonic()
-            if written_s > synced_s and (now_s - written_s > _QUIET_S or now_s - synced_s > _SYNC_EVERY_S):
-                self._raw.sync()
+            at_rest = now_s - written_s > _QUIET_S
+            if written_s > rested_s and (at_rest or now_s - synced_s > _SYNC_EVERY_S):
+                self._raw.sync(at_rest)
                 synced_s = time.monotonic()
+                if at_rest:
+                    rested_s = synced_s
 
 
 def warm_up_recording(state_dir: Path) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from edge.folders import SERVICE_STATE_DIR
 from edge.storage import layout
 from edge.storage.catalogue import Entry, catalogue, identify
+from edge.storage.damage import QUICK_CHECK_BYTES, ChangedAndUnreadable
 from edge.storage.stored_run import StoredRun, reading
 from protocol.errors import InputError
 from protocol.messages import RunSummary
@@ -41,9 +42,12 @@ class RunStore:
         return StoredRun(Path(name).absolute()) if _has_run_file(Path(name)) else self.get(name)
 
     def summaries(
-        self, limit: int | None = None, before: str | None = None
+        self, limit: int | None = None, before: str | None = None, check_bytes: float = QUICK_CHECK_BYTES
     ) -> tuple[list[RunSummary], list[Notice]]:
-        """Runs, newest first, and a warning for each that is damaged."""
+        """Runs, newest first, and a warning for each that is damaged.
+
+        Once `check_bytes` have been read, only the sizes, descriptions and results of older runs are checked.
+        """
         entries = self._entries()
         if before is not None:
             order = found.order if (found := _named(before, entries)) else before
@@ -52,8 +56,12 @@ class RunStore:
         for entry in entries[:limit]:
             try:
                 stored = StoredRun(entry.folder)
+                damage = stored.damage(check_bytes)
                 runs.append(stored.summary())
-                warnings += stored.damage()
+                warnings += damage
+                check_bytes -= stored.bytes_checked
+            except ChangedAndUnreadable as error:
+                warnings.append(Notice(code="run_damaged", message=str(error)))
             except InputError as error:
                 warnings.append(Notice(code=error.code, message=str(error)))
         return runs, warnings

@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from edge.storage.history import HistoryPoint
 from edge.storage.layout import ResultsFile, RunFile
 from edge.storage.order import claim_order
 from edge.storage.pictures import pack_pictures, picture_key
+from protocol.checksum import with_checksum
 from protocol.events import WithArrays
 from protocol.plan import Plan
 from protocol.provenance import this_evokd
@@ -30,16 +30,17 @@ _MAX_WAITING_ITEMS = 50_000  # events, or estimates of the history: about 50 MB
 _CLOCK_STEP_S = 5.0  # less than this is two daemons starting runs at once
 
 
-@cache
-def evokd_version() -> str:
-    """The installed version."""
-    return str(this_evokd().version)
-
-
 def new_run_file(run_id: str, plan: Plan, label: str, settings: dict[str, Any]) -> RunFile:
     """The description of a run that begins now."""
+    version, commit = this_evokd()
     return RunFile(
-        run=run_id, label=label, started=_utc_now(), version=evokd_version(), plan=plan, settings=settings
+        run=run_id,
+        label=label,
+        started=_utc_now(),
+        version=str(version),
+        commit=commit,
+        plan=plan,
+        settings=settings,
     )
 
 
@@ -62,7 +63,7 @@ class _Lines:
 
     def write(self) -> None:
         if batch := list(self._waiting.copy()):
-            files.append(self.path, "".join(line() + "\n" for line, _ in batch).encode())
+            files.append(self.path, b"".join(with_checksum(line()) for line, _ in batch))
         for _ in batch:
             self._items_out += self._waiting.popleft()[1]
 
@@ -233,7 +234,7 @@ class RunWriter:
     def _write_news(self) -> None:
         results = self._results
         if results is not None and results is not self._written:
-            files.replace(self.folder / layout.RESULTS_FILE, results.model_dump_json().encode())
+            files.replace(self.folder / layout.RESULTS_FILE, with_checksum(results.model_dump_json()))
             self._written = results
         self._history.write()
         self._events.write()
@@ -244,7 +245,7 @@ class RunWriter:
             files.replace(self.folder / layout.PICTURES_FILE, pack_pictures(pictures.values()), durable=True)
             self._pictures_written = pictures
         if self._written is not None and not self._closing:
-            content = self._written.model_dump_json().encode()
+            content = with_checksum(self._written.model_dump_json())
             files.replace(self.folder / layout.SYNCED_RESULTS_FILE, content, durable=True)
         names = (layout.RESULTS_FILE, layout.HISTORY_FILE, layout.EVENTS_FILE)
         files.sync(*(self.folder / name for name in names), self.folder)
@@ -255,15 +256,18 @@ class RunWriter:
 
     def _write_end(self) -> None:
         (self.folder / layout.SYNCED_RESULTS_FILE).unlink(missing_ok=True)
-        file_bytes = {
-            path.name: path.stat().st_size
-            for path in sorted(self.folder.iterdir())
-            if layout.is_data_file(path.name)
+        paths = [path for path in sorted(self.folder.iterdir()) if layout.is_data_file(path.name)]
+        ending = {
+            "ended": _utc_now(),
+            "file_bytes": {path.name: path.stat().st_size for path in paths},
+            "file_crc32": {
+                path.name: files.crc32(path) for path in paths if not layout.holds_samples(path.name)
+            },
         }
-        self._write_run_file(self._run.model_copy(update={"ended": _utc_now(), "file_bytes": file_bytes}))
+        self._write_run_file(self._run.model_copy(update=ending))
 
     def _write_run_file(self, run: RunFile) -> None:
-        content = run.model_dump_json(indent=2).encode() + b"\n"
+        content = with_checksum(run.model_dump_json(indent=2))
         files.replace(self.folder / layout.RUN_FILE, content, durable=True)
         files.sync(self.folder)
 

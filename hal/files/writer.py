@@ -22,7 +22,7 @@ MAX_FILLED_GAP_S = 10.0  # a longer gap is only marked, so that a stray index ca
 
 _MAX_RECORD_BYTES = 8 << 20  # EDFlib refuses records of over 15 MiB
 _MARK_BYTES = 600  # in each record: its time, and several annotations
-_RECORD_COUNT_AT = 236  # that field's place in the header
+_RECORD_COUNT = range(236, 244)  # that field's bytes in the header
 _UNITS, _LARGEST_FIELD = (("uV", 1.0), ("mV", 1e3), ("V", 1e6)), 9_999_999  # eight characters, with the sign
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
@@ -117,6 +117,13 @@ class BdfWriter:
         """Put everything so far on the disk, the unfinished record included."""
         self._write_unfinished()
         os.fsync(self._file.fileno())
+
+    def settled_bytes(self) -> list[range]:
+        """The parts of the file that won't be written again: all but the record count and an unfinished record."""
+        if self._stream is None:
+            return []
+        end = self._header_bytes + self._records * len(self._record)
+        return [range(_RECORD_COUNT.start), range(_RECORD_COUNT.stop, end)]
 
     def close(self) -> None:
         """Finish the file. One that was given no samples is removed."""
@@ -253,7 +260,7 @@ class BdfWriter:
             text += marks.popleft()
         self._mark_area[:] = np.frombuffer(text.ljust(len(self._mark_area), b"\0"), np.uint8)
         self._put(self._header_bytes + self._records * len(self._record), self._record.data)
-        self._put(_RECORD_COUNT_AT, f"{self._records + 1:<8}".encode())
+        self._put(_RECORD_COUNT.start, f"{self._records + 1:<8}".encode())
         if finished:
             self._records, self._filled, self._marks = self._records + 1, 0, marks
 

@@ -45,7 +45,9 @@ def folder(request, whole_run, tmp_path):
     copy = shutil.copytree(whole_run, tmp_path / "copy")
     if "first release" in request.param:
         fields = json.loads((copy / "run.json").read_text())
-        del fields["file_bytes"], fields["order"]
+        for later_key in ("file_bytes", "order", "commit", "file_crc32", "checksum"):
+            del fields[later_key]
+        (copy / "raw.checksums").unlink()
         (copy / "run.json").write_text(json.dumps(fields))
     return copy
 

@@ -9,6 +9,7 @@ from edge.storage.layout import ResultsFile, RunFile
 from edge.storage.store import RunStore
 from edge.storage.writer import RunWriter
 from protocol import Estimate, InputError, Plan
+from protocol.checksum import with_checksum
 from protocol.events import EstimateUpdate, Waveform, WithArrays
 from protocol.rig import Rig
 from tests.edge.daemon.rig import PLAN, SEGMENT, wait_until
@@ -88,7 +89,9 @@ def test_a_stored_plan_is_whole_and_has_later_keys_only_where_it_uses_them(
 )
 def test_a_later_releases_plan_is_told_from_a_damaged_one(tmp_path, edit, says):
     path = stored(tmp_path, "1") / "run.json"
-    path.write_text(path.read_text().replace(*edit))
+    fields = json.loads(path.read_text().replace(*edit))
+    del fields["checksum"]
+    path.write_bytes(with_checksum(json.dumps(fields)))
     runs, (warning,) = RunStore(tmp_path).summaries()
     assert runs == []
     assert says in warning.message
