@@ -4,6 +4,7 @@ import csv
 import importlib
 import io
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -17,6 +18,17 @@ from protocol.errors import InputError
 TABLE_SUFFIXES = (".csv", ".xlsx", ".mat")
 _MAT_VERSION = 1
 _EXCEL_ROWS = 1_048_576  # the most that a sheet holds
+_EXCEL_CHARACTERS = 32_767  # the most that a cell holds
+_EXCEL_DIGITS = 15  # of a number. Excel turns any further digits into zeros
+_EXCEL_ESCAPE = re.compile(
+    r"(?<=_)(?=x[0-9A-Fa-f]{4}_)"
+)  # just inside text such as _x0041_, which Excel shows as A
+_LARGEST_EXACT_INTEGER = 2**53  # in a double
+_UNSAFE_CHARACTER = re.compile(
+    r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f"  # a terminal acts on these; tabs and line ends are left alone
+    r"\u2028-\u202e\u2066-\u2069"  # these break a row, or reverse the text after them
+    r"\ud800-\udfff\ufffe\uffff]"  # these are no characters, so no file can hold them
+)
 
 
 def optional(module: str, extra: str) -> Any:
@@ -67,12 +79,15 @@ def data_frame(table: Table) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """One of Python's own types. In text, what a terminal would act on is spelt out."""
-    value = float(str(value)) if isinstance(value, np.floating) else value  # a float32 keeps its few digits
+    """One of Python's own types. Text stays as it is, except that an unsafe character is spelt out."""
+    if isinstance(value, np.generic):
+        value = (
+            float(str(value)) if isinstance(value, np.floating) else value.item()
+        )  # a float32 keeps its few digits
     if isinstance(value, float) and math.isnan(value):
         return None
-    if isinstance(value, str) and not value.isprintable():
-        return "".join(each if each.isprintable() or each in "\t\r\n" else repr(each)[1:-1] for each in value)
+    if isinstance(value, str):
+        return _UNSAFE_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], value)
     return value
 
 
@@ -98,9 +113,29 @@ def _write_xlsx(path: Path, tables: Mapping[str, Table]) -> None:
             if number > _EXCEL_ROWS:
                 raise InputError(f"the table {name} is too long for Excel; end the name in .csv or .mat")
             for at, column in enumerate(columns, 1):
-                if isinstance((cell := sheet.cell(number, at, _plain(row[column]))).value, str):
+                cell = sheet.cell(number, at, _excel_cell(row[column], column))
+                if isinstance(cell.value, str):
                     cell.data_type = "s"  # never a formula
     book.save(path)
+
+
+def _excel_cell(value: Any, column: str) -> Any:
+    """A number that Excel can't hold becomes text, because an empty cell would mean that it isn't known."""
+    value = _plain(value)
+    if isinstance(value, float) and math.isinf(value):
+        return str(value)
+    if isinstance(value, int) and abs(value) >= 10**_EXCEL_DIGITS:
+        return str(value)
+    if not isinstance(value, str):
+        return value
+    if len(value) > _EXCEL_CHARACTERS:
+        raise InputError(
+            f"the column {column!r:.60} has text too long for Excel; end the name in .csv or .mat"
+        )
+    if len(pieces := _EXCEL_ESCAPE.split(value)) > 1:
+        # A cell's text may be stored in pieces, which every reader joins. No piece then holds a whole escape.
+        return optional("openpyxl.cell.rich_text", "tables").CellRichText(pieces)
+    return value
 
 
 def _write_mat(path: Path, tables: Mapping[str, Table]) -> None:
@@ -108,5 +143,11 @@ def _write_mat(path: Path, tables: Mapping[str, Table]) -> None:
     variables: dict[str, Any] = {"evokd_format": float(_MAT_VERSION)}
     for name, (columns, rows) in tables.items():
         listed = list(rows)
-        variables[name] = {column: [_plain(row[column]) for row in listed] for column in columns}
+        variables[name] = {column: [_matlab_cell(row[column]) for row in listed] for column in columns}
     path.write_bytes(mat_bytes(variables))
+
+
+def _matlab_cell(value: Any) -> Any:
+    """A whole number that a double would round, such as a long identifier, becomes text."""
+    value = _plain(value)
+    return str(value) if isinstance(value, int) and abs(value) > _LARGEST_EXACT_INTEGER else value
