@@ -27,12 +27,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TABLE = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
-_KEY = re.compile(r"\s*([^=#\[\]{}]+?)\s*=")
-_STRING_OR_ODD_SPACE = re.compile(
-    r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[\xa0\u2000-\u200b\u202f\u3000\ufeff]"""
-)
-_STRING_OR_COMMENT = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|#.*""")
+# These patterns meet whole files, so each must take a time that grows only in step with the text. That is why
+# they use `*+` and `++`, which never give back what they have matched.
+_TABLE = re.compile(r"\s*+(\[\[?)([^\[\]=,]++)\]\]?\s*+(#.*)?$")
+_KEY = re.compile(r"([^=#\[\]{}]++)=")
+_STRING = r'"(?:\\.|[^"\\\n])*+"' + r"|'[^'\n]*+'"
+_ESCAPE = r'\\["\\]'  # passed over, or every escaped quote in an unclosed string would start a new search
+_STRING_OR_ODD_SPACE = re.compile(rf"({_STRING}|{_ESCAPE})|[\xa0\u2000-\u200b\u202f\u3000\ufeff]")
+_STRING_OR_COMMENT = re.compile(rf"({_STRING}|{_ESCAPE})|#.*")
+# tomllib's time and memory grow with the square of a key's parts, as in a.b.c. No key of ours has over three.
+_MOST_KEY_PARTS = 10
+_KEY_PART = rf"(?:[\w-]++|{_STRING})[ \t]*+"
+_OVERLONG_KEY = rf"(?<![\w-]){_KEY_PART}(?:\.[ \t]*+{_KEY_PART}){{{_MOST_KEY_PARTS}}}"
+_MULTILINE_STRING = r'"""(?:\\[\s\S]|[^\\])*?(?:"{3,5}|\\?\Z)' + r"|'''[\s\S]*?(?:'{3,5}|\Z)"
+_KEY_OR_TEXT = re.compile(rf"{_MULTILINE_STRING}|(?P<overlong_key>{_OVERLONG_KEY})|{_STRING}|{_ESCAPE}|#.*")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Western text seldom has four special characters in a row, dashes apart. Other scripts do, read as cp1252.
 _NOT_WESTERN = re.compile(r"[\udc80-\udcff]|[^\x00-\xa0\u2013\u2014]{4}")
@@ -50,6 +58,8 @@ _SYNTAX_HINTS = (
     (r"^\s*(//|;|%)", "start a comment with #"),
     (r"^\s*\[", "name a table once, and a repeated one as [[name]]"),
 )
+_HINTED_CHARACTERS = 500  # of a faulty line: more than anyone types, and few enough to search at once
+_LONGEST_NAME = 100  # characters. Comparing or normalising much longer text can take minutes
 _SHAPES = {"model_type": "a table", "dict_type": "a table", "list_type": "a list, in [ ]"}
 
 
@@ -60,6 +70,7 @@ def load_toml(path: str | os.PathLike[str], model: type[Model]) -> Model:
 
 def parse_toml(text: str, model: type[Model], name: str) -> Model:
     """Read TOML text into `model`. `name` stands for the text in messages."""
+    _refuse_overlong_keys(text, name)
     try:
         return model.model_validate(_respelt(tomllib.loads(text), model))
     except tomllib.TOMLDecodeError as error:
@@ -98,7 +109,7 @@ def explain(error: ValidationError, model: type[BaseModel]) -> str:
 def nearest(name: str, names: Iterable[str]) -> str | None:
     """The one of `names` that `name` is most likely a slip for."""
     folded = {re.sub(r"[\s_-]", "", known).casefold(): known for known in names}
-    typed = re.sub(r"[\s_-]", "", name[:100]).casefold()
+    typed = re.sub(r"[\s_-]", "", name[:_LONGEST_NAME]).casefold()
     close = difflib.get_close_matches(typed, folded, 1, 0.7)
     close = close or [known for known in folded if len(typed) > 2 and known.startswith(typed)]
     close = close or difflib.get_close_matches(typed, folded, 1, 0.55)
@@ -115,6 +126,16 @@ def place(name: str, text: str, location: Location) -> str:
     return f"{name}, line {lines[known[0]]}" if known else name
 
 
+def _refuse_overlong_keys(text: str, name: str) -> None:
+    """Strings and comments are matched only so that the dots within them are passed over."""
+    for match in _KEY_OR_TEXT.finditer(text):
+        if match["overlong_key"]:
+            number = text.count("\n", 0, match.start()) + 1
+            raise InputError(
+                f"{name}, line {number}: a key has over {_MOST_KEY_PARTS} dotted parts; correct that line"
+            )
+
+
 def _decode(raw: bytes, name: str, has_comments: bool) -> str:
     encoding = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
@@ -123,7 +144,7 @@ def _decode(raw: bytes, name: str, has_comments: bool) -> str:
         text = raw.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
     except UnicodeDecodeError:
         raise InputError(f"{name} is not readable text; save it as UTF-8") from None
-    text = re.sub(r"\r+\n|\r", "\n", text)
+    text = re.sub(r"(?<!\r)\r++\n", "\n", text).replace("\r", "\n")
     # Stray bytes in a comment don't count against UTF-8: they may have been pasted into a sound file.
     code = _without_comments(text) if has_comments else text
     if _UNDECODED.search(code):
@@ -156,7 +177,7 @@ def _respelt(value: Any, annotation: Any) -> Any:
     kinds = _alternatives(annotation)
     if isinstance(value, str):
         words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
-        typed = unicodedata.normalize("NFKC", value).strip().casefold()
+        typed = unicodedata.normalize("NFKC", value.strip()[:_LONGEST_NAME]).casefold()
         meant = [word for word in words if isinstance(word, str) and word.casefold() == typed]
         # Where any text is allowed, the value may be the user's own.
         return meant[0] if len(meant) == 1 and str not in kinds else value
@@ -196,11 +217,14 @@ def _keys_and_lines(text: str) -> Iterator[tuple[Location, int]]:
 
 
 def _dotted(key: str) -> list[str]:
-    return [part.strip().strip("\"'") for part in key.split(".")]
+    return [part.strip().strip("\"'") for part in key.split(".", _MOST_KEY_PARTS)]
 
 
 def _short(value: object) -> str:
-    text = repr(value)
+    try:
+        text = repr(value)
+    except (RecursionError, ValueError):  # Python won't print very deep nesting, or thousands of digits
+        return "a value too large to show"
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -209,7 +233,7 @@ def _syntax_message(error: str, text: str, name: str) -> str:
     lines = text.rstrip().split("\n")
     number = min(int(match[1]), len(lines)) if (match := re.match(r"line (\d+)", where)) else len(lines)
     line = lines[number - 1].strip()
-    hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line))
+    hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line[:_HINTED_CHARACTERS]))
     mend = "give each key once per table" if "overwrite" in cause and "=" in line else next(hints, None)
     return f"{name}, line {number}: {_short(line)} is not valid TOML ({cause}); {mend or 'correct that line'}"
 

@@ -29,7 +29,7 @@ _TELLING_KEYS = {
     "settings": "electrodes|procedure",
     "plan": "trial|montage",
 }
-_AS_A_KEY = r"""(?m)^[\s\["']*({})[\s"']*[\].=]"""
+_AS_A_KEY = r"""(?m)^[ \t\["']*+({})[ \t"']*+[\].=]"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -144,4 +144,9 @@ def load_config(path: Path | None) -> Config:
 
 
 def _beside(file: Path, given: Path) -> Path:
-    return file.absolute().parent / given.expanduser()
+    try:
+        return file.absolute().parent / given.expanduser()
+    except RuntimeError:
+        raise InputError(
+            f"{file}: there is no home folder {given.parts[0]!r:.60}; give the path in full"
+        ) from None

@@ -1,4 +1,5 @@
 import codecs
+import re
 from typing import Annotated, Literal
 
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import BaseModel, Field, ValidationError
 
+from edge.cli.main import main
 from edge.daemon.config import Config
 from edge.toml_input import load_toml, parse_toml
 from protocol import InputError, Plan
@@ -201,3 +203,40 @@ def test_any_mistyping_gives_a_plan_or_one_line(at, cut, typed):
     except InputError as error:
         outcome = str(error).startswith("plan") and "\n" not in str(error)
     assert outcome
+
+
+# With a cost that grows as the square of the length, each of these takes from minutes to days.
+REPEATS = 100_000
+ODD_FILES = {
+    "blank lines": ("\n" * REPEATS + "x = 1", "line 100001: unknown key 'x'"),
+    "spaces": ("x = 1\n" + " " * REPEATS, "line 1: unknown key 'x'"),
+    "carriage returns": ("\r" * 5 * REPEATS + "[[trial]", "line 500001: .* is not valid TOML"),
+    "escaped quotes": ('x = "' + '\\"' * REPEATS, "line 1: .* is not valid TOML"),
+    "spaces before a fault": ("x =" + " " * REPEATS + "?", "line 1: .* is not valid TOML"),
+    "a dotted key": ("[[trial]]\n" + "a." * REPEATS + "a = 1", "line 2: a key has over 10 dotted parts"),
+    "a dotted table": ("[[" + "'a' . " * REPEATS + "a]]", "line 1: a key has over 10 dotted parts"),
+    "a dotted inline key": ("x = { b = 1, " + '"a".' * REPEATS + "a = 1 }", "a key has over 10 dotted parts"),
+    "accents": ('x = "' + "\u0301\u0316" * REPEATS + '"', "unknown key 'x'"),
+    "a long number": (
+        "storage = 0x" + "f" * REPEATS,
+        "storage should be a table, not a value too large to show",
+    ),
+    "deep tables": ("version = " + "{a.a.a.a.a.a.a.a.a = " * 200 + "1" + "}" * 200, "version should be 1"),
+    "nobody's home": ('[storage]\nstate_dir = "~no such user/runs"', "no home folder '~no such user'"),
+}
+
+
+@pytest.mark.parametrize("name", ODD_FILES)
+def test_check_refuses_an_odd_file_in_one_short_line(tmp_path, capsys, name):
+    text, cause = ODD_FILES[name]
+    (tmp_path / "odd.toml").write_bytes(text.encode())
+    assert main(["check", str(tmp_path / "odd.toml")]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.search(cause, line)
+    assert len(line) < 500
+
+
+def test_many_dots_are_allowed_in_text_and_comments():
+    dotted = ".".join("abcdefghijklmnop")
+    text = f"# {dotted}, {dotted}\n" + PLAN.replace("am40", f"x, {dotted}")
+    assert parse_toml(text, Plan, "plan").segments[-1].name == f"x, {dotted}"
