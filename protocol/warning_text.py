@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from protocol.results import Estimate, Notice
+from protocol.results import Condition, Estimate, Notice
 
 ORIGIN_CODES = {"artifact": "origin_artifact", "unverified": "origin_unverified"}
 
@@ -15,16 +15,28 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + more
 
 
-def origin_warnings(estimates: Iterable[Estimate]) -> list[Notice]:
-    """Names the results that are significant but not detected, with what would settle them."""
-    channels_by_cause: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
-    for estimate in estimates:
-        if estimate.significant and estimate.origin in ORIGIN_CODES:
-            channels_by_cause[estimate.origin, estimate.measure, estimate.reason][estimate.channel] = None
-    return [
-        Notice(
-            code=ORIGIN_CODES[origin],
-            message=f"{measure} on {listed(channels)} is significant but not detected: {reason}",
-        )
-        for (origin, measure, reason), channels in channels_by_cause.items()
-    ]
+def origin_warnings(conditions: Iterable[Condition], estimates: Iterable[Estimate]) -> list[Notice]:
+    """Names the channels that are significant but not detected, with what would settle them.
+
+    A condition pools its channels, so it is often detected before they are. The warning mustn't then deny it.
+    """
+    detected = {(segment, each.measure) for each in conditions if each.detected for segment in each.segments}
+    by_cause: dict[tuple[str, str, str, bool], list[Estimate]] = defaultdict(list)
+    for each in estimates:
+        if each.significant and each.origin in ORIGIN_CODES:
+            by_cause[each.origin, each.measure, each.reason, (each.segment, each.measure) in detected].append(
+                each
+            )
+    notices = []
+    for (origin, measure, reason, is_detected), found in by_cause.items():
+        channels = listed(dict.fromkeys(each.channel for each in found))
+        segments = listed(dict.fromkeys(each.segment for each in found), most=3)
+        if is_detected:
+            message = (
+                f"{measure} of {segments} is detected, by a verdict that pools all its channels. That verdict "
+                f"stands, but {channels} taken singly can't confirm it: {reason}"
+            )
+        else:
+            message = f"{measure} of {segments} on {channels} is significant but not detected: {reason}"
+        notices.append(Notice(code=ORIGIN_CODES[origin], message=message))
+    return notices

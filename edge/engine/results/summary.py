@@ -17,6 +17,7 @@ from edge.engine.steps import Steps
 from protocol import measures
 from protocol.plan import Segment, frequencies_hz
 from protocol.results import Condition, Estimate, Notice, Results
+from protocol.untested import TOO_FEW_EPOCHS, with_untested_marked
 from protocol.warning_text import origin_warnings
 
 _DSS_BIAS = Notice(
@@ -101,17 +102,18 @@ class ResultsSummary:
                 for harmonic in measures.NEEDS[name].harmonics or (None,):
                     reading = by_key.get((segment.name, name, harmonic))
                     estimates += reading.estimates if reading else self._unread(segment, name, harmonic)
+        verdicts, estimates = with_untested_marked(self._conditions(readings, estimates), estimates)
         groups = [group for group in self._groups.values() if group.members]
         components = [each for group in groups for each in waveforms.components(group, run.channels)]
         warnings = run.health.notices()
         warnings += [notice for group in groups for notice in group.notices()]
         warnings += [notice for epochs in run.epochs.values() for notice in epochs.notices()]
         warnings += [notice for reading in readings for notice in reading.notices]
-        warnings += origin_warnings(estimates) + [_DSS_BIAS] * bool(components)
+        warnings += origin_warnings(verdicts, estimates) + [_DSS_BIAS] * bool(components)
         return Results.model_construct(
             epoch_counts=[],  # the engine fills these two in; left out, they cost pydantic 0.1 ms
             filters=[],
-            conditions=self._conditions(readings, estimates),
+            conditions=verdicts,
             estimates=estimates,
             group_delays=[delay for found in across for delay in found.group_delays],
             warnings=list(dict.fromkeys(warnings)),
@@ -148,7 +150,7 @@ class ResultsSummary:
             method = measure.method()
         elif measures.NEEDS[name].is_slow:
             method = grid_needs(METHODS[rules.method], rules).level_method
-        reason = (measure and measure.why_unmeasurable(harmonic)) or "too few epochs so far"
+        reason = (measure and measure.why_unmeasurable(harmonic)) or TOO_FEW_EPOCHS
         return [
             Estimate(
                 segment=segment.name,

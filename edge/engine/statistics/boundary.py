@@ -4,6 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from protocol.untested import FEWEST_EPOCHS
+
 # g: bets on the response's power in one epoch, relative to the noise's. They suit responses that take some
 # thousands, some hundreds and some tens of epochs, and these are their shares of alpha. Tuned.
 _EFFECTS = np.array([0.004, 0.05, 0.7])
@@ -11,7 +13,6 @@ _STAKES = np.array([0.2, 0.4, 0.4])
 # The rest of alpha is held back for what the proof leaves out: rejection in hindsight, and refitted tails. The
 # `noise` studies show what is then spent.
 _SPENT_SHARE = 0.9
-FEWEST_EPOCHS = 8  # EEG isn't Gaussian, and with fewer one blink decides the covariance
 _SPARE_DEGREES = 3  # with fewer over the dimensions, T² has no variance
 
 
