@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Callable
 
 from edge.daemon.publisher import Publisher
-from edge.signal_check.checker import BAD_ELECTRODE, BULK_REST_S, SignalChecker
+from edge.signal_check.advice import CHECK_CODES
+from edge.signal_check.checker import BULK_REST_S, SignalChecker
 from protocol.block import Block
-from protocol.results import Results
+from protocol.results import Notice, Results
 
 _log = logging.getLogger("evokd")
 
@@ -18,12 +19,12 @@ class LiveCheck:
     def __init__(self, publisher: Publisher, announce: Callable[[str, str], object]) -> None:
         self.checker = SignalChecker()
         self._publisher, self._announce = publisher, announce
-        self._advice: list[str] = []
+        self._advice: list[Notice] = []
         self._has_failed = False
 
     def take(self, block: Block, results: Results | None) -> None:
         """`results` are the current run's."""
-        self.checker.rest_s = BULK_REST_S if self._publisher.hurried else 0.0
+        self.checker.rest_s = BULK_REST_S if self._publisher.hurried else 0
         try:
             checks = self.checker.push(block)
         except Exception:  # it only advises, so the samples and the run must outlive it
@@ -37,9 +38,15 @@ class LiveCheck:
             for channel in body["channels"]:
                 channel["rejected_share"] = shares.get(channel["name"])
             self._publisher.send_state("check", body, "latest", list(check.arrays.values()))
-            if news := [each for each in self.checker.electrode_advice if each not in self._advice]:
-                self._announce(BAD_ELECTRODE, " ".join(news))
-            self._advice = self.checker.electrode_advice
+        if self.checker.advice != self._advice:
+            self._announce_news()
+
+    def _announce_news(self) -> None:
+        news = [notice for notice in self.checker.advice if notice not in self._advice]
+        self._advice = self.checker.advice
+        for code in CHECK_CODES:
+            if sentences := [notice.message for notice in news if notice.code == code]:
+                self._announce(code, " ".join(sentences))
 
 
 def rejected_shares(results: Results) -> dict[str, float]:

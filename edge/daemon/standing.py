@@ -2,7 +2,7 @@
 
 import math
 
-from edge.signal_check.checker import BAD_ELECTRODE
+from edge.signal_check.advice import CHECK_CODES
 from protocol.results import Notice
 
 _UNTIL_ENDED = ("source_silent", "overload")  # states of the daemon's own
@@ -19,7 +19,7 @@ class StandingWarnings:
 
     def add(self, notice: Notice, now_s: float) -> None:
         """Take one that has just been announced."""
-        if notice.code != BAD_ELECTRODE:  # the signal check says whether that still holds
+        if notice.code not in CHECK_CODES:  # the signal check says whether that still holds
             self._own[notice.code] = (
                 notice,
                 math.inf if notice.code in _UNTIL_ENDED else now_s + _OTHERS_STAND_S,

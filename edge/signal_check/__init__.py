@@ -1,6 +1,6 @@
 """Whether the electrodes are all right: blocks in, and a check out for each second. It needs no plan.
 
-    windows ─▶ spectra ─▶ faults ─▶ advice
+    windows ─▶ spectra ─▶ scale, faults, reference ─▶ findings ─▶ advice
        └─────▶ pulse_rate
 
 It only tells the operator. No estimate or flag depends on it.

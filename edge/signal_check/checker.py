@@ -6,24 +6,33 @@ from collections import Counter, deque
 import numpy as np
 
 from edge.engine.arrays import Floats
-from edge.signal_check.advice import SHARED_NOISE, advice
-from edge.signal_check.faults import LOUD_UV, Blame, blames
+from edge.signal_check.advice import CHECK_CODES, WRONG_UNIT
+from edge.signal_check.faults import Blame
+from edge.signal_check.findings import (
+    LOWEST_RATE_HZ,
+    RECENT_SECONDS,
+    SECONDS_TO_STAND,
+    RecentFindings,
+    findings_in,
+)
 from edge.signal_check.pulse_rate import pulses_in
+from edge.signal_check.roles import ChannelRoles, roles_of
 from edge.signal_check.spectra import NOISE_BAND_HZ, SignalSpectra
 from edge.signal_check.windows import SignalWindow, Windower
-from protocol import status_word
+from protocol import limits, status_word
 from protocol.block import Block
-from protocol.plan import Plan, channel_key
+from protocol.plan import Plan
 from protocol.results import Notice
 from protocol.signal_check import ChannelCheck, Checked, SignalCheck
 from protocol.trigger_decoder import TriggerDecoder
 
-BAD_ELECTRODE = "bad_electrode"
-BULK_REST_S = 4.0
-"""For signal that comes far faster than real time, of which one second in five says enough."""
+BULK_REST_S = 4
+"""A run's warnings rest on its first seconds, and then on one second after each rest of this length.
 
-_WINDOWS, _TO_STAND = 4, 3  # a swallow or a knock on a lead is over sooner
-_LOWEST_RATE_HZ = 200  # under this, too little of the noise's band is left
+Signal that comes far faster than real time is read at those seconds alone. So a live run, a replay and a file all get
+the same warnings.
+"""
+
 _TRIGGERS_KEPT_S = 10.0  # longer than any of the papers' trials
 _TRACE_POINTS, _SPECTRUM_BINS_MERGED = 128, 2  # what a small plot can show
 _WORTH_A_WARNING = 0.2  # of a run, for which a fault must stand
@@ -33,9 +42,9 @@ class SignalChecker:
     """Its windows lie at fixed samples, so what it finds doesn't depend on how the stream is cut into blocks."""
 
     def __init__(self) -> None:
-        self.rest_s = 0.0
-        """Signal to pass over after each second."""
-        self.electrode_advice: list[str] = []
+        self.rest_s = 0
+        """The most signal to pass over after each second."""
+        self.advice: list[Notice] = []
         """Of the last check, without what the amplifier says of itself."""
         self._plan: Plan | None = None
         self._windower: Windower | None = None
@@ -47,38 +56,53 @@ class SignalChecker:
         """A block's Status while the word stays as it is. Bytes compare far faster than arrays."""
         self._last_triggers: dict[int, int] = {}
         """By code, the sample."""
-        self._recent: deque[tuple[dict[int, Blame], bool, Floats]] = deque(maxlen=_WINDOWS)
-        """The blames, whether all share noise, and the spectrum in µV²/Hz as (channels, frequencies)."""
-        self._advised: Counter[str] = Counter()
+        self._recent = RecentFindings()
+        self._powers: deque[Floats] = deque(maxlen=RECENT_SECONDS)
+        """Each recent second's spectrum in µV²/Hz, as (channels, frequencies)."""
+        self._counted = RecentFindings()
+        """Of those seconds alone on which the run's warnings rest."""
+        self._advised: Counter[Notice] = Counter()
         self._checks = 0
 
     def follow(self, plan: Plan) -> None:
         """From now on go by this plan's montage, and count afresh for `notices`."""
-        self._plan, self._advised, self._checks, self._decoder = plan, Counter(), 0, None
+        self._plan, self._decoder = plan, None
+        self._counted, self._advised, self._checks = RecentFindings(), Counter(), 0
+        if self._windower:
+            self._windower.restart()
 
     def restart(self) -> None:
         """Forget the signal so far. The plan stays, and what has been advised under it."""
         self._windower = None
 
     def notices(self) -> list[Notice]:
-        """One warning for all that has stood for a good part of the time since `follow`."""
-        shares = {text: count / self._checks for text, count in self._advised.items()}
-        lasting = [
-            text.replace(". ", f", for {share:.0%} of the time. ", 1)
-            for text, share in shares.items()
-            if share >= _WORTH_A_WARNING
-        ]
-        return [Notice(code=BAD_ELECTRODE, message=" ".join(lasting))] if lasting else []
+        """What has stood for a good part of the time since `follow`: one warning for each code."""
+        shares = {notice: count / self._checks for notice, count in self._advised.items()}
+        warnings = []
+        for code in CHECK_CODES:
+            found = [notice for notice in shares if notice.code == code]
+            lasting = [notice for notice in found if shares[notice] >= _WORTH_A_WARNING]
+            if code == WRONG_UNIT and not lasting:
+                lasting = found[
+                    :1
+                ]  # one joined file in the wrong unit spoils an average, however short it is
+            sentences = [
+                each.message.replace(". ", f", for {shares[each]:.0%} of the time. ", 1) for each in lasting
+            ]
+            if sentences:
+                warnings.append(Notice(code=code, message=" ".join(sentences)))
+        return warnings
 
     def push(self, block: Block) -> list[Checked]:
         """The checks that this block completes."""
         stream = block.stream
-        if stream.sample_rate_hz < _LOWEST_RATE_HZ or not len(block.samples):
+        if stream.sample_rate_hz < limits.MIN_SAMPLE_RATE_HZ or not len(block.samples):
             return []
         layout = stream.id, stream.sample_rate_hz, stream.channels, stream.uv_per_count, block.samples.dtype
         if self._windower is None or layout != self._layout:
             self._layout, self._windower, self._decoder = layout, Windower(block), None
-            self._recent.clear()
+            self._recent, self._counted = RecentFindings(), RecentFindings()
+            self._powers.clear()
         elif block.first_sample != self._next_sample:
             self._windower.restart()
             self._decoder = None
@@ -86,9 +110,22 @@ class SignalChecker:
         self._read_status(block)
         checks = []
         for window in self._windower.add(block):
-            checks.append(self._check(window, block))
-            self._windower.rest_s = self.rest_s if len(self._recent) >= _TO_STAND else 0.0
+            spectra, roles = SignalSpectra(window), roles_of(stream.channels, self._plan)
+            self._judge(window, spectra, roles)
+            if stream.sample_rate_hz >= LOWEST_RATE_HZ:
+                checks.append(self._check(window, spectra, roles, block))
+            self._windower.pass_over(min(self.rest_s, _seconds_until_counted(window.number + 1)))
         return checks
+
+    def _judge(self, window: SignalWindow, spectra: SignalSpectra, roles: ChannelRoles) -> None:
+        findings = findings_in(spectra, window.clipped, roles)
+        self._recent.add(findings)
+        self.advice = self._recent.advice(roles)
+        if _seconds_until_counted(window.number) == 0:
+            self._counted.add(findings)
+            if self._counted.settled:
+                self._checks += 1
+                self._advised.update(self._counted.advice(roles))
 
     def _read_status(self, block: Block) -> None:
         if block.status is None:
@@ -109,35 +146,13 @@ class SignalChecker:
             self._last_triggers[trigger.code] = trigger.sample
         self._decoder.missed_codes.clear()
 
-    def _roles(self, names: tuple[str, ...]) -> tuple[int | None, list[bool]]:
-        """The reference's column, and whether each channel is used."""
-        if self._plan is None:
-            return None, [True] * len(names)
-        montage, keys = self._plan.montage, [channel_key(name) for name in names]
-        named = (*(montage.channels or names), montage.reference, montage.ipsi, montage.contra)
-        wanted = {channel_key(name) for name in named if name}
-        wanted.discard(channel_key(self._plan.rig.trigger_channel or ""))
-        reference = channel_key(montage.reference or "")
-        return keys.index(reference) if reference in keys else None, [key in wanted for key in keys]
-
-    def _check(self, window: SignalWindow, block: Block) -> Checked:
-        names, spectra = block.stream.channels, SignalSpectra(window)
-        reference, used = self._roles(names)
+    def _check(
+        self, window: SignalWindow, spectra: SignalSpectra, roles: ChannelRoles, block: Block
+    ) -> Checked:
+        names, standing = roles.names, self._recent.blamed()
         rows = np.arange(len(names))
-        against = np.where(rows == reference, len(rows), len(rows) if reference is None else reference)
-        blamed = blames(spectra, window.clipped)
-        sound = [row for row in rows.tolist() if used[row] and row != reference and row not in blamed]
-        reference_is_blamed = reference in blamed and blamed[reference].fault != "flat"
-        shared = (
-            bool(sound)
-            and not reference_is_blamed
-            and spectra.noise_uv(rows[sound], against[sound]).min() > LOUD_UV
-        )
-        powers = np.abs(spectra.phasors[rows] - spectra.phasors[against]) ** 2
-        self._recent.append((blamed, bool(shared), powers))
-
-        votes = Counter(item for each, _, _ in self._recent for item in each.items())
-        standing = dict(item for item, count in votes.items() if count >= _TO_STAND)
+        against = np.where(rows == roles.reference, len(rows), roles.subtracted_row)
+        self._powers.append(np.abs(spectra.phasors[rows] - spectra.phasors[against]) ** 2)
         mains_hz, lines_uv = spectra.mains
         numbers = np.column_stack(
             [spectra.own_noise_uv, np.abs(lines_uv[rows] - lines_uv[against]), spectra.offsets_uv]
@@ -146,28 +161,21 @@ class SignalChecker:
             _channel(
                 names,
                 row,
-                used[row],
+                roles.is_used(row),
                 standing.get(row),
                 None if window.clipped[row] else numbers[row].tolist(),
             )
             for row in rows.tolist()
         ]
-        reference_name = None if reference is None else names[reference]
-        sentences = advice(channels, reference_name)
-        sentences += [SHARED_NOISE] * (sum(each for _, each, _ in self._recent) >= _TO_STAND)
-        self.electrode_advice = sentences
-        if settled := len(self._recent) >= _TO_STAND:
-            self._checks += 1
-            self._advised.update(sentences)
 
         merged = math.ceil(spectra.values_uv.shape[1] / _TRACE_POINTS)
         trace_uv = _means(spectra.values_uv[rows] - spectra.values_uv[against], merged)
         pulses_seen, pulse_rate_pps = pulses_in(window)
         body = SignalCheck(
             channels=channels,
-            reference=reference_name,
-            settled=settled,
-            advice=self._amplifier_advice() + sentences,
+            reference=None if roles.reference is None else names[roles.reference],
+            settled=self._recent.settled,
+            advice=self._amplifier_advice() + [notice.message for notice in self.advice],
             mains_hz=mains_hz,
             pulses_seen=pulses_seen,
             pulse_rate_pps=pulse_rate_pps,
@@ -183,7 +191,7 @@ class SignalChecker:
     def _spectrum(self, hz: Floats) -> Floats:
         """(channels, steps), in µV/√Hz, over the last few windows. `hz` is (frequencies,)."""
         top = int(hz.searchsorted(NOISE_BAND_HZ[1]))
-        by_bin = np.mean([powers[:, : top + 2] for _, _, powers in self._recent], axis=0)
+        by_bin = np.mean([powers[:, : top + 2] for powers in self._powers], axis=0)
         # Each step is centred on its frequency, so it takes half of the bin on either side.
         return np.asarray(np.sqrt((by_bin[:, 1:-2:2] + 2 * by_bin[:, 2:-1:2] + by_bin[:, 3::2]) / 4))
 
@@ -199,6 +207,12 @@ class SignalChecker:
         since_sample = block.next_sample - _TRIGGERS_KEPT_S * block.stream.sample_rate_hz
         self._last_triggers = {code: at for code, at in self._last_triggers.items() if at >= since_sample}
         return None if block.status is None else sorted(self._last_triggers)
+
+
+def _seconds_until_counted(number: int) -> int:
+    """From the second with this number to the next that counts towards a run's warnings. 0 if it counts itself."""
+    last_of_the_first = SECONDS_TO_STAND - 1
+    return 0 if number <= last_of_the_first else (last_of_the_first - number) % (BULK_REST_S + 1)
 
 
 def _channel(

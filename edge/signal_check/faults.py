@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.engine.arrays import Flags, Floats
+from edge.signal_check.scale import SILENT_UV, unit_slips
 from edge.signal_check.spectra import SignalSpectra
 from protocol.signal_check import ElectrodeFault
 
@@ -18,7 +19,6 @@ LOUD_UV = 25.0
 # Gel leaves two electrodes little but their amplifiers' noise: under the first in the EEG's band, and the second above
 # it. A filter can do that too, so they must also be far more alike than others are.
 _BRIDGED_EEG_UV, _BRIDGED_NOISE_UV, _BRIDGED_SHARE = 1.0, 2.0, 0.15
-_SILENT_UV = 0.05  # no amplifier is so quiet, whatever the other channels are
 _OFFSET_UV = 50_000.0  # a fifth of a BioSemi's range. Assumed: well-gelled electrodes stay under it
 
 
@@ -28,6 +28,14 @@ class Blame(NamedTuple):
     fault: ElectrodeFault
     other: int | None = None
     """The channel that it is bridged to."""
+    unit_slip: int = 0
+    """The power of 1,000 by which its values seem too large, where the fault is the unit's and not the electrode's."""
+
+
+def unit_blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
+    """By channel, for those in the wrong unit. To a client they are noisy or flat, which is how they look."""
+    slips = unit_slips(spectra, clipped)
+    return {row: Blame("noisy" if slip > 0 else "flat", unit_slip=slip) for row, slip in slips.items()}
 
 
 def blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
@@ -43,7 +51,7 @@ def blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
         return np.asarray(quiet & (close_uv <= _BRIDGED_SHARE * usual_uv))
 
     flat = is_joined_to(np.full(len(channels), len(channels)))
-    flat |= np.maximum(spectra.own_noise_uv, apart_uv[:, -1]) < _SILENT_UV
+    flat |= np.maximum(spectra.own_noise_uv, apart_uv[:, -1]) < SILENT_UV
     nearest = np.nanargmin(apart_uv, axis=1)
     bridged = is_joined_to(nearest) & ~flat & (nearest < len(channels))
     sound = ~(clipped | flat | bridged)
@@ -56,7 +64,9 @@ def blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
         "hum": (spectra.own_hum_uv > _HUM_UV) & _stands_out(spectra.own_hum_uv, sound),
         "offset": np.abs(spectra.offsets_uv) > _OFFSET_UV,
     }
-    named: dict[int, Blame] = {}
+    named = unit_blames(spectra, clipped)
+    if 2 * len(named) > len(channels):
+        return named  # the limits above are in µV, so they mean nothing until the unit is mended
     for fault, flags in found.items():
         for channel in np.flatnonzero(flags).tolist():
             named.setdefault(channel, Blame(fault, int(nearest[channel]) if fault == "bridged" else None))

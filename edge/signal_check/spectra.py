@@ -38,7 +38,7 @@ class SignalSpectra:
         self._density_to_amplitude = 2 * to_density / taper.sum()
         self.phasors: Complexes = np.fft.rfft(self.values_uv * taper) / to_density
         """(rows, frequencies): scaled so that their mean square is the density, in µV²/Hz."""
-        self._noise_bins = self._within(NOISE_BAND_HZ)
+        self._noise_bins, self._eeg_bins = self._within(NOISE_BAND_HZ), self._within(_EEG_BAND_HZ)
 
     def _within(self, band_hz: tuple[float, float]) -> slice:
         return slice(*self.hz.searchsorted([band_hz[0], min(band_hz[1], _USABLE_SHARE * self.rate_hz)]))
@@ -46,7 +46,7 @@ class SignalSpectra:
     @cached_property
     def eeg_apart_uv(self) -> Floats:
         """(rows, rows): the RMS of each difference, in the EEG's band."""
-        return self._apart_uv(self._within(_EEG_BAND_HZ))
+        return self._apart_uv(self._eeg_bins)
 
     def _apart_uv(self, bins: slice) -> Floats:
         parts = self.phasors[:, bins]
@@ -59,13 +59,15 @@ class SignalSpectra:
 
         A regular stimulus fills few frequencies, and an irregular one few moments. Noise is what fills most of both.
         """
-        powers = np.abs(self.phasors[rows, self._noise_bins] - self.phasors[others, self._noise_bins]) ** 2
-        # Noise's power in one bin is exponential, and its steps are normal: each quantile is scaled to the mean.
-        by_frequency = _low(powers) / -np.log(1 - _QUANTILE)
+        by_frequency = _density(self.phasors[rows, self._noise_bins] - self.phasors[others, self._noise_bins])
         steps_uv = self._steps_uv[rows] - self._steps_uv[others]
-        # White noise of this density gives steps a variance of the density times the rate.
+        # White noise of this density gives normal steps, whose variance is the density times the rate.
         by_moment = (_low(np.abs(steps_uv)) / ndtri((1 + _QUANTILE) / 2)) ** 2 / self.rate_hz
         return np.asarray(np.sqrt(np.minimum(by_frequency, by_moment) * np.ptp(NOISE_BAND_HZ)))
+
+    def eeg_phasors(self, rows: Ints, others: Ints) -> Complexes:
+        """(..., frequencies): the differences between rows, which broadcast, in the EEG's band."""
+        return self.phasors[rows, self._eeg_bins] - self.phasors[others, self._eeg_bins]
 
     @cached_property
     def _steps_uv(self) -> Floats:
@@ -82,9 +84,15 @@ class SignalSpectra:
 
     @cached_property
     def own_noise_uv(self) -> Floats:
-        """(channels,)."""
+        """(channels,): each channel's noise against the neighbour that leaves least of it."""
         rows = np.arange(len(self._neighbours))[:, None]
         return np.asarray(self.noise_uv(rows, self._neighbours).min(axis=1))
+
+    @cached_property
+    def own_slow_uv(self) -> Floats:
+        """(channels,): the same in the EEG's band."""
+        rows = np.arange(len(self._neighbours))[:, None]
+        return np.asarray(slow_uv(self.eeg_phasors(rows, self._neighbours)).min(axis=1))
 
     @cached_property
     def mains(self) -> tuple[float, Complexes]:
@@ -100,6 +108,19 @@ class SignalSpectra:
         """(channels,)."""
         lines_uv = self.mains[1]
         return np.asarray(np.abs(lines_uv[:-1, None] - lines_uv[self._neighbours]).min(axis=1))
+
+
+def slow_uv(eeg_phasors: Complexes) -> Floats:
+    """(...,) from (..., frequencies): the RMS in the EEG's band, without any lines that a stimulus puts there."""
+    return np.asarray(np.sqrt(_density(eeg_phasors) * np.ptp(_EEG_BAND_HZ)))
+
+
+def _density(phasors: Complexes) -> Floats:
+    """(...,) from (..., frequencies): the noise's density in µV²/Hz. It is 0 where the sample rate leaves no band."""
+    if not phasors.shape[-1]:
+        return np.zeros(phasors.shape[:-1])
+    # Noise's power in one bin is exponential, which scales the quantile to the mean.
+    return np.asarray(_low(np.abs(phasors) ** 2) / -np.log(1 - _QUANTILE))
 
 
 def _low(values: Floats) -> Floats:

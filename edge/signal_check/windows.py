@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from edge.engine.arrays import Flags, Floats
+from edge.engine.arrays import Flags, Floats, Numbers
 from edge.engine.input import ring_kernels
 from edge.engine.input.ring import as_integers, uv_per_unit
 from protocol.block import Block
@@ -16,12 +16,17 @@ _RATE_HZ = 1024  # holds the band that is judged, and few of the pulses' harmoni
 _EDGES_RATE_HZ, _EDGES_S = 16_384, 0.25  # an ordinary BioSemi's highest rate; and three pulses at 12 pps
 _NEAR_RAIL = 0.002  # as a share of it: a clipped stretch's mean, with room for rounding
 _CLIPPED_SHARE = 0.1  # of a second. Pulses that clip alone take less, and are blanked anyway
+# The engine's integers hold floats in steps of 1 nV, up to about 2 V. A signal in the wrong unit can lie outside that.
+_LEAST_SPAN_UV, _LARGEST_HELD_UV = 0.1, 1.9e6
+_LARGEST_SHOWN_UV = 1e15  # keeps the squares of any value within float32
 
 
 @dataclass(frozen=True, eq=False)
 class SignalWindow:
     """One second."""
 
+    number: int
+    """Counted from 0 since the last restart, including those that were passed over."""
     values_uv: Floats
     """(channels, points): as recorded."""
     rate_hz: float
@@ -33,11 +38,10 @@ class SignalWindow:
 
 
 class Windower:
-    """For one stream. After each window it passes over `rest_s` of signal, which saves time where that can wait."""
+    """For one stream. Its windows follow one another without a gap, unless it is told to pass some over."""
 
     def __init__(self, block: Block) -> None:
         rate_hz, channels = block.stream.sample_rate_hz, len(block.stream.channels)
-        self.rest_s = 0.0
         self._sample_rate_hz, self._uv_per_unit = rate_hz, uv_per_unit(block)
         is_float = block.samples.dtype.kind == "f"
         self._rail = ring_kernels.FLOAT_RAIL_UNITS if is_float else block.stream.rail_counts
@@ -47,15 +51,25 @@ class Windower:
         self._sums = np.zeros((points + 2, channels))
         self._edges = np.zeros(int(_EDGES_S * rate_hz / self._stride))
         self._previous = np.zeros((2, channels))
+        self._picked = np.zeros((points + 1, channels)) if is_float else None
+        """One float sample for each point, exactly as it came."""
+        self._uv_per_count = block.stream.uv_per_count
+        self._number = 0
         self._position = 0
-        """Within the window, in samples. Negative while it rests."""
+        """Within the window, in samples. Negative while it passes over earlier ones."""
 
     def restart(self) -> None:
-        """Give up the window under way: samples are missing."""
-        self._sums[:], self._edges[:], self._position = 0, 0, min(0, self._position)
+        """Give up the window under way, and begin window 0 at the next sample."""
+        self._sums[:], self._edges[:] = 0, 0
+        self._number = self._position = 0
+
+    def pass_over(self, windows: int) -> None:
+        """Leave out the next windows, to save time. Call it just after taking a window."""
+        self._number += windows
+        self._position -= windows * self._length
 
     def add(self, block: Block) -> Iterator[SignalWindow]:
-        """The windows that this block completes. `rest_s` is read after each has been taken."""
+        """The windows that this block completes."""
         done, samples = 0, len(block.samples)
         while done < samples:
             resting = self._position < 0
@@ -64,23 +78,47 @@ class Windower:
                 counts = _counts(block, done, done + count)
                 _add(counts, self._position, self._factor, self._sums)
                 _note_edges(counts, self._position, self._stride, self._previous, self._edges)
+                self._pick(block.samples[done : done + count])
             done, self._position = done + count, self._position + count
             if self._position == self._length:
-                yield self._window()
-                self._position = -round(self.rest_s * self._sample_rate_hz)
+                window = self._window()
                 self.restart()
+                self._number = window.number + 1
+                yield window
+
+    def _pick(self, samples: Numbers) -> None:
+        """`samples` (samples, channels) begin at the present position."""
+        if self._picked is not None:
+            picked = samples[-self._position % self._factor :: self._factor]
+            first_point = -(-self._position // self._factor)
+            self._picked[first_point : first_point + len(picked)] = picked
 
     def _window(self) -> SignalWindow:
         means = self._sums[1:-1].T / self._factor  # the first and last have only half of their triangle
         spoilt = np.abs(np.abs(means) - self._rail) < _NEAR_RAIL * self._rail
         spoilt |= means < (1 - _NEAR_RAIL) * ring_kernels.NOT_A_NUMBER
+        values_uv = np.ascontiguousarray(means * self._uv_per_unit)
+        if self._picked is not None:
+            picked_uv = self._picked[1:].T * self._uv_per_count
+            outside = _outside_the_integers(picked_uv)
+            values_uv[outside] = np.clip(picked_uv[outside], -_LARGEST_SHOWN_UV, _LARGEST_SHOWN_UV)
+            spoilt[outside] = False
         return SignalWindow(
-            values_uv=np.ascontiguousarray(means * self._uv_per_unit),
+            number=self._number,
+            values_uv=values_uv,
             rate_hz=self._sample_rate_hz / self._factor,
             clipped=np.asarray(spoilt.mean(axis=1) > _CLIPPED_SHARE),
             edges_uv=self._edges * self._uv_per_unit,
             edges_rate_hz=self._sample_rate_hz / self._stride,
         )
+
+
+def _outside_the_integers(values_uv: Floats) -> Flags:
+    """(channels,) from (channels, points): those that vary, but too finely or too widely for the engine's integers."""
+    all_numbers = np.isfinite(values_uv).all(axis=1)
+    span_uv = np.ptp(np.where(all_numbers[:, None], values_uv, 0), axis=1)
+    too_wide = np.mean(np.abs(values_uv) > _LARGEST_HELD_UV, axis=1) > _CLIPPED_SHARE
+    return np.asarray((span_uv > 0) & (too_wide | (span_uv < _LEAST_SPAN_UV)))
 
 
 def _counts(block: Block, start: int, stop: int) -> ReadOnlyInt32s2D:

@@ -65,7 +65,7 @@ def test_a_live_check_that_fails_once_goes_on_with_the_runs_plan(caplog):
     live = LiveCheck(publisher, lambda _, message: announced.append(message))
     live.checker.follow(PLAN)
     blocks = simulated(make_head("long", faults=(("Fz", "noisy"),)), 7)
-    with patch("edge.signal_check.checker.blames", side_effect=ZeroDivisionError):
+    with patch("edge.signal_check.checker.findings_in", side_effect=ZeroDivisionError):
         for block in islice(blocks, 6):
             live.take(block, None)
     assert "the signal check failed" in caplog.text
