@@ -6,12 +6,13 @@ umask 022
 
 usage() {
     cat <<'END'
-usage: install.sh [install] [--wheels DIR] [--extras lsl] [--python PYTHON] [--root DIR]
+usage: install.sh [install] [--wheels DIR] [--extras lsl,tables] [--python PYTHON] [--root DIR]
        install.sh rollback [--root DIR]
        install.sh uninstall [--root DIR]
-       install.sh wheels DIR [--arch x86_64|aarch64] [--python-version 3.11] [--extras lsl]
+       install.sh wheels DIR [--arch x86_64|aarch64] [--python-version 3.11] [--extras lsl,tables]
 
-install    installs or upgrades from this source tree, or offline from a folder of wheels
+install    installs or upgrades from this source tree, or offline from a folder of wheels.
+           Dependencies come from the lock files beside this script, and must match their hashes
 rollback   goes back to the release before
 uninstall  removes the program and its units; runs, configuration and keys stay
 wheels     fills DIR with all that an offline install needs, this installer included
@@ -29,6 +30,8 @@ say() { echo "$1" >&2; }
 tree=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 action=install root="" wheels="" extras="" python=python3 arch=$(uname -m) python_version=""
 units=(evokd.service evokd-bridge.service)
+# The lock files have wheels for these, on both processors.
+python_versions=(3.11 3.12 3.13 3.14)
 
 case ${1:-} in
 install | rollback | uninstall) action=$1 && shift ;;
@@ -60,16 +63,38 @@ trap 'rm -rf -- "$scratch" ${unfinished:+"$unfinished"}' EXIT
 
 has_systemd() { [[ -z $root && -d /run/systemd/system ]]; }
 
+is_locked_for() { [[ " ${python_versions[*]} " == *" $1 "* ]]; }
+
 check_python() {
-    "$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
-        refuse "$python isn't Python 3.11 or later with venv; install python3-venv, or give --python"
+    is_locked_for "$("$python" -c 'import sys, ensurepip; print("%d.%d" % sys.version_info[:2])' 2>/dev/null)" ||
+        refuse "$python isn't a Python that evokd is locked for (${python_versions[*]}), or lacks venv; install python3-venv, or give --python"
+}
+
+# Runs pip in the virtual environment $1.
+pip_in() { "$1/bin/python" -m pip --disable-pip-version-check "${@:2}"; }
+
+# Sets `locks` to pip's arguments for the lock files in the folder $1: evokd's own, and one for each extra.
+choose_locks() {
+    local extra
+    locks=()
+    [[ ! -f $1/requirements.lock ]] || locks=(-r "$1/requirements.lock")
+    for extra in ${extras//,/ }; do
+        [[ $extra == lsl || $extra == tables ]] || refuse "--extras takes lsl and tables, not '$extra'"
+        [[ -f $1/requirements-$extra.lock ]] || refuse "$1 has no lock file for $extra; fetch evokd again"
+        locks+=(-r "$1/requirements-$extra.lock")
+    done
 }
 
 # Builds this tree's wheel into the folder $1.
 build_wheel() {
     [[ -f $tree/pyproject.toml ]] || refuse "$tree isn't evokd's source tree; give --wheels DIR"
     "$python" -m venv "$scratch/builder"
-    "$scratch/builder/bin/python" -m pip wheel --quiet --disable-pip-version-check --no-deps -w "$1" "$tree"
+    pip_in "$scratch/builder" install --quiet --require-hashes --only-binary :all: \
+        -r "$tree/deploy/requirements-build.lock" ||
+        refuse "pip couldn't install the locked build tools; see its message above. Nothing was changed"
+    # Under sudo, Python would leave a cache that belongs to root in the user's checkout.
+    PYTHONDONTWRITEBYTECODE=1 pip_in "$scratch/builder" wheel --quiet --no-index --no-build-isolation --no-deps \
+        -w "$1" "$tree"
 }
 
 newest_wheel() {
@@ -106,9 +131,15 @@ make_release() {
     unfinished=$release
     rm -rf -- "$release"
     "$python" -m venv "$release"
-    "$release/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir \
-        --only-binary :all: "${sources[@]}" "$wheel${extras:+[$extras]}" ||
-        refuse "pip couldn't install $(basename "$wheel") for $(uname -m); nothing was changed"
+    if ((${#locks[@]})); then
+        pip_in "$release" install --quiet --no-cache-dir --require-hashes --only-binary :all: \
+            "${sources[@]}" "${locks[@]}" ||
+            refuse "pip couldn't install the locked dependencies for $(uname -m); see its message above. Nothing was changed"
+    fi
+    pip_in "$release" install --quiet --no-cache-dir --no-index --no-deps "$wheel" ||
+        refuse "pip couldn't install $(basename "$wheel"); nothing was changed"
+    pip_in "$release" check >"$scratch/unmet" ||
+        refuse "the lock files don't fit this evokd ($(head -n 1 "$scratch/unmet")); for a folder of wheels, use the installer inside it"
     cp -r "$tree/systemd" "$release/systemd"
     # The service can't read home folders, and the interpreter is a link to where it was found.
     if [[ -z $root && $(realpath "$release/bin/python") =~ ^/(home|root)/ ]]; then
@@ -162,17 +193,24 @@ passes_check() {
 do_install() {
     check_python
     take_lock
-    local wheel name before file old
+    local wheel name before file old lock_dir=$tree/deploy
     if [[ -n $wheels ]]; then
         [[ -d $wheels ]] || refuse "there is no folder $wheels; fill one with \`install.sh wheels DIR\`"
         wheel=$(newest_wheel "$(realpath -- "$wheels")")
         [[ -n $wheel ]] || refuse "$wheels has no evokd wheel; fill it with \`install.sh wheels DIR\`"
+        lock_dir=$wheels/deploy # the lock that goes with that wheel, whichever installer this is
+        choose_locks "$lock_dir"
     else
+        choose_locks "$lock_dir"
         build_wheel "$scratch/wheel"
         wheel=$(newest_wheel "$scratch/wheel")
     fi
     name=$(basename "$wheel" | cut -d- -f2)
-    name+=-$({ cat "$wheel" "$tree"/systemd/* && echo "$extras" && "$python" -V; } | sha256sum | cut -c1-10)
+    name+=-$({
+        cat "$wheel" "$tree"/systemd/*
+        ((${#locks[@]} == 0)) || cat "$lock_dir"/requirements*.lock
+        echo "$extras" && "$python" -V
+    } | sha256sum | cut -c1-10)
     before=$(release_at current)
     [[ $name == "$before" ]] || check_idle
     [[ -f $home/releases/$name/complete ]] || make_release "$wheel" "$home/releases/$name"
@@ -231,18 +269,19 @@ do_wheels() {
     local platforms=(--platform "manylinux2014_$arch") glibc wheel
     # Up to glibc 2.35, as in Ubuntu 22.04.
     for glibc in {17..35}; do platforms+=(--platform "manylinux_2_${glibc}_$arch"); done
+    choose_locks "$tree/deploy"
     build_wheel "$scratch/wheel"
     wheel=$(newest_wheel "$scratch/wheel")
     mkdir -p -- "$wheels"
     cp -- "$wheel" "$wheels/"
-    "$scratch/builder/bin/python" -m pip download --quiet --disable-pip-version-check --only-binary :all: \
-        "${platforms[@]}" ${python_version:+--python-version "$python_version"} -d "$wheels" \
-        "$wheel${extras:+[$extras]}"
+    pip_in "$scratch/builder" download --quiet --require-hashes --only-binary :all: \
+        "${platforms[@]}" ${python_version:+--python-version "$python_version"} -d "$wheels" "${locks[@]}" ||
+        refuse "pip couldn't fetch the locked dependencies, which serve Python ${python_versions[*]}; see its message above"
     cp -r -- "$tree/deploy" "$tree/systemd" "$wheels/"
     if [[ $arch == aarch64 && $extras == *lsl* ]]; then
         say "pylsl's wheel for aarch64 holds no liblsl. Build that for the box too; \`evokd check\` says where it goes."
     fi
-    say "Copy $wheels to the box, and in it run: sudo deploy/install.sh --wheels ."
+    say "Copy $wheels to the box, and in it run: sudo deploy/install.sh --wheels .${extras:+ --extras $extras}"
 }
 
 "do_$action"

@@ -1,5 +1,6 @@
 """The installer's own logic, with tiny stand-in wheels. check_packaging.sh installs the real thing."""
 
+import hashlib
 import subprocess
 import sys
 import zipfile
@@ -20,19 +21,27 @@ def main():
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the installer is for Linux")
 
 
-def wheels(tmp_path, version):
-    folder, info = tmp_path / f"wheels {version}", f"evokd-{version}.dist-info"
+def write_wheel(folder, name, version, files, metadata=""):
+    info, path = f"{name}-{version}.dist-info", folder / f"{name}-{version}-py3-none-any.whl"
+    files = files | {
+        f"{info}/METADATA": f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n{metadata}",
+        f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+        f"{info}/RECORD": "",
+    }
+    with zipfile.ZipFile(path, "w") as wheel:
+        for file_name, text in files.items():
+            wheel.writestr(zipfile.ZipInfo(file_name), text)
+    return path
+
+
+def wheels(tmp_path, version, needs=None):
+    folder = tmp_path / f"wheels {version}"
     folder.mkdir(exist_ok=True)
     files = {
         "stand_in.py": STAND_IN.format(version=version),
-        f"{info}/METADATA": f"Metadata-Version: 2.1\nName: evokd\nVersion: {version}\n",
-        f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
-        f"{info}/entry_points.txt": "[console_scripts]\nevokd = stand_in:main\n",
-        f"{info}/RECORD": "",
+        f"evokd-{version}.dist-info/entry_points.txt": "[console_scripts]\nevokd = stand_in:main\n",
     }
-    with zipfile.ZipFile(folder / f"evokd-{version}-py3-none-any.whl", "w") as wheel:
-        for name, text in files.items():
-            wheel.writestr(zipfile.ZipInfo(name), text)
+    write_wheel(folder, "evokd", version, files, f"Requires-Dist: {needs}\n" if needs else "")
     return ["--wheels", folder, "--python", sys.executable]
 
 
@@ -75,3 +84,15 @@ def test_install_twice_upgrade_roll_back_and_uninstall(tmp_path):
     left = {path for path in root.rglob("*") if not path.is_dir() and path.parent != root / "etc"}
     assert left == {config, runs, root / "etc/evokd/bridge.env"}
     assert (config.read_text(), runs.read_text()) == ("# mine", '{"state": "finished"}')
+
+
+def test_a_dependency_that_differs_from_its_locked_hash_is_refused(tmp_path):
+    options = wheels(tmp_path, "1.0", needs="tiny")
+    folder, root = options[1], tmp_path / "root"
+    digest = hashlib.sha256(write_wheel(folder, "tiny", "1", {"tiny.py": "a = 1"}).read_bytes()).hexdigest()
+    (folder / "deploy").mkdir()
+    (folder / "deploy/requirements.lock").write_text(f"tiny==1 --hash=sha256:{digest}\n")
+    write_wheel(folder, "tiny", "1", {"tiny.py": "a = 2"})
+    done = subprocess.run([INSTALLER, *options, "--root", root], capture_output=True, text=True)
+    assert (done.returncode, list(root.glob("opt/evokd/releases/*"))) == (2, [])
+    assert "DO NOT MATCH THE HASHES" in done.stderr
