@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TextIO, cast
 
 from edge.cli.output import note, progress, warning_line
-from edge.cli.sources import add_source, load_findings, load_samples
+from edge.cli.sources import add_source, load_findings, load_samples, naming_damage
 from edge.export.formats import TABLE_SUFFIXES, check_output, write_csv, write_tables
 from edge.export.tables import TABLES, Table
 from edge.fitting.saving import fitting_tables
@@ -77,6 +77,7 @@ def _cleaned_eeg(args: argparse.Namespace) -> None:
         raise InputError(f"{args.output} exists, and evokd never replaces a recording; choose another name")
     samples = load_samples(args)
     with (
+        naming_damage(samples),
         BdfWriter(args.output, started=samples.started) as writer,
         progress(f"Cleaning {samples.title}", samples.count) as done,
     ):

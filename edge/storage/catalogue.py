@@ -1,10 +1,11 @@
 """Which runs a folder holds. A run is what its own file says, since people rename and copy folders."""
 
 import contextlib
-import json
 import os
 from pathlib import Path
 from typing import NamedTuple
+
+from pydantic_core import from_json
 
 from edge.storage import layout
 from protocol.checksum import is_changed
@@ -33,7 +34,7 @@ def identify(folder: Path) -> Entry:
         content = (folder / layout.RUN_FILE).read_bytes()
         # A changed digit of `order` would otherwise make `latest` another listener's run, with no warning.
         if not is_changed(content):
-            fields = json.loads(content)
+            fields = from_json(content)
             return Entry(str(fields.get("order") or fields["run"]), str(fields["run"]), folder)
     return Entry(folder.name, folder.name, folder)
 

@@ -1,10 +1,11 @@
 """Finds which of a run's files have gone, shrunk or changed since they were written."""
 
-import json
 import os
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
+
+from pydantic_core import from_json
 
 from edge.storage import files, layout
 from edge.storage.history import HistoryPoint
@@ -116,7 +117,7 @@ def _can_be_understood(path: Path) -> bool:
     """All that can be asked of a file of version 0.1.0. Its results and raw files are judged as they are read."""
     if path.name == layout.PICTURES_FILE:
         return unpack_pictures(path.read_bytes()) is not None
-    parse = HistoryPoint.model_validate_json if path.name == layout.HISTORY_FILE else json.loads
+    parse = HistoryPoint.model_validate_json if path.name == layout.HISTORY_FILE else from_json
     try:
         for line in files.whole_lines(path) if path.suffix == ".jsonl" else ():
             parse(line)

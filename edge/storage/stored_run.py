@@ -1,6 +1,5 @@
 """Reads one stored run, and says what it lacks. Nothing here changes or deletes one."""
 
-import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import from_json
 
 from edge.storage import files, layout
 from edge.storage.damage import QUICK_CHECK_BYTES, ChangedAndUnreadable, DamageFinder
@@ -83,7 +83,7 @@ class StoredRun:
             content = path.read_bytes()
             changed = is_changed(content)
             try:
-                self._run = _run_file(json.loads(content), folder)
+                self._run = _run_file(from_json(content), folder)
             except (ValueError, KeyError, TypeError):
                 if changed:
                     raise ChangedAndUnreadable(path) from None
@@ -172,7 +172,7 @@ class StoredRun:
 
     def events(self) -> Iterator[dict[str, Any]]:
         """Triggers, detections and warnings, each with its `time_s` and `kind`. Damaged ones are left out."""
-        for event in self._intact_lines(layout.EVENTS_FILE, json.loads):
+        for event in self._intact_lines(layout.EVENTS_FILE, from_json):
             event.pop(CHECKSUM_KEY, None)
             yield event
 
