@@ -3,6 +3,8 @@
 import argparse
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -10,7 +12,7 @@ from pathlib import Path
 from pydantic import TypeAdapter, ValidationError
 
 from edge.cli.options import add_state_dir
-from edge.cli.output import progress
+from edge.cli.output import note, progress, warning_line
 from edge.findings import Findings, duration
 from edge.folders import default_state_dir
 from edge.plans import PlanFile
@@ -77,6 +79,18 @@ def load_samples(args: argparse.Namespace) -> Samples:
     )
 
 
+@contextmanager
+def naming_damage(samples: Samples) -> Iterator[None]:
+    """A changed header can make the analysis fail, with a message that would blame the plan alone."""
+    try:
+        yield
+    except InputError:
+        for notice in samples.notices:
+            if notice.code == "run_damaged":
+                note(warning_line(notice))
+        raise
+
+
 def load_findings(args: argparse.Namespace) -> Findings | FitResult:
     """What is stored already, or else what the engine finds."""
     if args.plan or args.more or _is_recording(Path(args.source)):
@@ -124,9 +138,10 @@ def _stored_run(args: argparse.Namespace) -> StoredRun:
 
 
 def _from_json(path: Path) -> Findings | FitResult:
+    text = read_text(path, _MAX_JSON_BYTES)
     try:
-        fields = json.loads(read_text(path, _MAX_JSON_BYTES))
-    except (json.JSONDecodeError, RecursionError) as error:
+        fields = json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} isn't JSON ({error}); save the output of --json again") from None
     if not isinstance(fields, dict) or not {"fitting", "estimates"} & fields.keys():
         raise InputError(
@@ -147,7 +162,7 @@ def _from_json(path: Path) -> Findings | FitResult:
 def _analysed(samples: Samples) -> Findings:
     from edge.offline import findings_of
 
-    with progress(f"Analysing {samples.title}", samples.count) as done:
+    with naming_damage(samples), progress(f"Analysing {samples.title}", samples.count) as done:
         found = findings_of(samples.title, samples.plan, samples.amplifier, samples.notices, done)
     found = replace(found, facts=[*samples.facts, *found.facts])
     if isinstance(run := samples.amplifier, StoredRun):
