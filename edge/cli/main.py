@@ -27,7 +27,7 @@ _GROUPS = {
         "live": "take a rig and a plan to a live view, with no service installed",
         "check": "check plans, limits, a configuration and this machine",
         "fit": "find thresholds by driving a stimulator",
-        "runs": "list, show and re-analyse stored runs",
+        "runs": "list, show, verify and re-analyse stored runs",
     },
     "With a daemon that keeps running": {
         "serve": "run the daemon",
