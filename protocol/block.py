@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.results import DeclaredFilter
+from protocol.results import DeclaredFilter, Notice
 
 RAIL_24_BIT_COUNTS = 2**23 - 1  # a BioSemi's converter
 
@@ -23,7 +23,9 @@ class Stream:
     """An integer sample of ±this, or one below the negative, is clipped."""
     file_name: str = field(default="", compare=False)
     filters: tuple[DeclaredFilter, ...] = field(default=(), compare=False)
-    """These two are known for a recording, and aren't sent over the wire."""
+    """These two are known for a recording."""
+    warnings: tuple[Notice, ...] = field(default=(), compare=False)
+    """What the source says is wrong with its samples, for a daemon to add to the results."""
 
 
 @dataclass(slots=True)

@@ -12,6 +12,7 @@ from protocol import limits
 from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
 from protocol.messages import SampleHeader
+from protocol.recording_facts import RecordingFacts
 from protocol.validation import shown, validated
 
 Frame = bytes | memoryview
@@ -23,7 +24,15 @@ _LAYOUTS: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {
     "float32": (np.dtype("<f4"), ()),
 }
 _STATUS_DTYPE = np.dtype("<u4")
-_FIXED_FIELDS = ("stream", "sample_rate_hz", "channels", "dtype", "uv_per_count", "rail_counts")
+_FIXED_FIELDS: tuple[str, ...] = (
+    "stream",
+    "sample_rate_hz",
+    "channels",
+    "dtype",
+    "uv_per_count",
+    "rail_counts",
+)
+_FIXED_FIELDS += tuple(RecordingFacts.model_fields)
 _ARRAY_NAMES = {
     "signal": ("values_uv",),
     "waveform": ("values_uv",),
@@ -80,6 +89,13 @@ def encode_block(block: Block) -> list[Frame]:
     }
     if stream.rail_counts != RAIL_24_BIT_COUNTS:
         header["rail_counts"] = stream.rail_counts
+    if stream.file_name:
+        # A name from an old disk may hold bytes that aren't UTF-8.
+        header["file_name"] = stream.file_name.encode(errors="replace").decode()
+    if stream.filters:
+        header["filters"] = [each.model_dump() for each in stream.filters]
+    if stream.warnings:
+        header["warnings"] = [each.model_dump() for each in stream.warnings]
     frames: list[Frame] = [pack(header), np.ascontiguousarray(block.samples).data.cast("B")]
     if block.status is not None:
         frames.append(np.ascontiguousarray(block.status, _STATUS_DTYPE).data.cast("B"))
@@ -135,20 +151,26 @@ class BlockDecoder:
         fixed = list(map(fields.get, _FIXED_FIELDS))
         in_range = type(first_sample) is int and 0 <= first_sample <= limits.MAX_SAMPLE_INDEX
         if fixed != self._fixed or not in_range:
-            self._adopt(validated(SampleHeader, fields, "a block's header", "malformed"))
+            facts = validated(RecordingFacts, fields, "a block's header", "malformed")
+            self._adopt(validated(SampleHeader, fields, "a block's header", "malformed"), facts)
             self._fixed = fixed
         before, found, after = header.partition(_INDEX_KEY + self._pack(first_sample))
         unambiguous = found and header.count(b"first_sample") == 1
         self._around_index, self._expected_header = (before + _INDEX_KEY, after) if unambiguous else (), None
         return int(first_sample)
 
-    def _adopt(self, header: SampleHeader) -> None:
+    def _adopt(self, header: SampleHeader, facts: RecordingFacts) -> None:
         channels = tuple(header.channels)
-        stream = Stream(
-            str(header.stream), header.sample_rate_hz, channels, header.uv_per_count, header.rail_counts
+        self._stream = Stream(
+            str(header.stream),
+            header.sample_rate_hz,
+            channels,
+            header.uv_per_count,
+            header.rail_counts,
+            facts.file_name,
+            tuple(facts.filters),
+            tuple(facts.warnings),
         )
-        if stream != self._stream:
-            self._stream = stream
         self._dtype, cell = _LAYOUTS[header.dtype]
         self._row = (len(channels), *cell)
         self._bytes_per_sample = len(channels) * (3 if cell else 4)

@@ -22,6 +22,7 @@ from edge.signal_check.windows import SignalWindow, Windower
 from protocol import limits, status_word
 from protocol.block import Block
 from protocol.plan import Plan
+from protocol.recording_facts import MAX_WARNINGS
 from protocol.results import Notice
 from protocol.signal_check import ChannelCheck, Checked, SignalCheck
 from protocol.trigger_decoder import TriggerDecoder
@@ -63,11 +64,13 @@ class SignalChecker:
         """Of those seconds alone on which the run's warnings rest."""
         self._advised: Counter[Notice] = Counter()
         self._checks = 0
+        self._source_warnings: list[Notice] = []
 
     def follow(self, plan: Plan) -> None:
         """From now on go by this plan's montage, and count afresh for `notices`."""
         self._plan, self._decoder = plan, None
         self._counted, self._advised, self._checks = RecentFindings(), Counter(), 0
+        self._source_warnings = []
         if self._windower:
             self._windower.restart()
 
@@ -76,9 +79,9 @@ class SignalChecker:
         self._windower = None
 
     def notices(self) -> list[Notice]:
-        """What has stood for a good part of the time since `follow`: one warning for each code."""
+        """Since `follow`: what the source has said of its signal, and then what has stood for much of the time."""
         shares = {notice: count / self._checks for notice, count in self._advised.items()}
-        warnings = []
+        warnings = list(self._source_warnings)
         for code in CHECK_CODES:
             found = [notice for notice in shares if notice.code == code]
             lasting = [notice for notice in found if shares[notice] >= _WORTH_A_WARNING]
@@ -96,6 +99,9 @@ class SignalChecker:
     def push(self, block: Block) -> list[Checked]:
         """The checks that this block completes."""
         stream = block.stream
+        for notice in stream.warnings:
+            if notice not in self._source_warnings and len(self._source_warnings) < MAX_WARNINGS:
+                self._source_warnings.append(notice)
         if stream.sample_rate_hz < limits.MIN_SAMPLE_RATE_HZ or not len(block.samples):
             return []
         layout = stream.id, stream.sample_rate_hz, stream.channels, stream.uv_per_count, block.samples.dtype

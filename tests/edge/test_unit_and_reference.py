@@ -11,11 +11,10 @@ from scipy.signal import resample_poly
 from edge import analyze_array
 from edge.cli.main import main
 from edge.signal_check.checker import BULK_REST_S, SignalChecker
-from hal.files import BdfWriter
-from hal.simulated import draw_head
 from protocol import Block, Plan, Stream
 from tests.edge.daemon.rig import cut
-from tests.edge.test_signal_check import NAMES, RATE_HZ, as_block, checks, eeg_uv, simulated
+from tests.edge.test_signal_check import NAMES, RATE_HZ, as_block, checks, eeg_uv
+from tests.hal.files.handmade import Channel, file_bytes
 
 SEGMENT = {"name": "tone", "duration_s": 0.25, "modulation_hz": 40, "measures": ["assr"]}
 SLIPS = {
@@ -75,11 +74,10 @@ def test_real_eeg_gets_a_warning_only_in_the_wrong_unit(shared_data, factor, rat
 
 
 def test_a_file_whose_header_says_mv_for_uv_is_named_by_analyze(tmp_path, capsys):
-    with BdfWriter(tmp_path / "rec.bdf") as writer:
-        for block in simulated(draw_head(0), 4):
-            writer.write(block)
-    content = (tmp_path / "rec.bdf").read_bytes()
-    (tmp_path / "rec.bdf").write_bytes(content[:2048].replace(b"uV      ", b"mV      ") + content[2048:])
+    channels = [
+        Channel(name, np.rint(32 * each), unit="mV") for name, each in zip(NAMES, eeg_uv(4).T, strict=True)
+    ]
+    (tmp_path / "rec.bdf").write_bytes(file_bytes(channels, records=4))
     (tmp_path / "plan.toml").write_text('[[trial]]\ntrigger = 1\nsegment = [{ name = "a", duration_s = 1 }]')
     assert main(["analyze", str(tmp_path / "rec.bdf"), "--plan", str(tmp_path / "plan.toml"), "--json"]) == 0
     warnings = {each["code"]: each["message"] for each in json.loads(capsys.readouterr().out)["warnings"]}
