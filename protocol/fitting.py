@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from protocol.base import Lenient
 from protocol.measures import NEEDS
 from protocol.plan import Montage
-from protocol.results import Notice
+from protocol.results import Notice, Traceable
 from protocol.stimulus import Count, Number, Polarity, PulseKeys
 
 Procedure = Literal["threshold", "growth", "sweep", "burst_slope", "array"]
@@ -145,6 +145,8 @@ class Level(Lenient):
     wave: LevelWave | None = None
     phases: list[LevelPhase] | None = None
     spectrum: Spectrum | None = None
+    ended_by: str | None = None
+    """The code of the monitor's finding, if one ended this level."""
 
 
 class ElectrodeFit(Lenient):
@@ -199,7 +201,7 @@ class BurstSlope(Lenient):
     """The 95% interval."""
 
 
-class FitResult(Lenient):
+class FitResult(Traceable):
     """A fitting so far. Topic `fitting`, op `fitting` and `evokd fit --json` all give this."""
 
     version: Literal[1] = 1
@@ -229,6 +231,8 @@ class FitResult(Lenient):
     """The fitting whose levels it took over."""
     in_progress: list[ElectrodeFit] = Field(default_factory=list)
     """While it runs: those with levels that aren't yet in `electrodes`. A daemon that dies leaves them to resume."""
+    noise_floor_uv: dict[str, float] = Field(default_factory=dict)
+    """By channel, the amplifier's own noise before the first level. Resuming checks the gain against it."""
 
     def all_fits(self) -> list[ElectrodeFit]:
         """Those that have ended, and those in progress."""

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from protocol.adapter import ProfileName
 from protocol.base import Lenient, Strict
+from protocol.results import Notice
 from protocol.stimulus import Count, Number, Polarity, Shape
 
 Silence = Literal["confirmed", "awaited", "unconfirmed"]
@@ -85,6 +86,26 @@ class Limits(Strict):
         if self.profile is None and any(each.ceiling_level is not None for each in self.ceiling):
             raise ValueError('a level means another current on each device; add profile = "cic4" or the like')
         return self
+
+
+class SeenTwitch(Lenient):
+    """The lowest current at which a muscle has twitched on one electrode. Nothing as high is played there again."""
+
+    listener: str
+    electrode: int
+    current_ua: float
+    cause: str
+    """What the EEG showed."""
+    time: str
+    """When it was seen, in UTC."""
+
+
+class RememberedTwitches(Lenient):
+    """The result of ops `twitches` and `forget_twitch`."""
+
+    twitches: list[SeenTwitch]
+    warnings: list[Notice]
+    """Any damage to the files that they were read from."""
 
 
 class StimulatorStatus(Lenient):

@@ -34,12 +34,34 @@ class PlayRequest(LeaseRequest):
     label: StrictStr = Field("", max_length=200)
 
 
+_FITTING_ID = r"^[0-9A-Za-z-]{1,100}$"  # it names a file, so it may hold no dot or slash
+
+
 class FitRequest(LeaseRequest):
     """Op `fit`: begin a fitting."""
 
     settings: FitSettings
-    resume: StrictStr | None = Field(None, pattern=r"^[0-9A-Za-z-]{1,100}$")
+    resume: StrictStr | None = Field(None, pattern=_FITTING_ID)
     """The id of a stored fitting whose levels are taken over; or `latest`, for this listener's last."""
+
+
+class FittingRequest(Request):
+    """Op `fitting`: a fitting's result so far."""
+
+    fitting: StrictStr | None = Field(None, pattern=_FITTING_ID)
+    """Its id. Left out: the daemon's latest fitting, which another client may have started."""
+
+
+class TwitchesRequest(Request):
+    """Op `twitches`: the twitches that are remembered for one listener."""
+
+    listener: StrictStr = Field(min_length=1, max_length=100)
+
+
+class ForgetTwitchRequest(TwitchesRequest):
+    """Op `forget_twitch`: lift the cap that a twitch has put on one electrode. It is refused while armed."""
+
+    electrode: Count = Field(ge=1, le=64)
 
 
 class AbortRequest(Request):

@@ -27,6 +27,9 @@ REQUESTS = {
     "lease": stimulation_ops.LeaseRequest,
     "play": stimulation_ops.PlayRequest,
     "fit": stimulation_ops.FitRequest,
+    "fitting": stimulation_ops.FittingRequest,
+    "twitches": stimulation_ops.TwitchesRequest,
+    "forget_twitch": stimulation_ops.ForgetTwitchRequest,
     "abort": stimulation_ops.AbortRequest,
     "reset": stimulation_ops.ResetRequest,
 }
@@ -37,6 +40,7 @@ MODELS: dict[str, type[BaseModel]] = {
     "limits": stimulation.Limits,
     "fit-settings": FitSettings,
     "fit-result": FitResult,
+    "twitches": stimulation.RememberedTwitches,
     "sample-header": messages.SampleHeader,
     "request": messages.Request,
     "reply": messages.Reply,

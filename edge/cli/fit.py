@@ -7,7 +7,7 @@ from typing import get_args
 
 from edge.cli import fit_safety, fit_study, options, output
 from edge.cli.fit_text import narrator, result_text
-from edge.fitting.saving import save
+from edge.fitting.saving import holds_a_fitting, save, saved_in
 from edge.fitting.session import conduct
 from edge.toml_input import load_toml
 from protocol.client import Client
@@ -33,6 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     job.add_argument("--abort", action="store_true", help="stop all stimulation now, and latch")
     job.add_argument("--pause", action="store_true", help="end a fitting in good order, to resume it later")
     job.add_argument("--reset", action="store_true", help="clear a latched abort")
+    job.add_argument(
+        "--forget-twitch",
+        type=int,
+        metavar="ELECTRODE",
+        help="lift the cap that a twitch has put on this electrode, for the listener of --limits",
+    )
     parser.add_argument("--limits", type=Path, metavar="LISTENER.toml", help="the listener's ceilings")
     parser.add_argument(
         "--resume", metavar="ID", help="go on from this fitting's levels, or from the `latest`"
@@ -65,19 +71,20 @@ def run(args: argparse.Namespace) -> int:
         return _pause(args)
     if args.abort or args.reset:
         return _latch(args)
+    if args.forget_twitch is not None:
+        return _forget_twitch(args)
     if args.dry_run:
         return _dry_run(args)
     if args.out:
-        if (args.out / "fitting.json").exists():
-            raise InputError(f"{args.out} already holds a fitting; choose another folder")
+        _check_out(args)
         args.out.mkdir(parents=True, exist_ok=True)
     result = _demo(args) if args.demo else _real(args)
     if args.json:
         output.print_json(result)
     else:
         print(result_text(result, with_truth=args.demo))
-    if args.out:
-        save(result, args.out)
+    if args.out and (folder := save(result, args.out)) != args.out:
+        output.note(f"{args.out} holds another fitting, which is kept. This one is in {folder}")
     if not args.demo:
         with _client(args) as client:
             fit_safety.check_silent(client)
@@ -86,12 +93,17 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_options(args: argparse.Namespace) -> None:
     jobs = [f"--{name}" for name in ("demo", "study", "abort", "pause", "reset") if getattr(args, name)]
+    forgets = args.forget_twitch is not None
+    if forgets:
+        jobs.append("--forget-twitch")
+    if forgets and args.limits is None:
+        raise InputError("--forget-twitch needs to know the listener; give their limits with --limits")
     if args.settings and jobs:
         raise InputError(f"{jobs[0]} takes no settings file; leave out {args.settings}")
     if not args.settings and not jobs:
         raise InputError("give a settings file, or try --demo; see `evokd fit --help`")
     for name, allowed, where in (
-        ("limits", args.settings, "a settings file"),
+        ("limits", args.settings or forgets, "a settings file or --forget-twitch"),
         ("out", args.settings or args.demo, "a settings file or --demo"),
         ("measure", args.demo or args.study, "--demo or --study"),
         ("seed", args.demo or args.study, "--demo or --study"),
@@ -112,6 +124,17 @@ def _check_options(args: argparse.Namespace) -> None:
         raise InputError("there is no default ceiling; give the listener's limits with --limits")
     if args.listeners is not None and args.listeners < 1:
         raise InputError("--listeners must be 1 or more")
+
+
+def _check_out(args: argparse.Namespace) -> None:
+    """A fitting may be resumed into the folder of the same listener's earlier one."""
+    if not holds_a_fitting(args.out):
+        return
+    saved = saved_in(args.out)
+    if not args.resume or saved is None:
+        raise InputError(f"{args.out} already holds a fitting; choose another folder")
+    if saved.listener != load_toml(args.limits, Limits).listener:
+        raise InputError(f"{args.out} holds a fitting of listener {saved.listener!r}; choose another folder")
 
 
 def _client(args: argparse.Namespace) -> Client:
@@ -135,7 +158,26 @@ def _pause(args: argparse.Namespace) -> int:
     if args.json:
         output.print_json(result)
     else:
-        print(f"Paused. To go on, run the same fitting with --resume {result.fitting}")
+        paused = f"Paused the fitting of listener {result.listener}."
+        print(output.plain(f"{paused} To go on, run the same fitting with --resume {result.fitting}"))
+    for notice in result.warnings:
+        if notice.code in ("storage_failed", "storage_pending"):
+            output.note(output.warning_line(notice))
+    return 0
+
+
+def _forget_twitch(args: argparse.Namespace) -> int:
+    listener = load_toml(args.limits, Limits).listener
+    with _client(args) as client:
+        remaining = client.request("forget_twitch", listener=listener, electrode=args.forget_twitch)
+    if args.json:
+        output.print_json(remaining)
+    else:
+        print(
+            output.plain(
+                f"Electrode {args.forget_twitch} of listener {listener} may reach its ceiling again."
+            )
+        )
     return 0
 
 
@@ -151,7 +193,8 @@ def _dry_run(args: argparse.Namespace) -> int:
 def _real(args: argparse.Namespace) -> FitResult:
     settings, limits = load_toml(args.settings, FitSettings), load_toml(args.limits, Limits)
     with _client(args) as client:
-        fit_safety.preview(settings, limits, fit_safety.device_of(client))
+        profile = fit_safety.device_of(client)
+        fit_safety.preview(settings, limits, profile, fit_safety.twitches_of(client, limits.listener))
         fit_safety.give_time_to_read()
         return conduct(client, limits, settings, _LEASE_S, narrator(), args.resume)
 

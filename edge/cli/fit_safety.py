@@ -2,22 +2,26 @@
 
 import sys
 import time
+from collections.abc import Sequence
 
 from edge.cli import output
 from edge.fitting.condition import conditions_of
-from hal.stimulator.gate import Gate
+from edge.fitting.session import fitting_by_id
+from hal.stimulator.gate import Gate, caps_of
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.silence import HARDWARE_STOP
 from protocol.client import Client, NoAnswer, Refused
 from protocol.errors import InputError
 from protocol.fitting import FitResult, FitSettings
-from protocol.stimulation import Limits, StimulatorStatus
+from protocol.stimulation import Limits, RememberedTwitches, SeenTwitch, StimulatorStatus
 
 _TIME_TO_READ_S = 5  # the ceilings that were just printed
 _POLL_S = 0.05  # as often as the daemon asks the device
 
 
-def preview(settings: FitSettings, limits: Limits, profile_name: str) -> list[dict[str, object]]:
+def preview(
+    settings: FitSettings, limits: Limits, profile_name: str, twitches: Sequence[SeenTwitch] = ()
+) -> list[dict[str, object]]:
     """Print the lowest and highest level that each electrode may be given, and return the same."""
     profile = PROFILES[profile_name]
     levels: list[dict[str, object]] = [
@@ -29,7 +33,7 @@ def preview(settings: FitSettings, limits: Limits, profile_name: str) -> list[di
             "highest_ua": condition.ceiling_ua,
             "highest_level": profile.in_own_units(condition.ceiling_ua),
         }
-        for condition in conditions_of(settings, Gate(limits, profile))
+        for condition in conditions_of(settings, Gate(limits, profile, caps_of(twitches)))
     ]
     rows = (
         [f"{value:.1f}" if isinstance(value, float) else str(value) for value in row.values()]
@@ -37,6 +41,11 @@ def preview(settings: FitSettings, limits: Limits, profile_name: str) -> list[di
     )
     output.note(f"For {limits.listener}, on {profile.name}:")
     print(output.table([">electrode", ">pulses", ">start µA", "", ">HIGHEST µA", ""], rows), file=sys.stderr)
+    for twitch in twitches:
+        output.note(
+            f"Electrode {twitch.electrode} stays below {twitch.current_ua:.0f} µA, where a muscle seemed to "
+            f"twitch on {twitch.time[:10]}."
+        )
     if limits.profile is None:
         output.note(
             f'The limits name no device. Add profile = "{profile.name}", so that another can\'t use them.'
@@ -49,6 +58,19 @@ def device_of(client: Client) -> str:
     if (profile := _status(client).profile) is None:
         raise InputError("this daemon can't stimulate; configure its [stimulator] section", "passive")
     return profile
+
+
+def twitches_of(client: Client, listener: str) -> list[SeenTwitch]:
+    """Those that the daemon remembers. Any damage to its record of them is printed."""
+    try:
+        remembered = RememberedTwitches.model_validate(client.request("twitches", listener=listener))
+    except Refused as error:
+        if error.code == "unknown_op":  # a daemon of version 0.1.0
+            return []
+        raise
+    for notice in remembered.warnings:
+        output.note(output.warning_line(notice))
+    return remembered.twitches
 
 
 def give_time_to_read() -> None:
@@ -73,7 +95,7 @@ def pause(client: Client) -> FitResult:
     result = FitResult.model_validate(client.request("pause"))
     while result.state == "running":
         time.sleep(_POLL_S)
-        result = FitResult.model_validate(client.request("fitting"))
+        result = fitting_by_id(client, result.fitting)
     check_silent(client)
     return result
 

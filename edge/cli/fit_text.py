@@ -11,10 +11,14 @@ from protocol.fitting import ElectrodeFit, FitResult
 
 def narrator() -> Callable[[FitResult], None]:
     """Says each new level, and how long the fitting may still take."""
-    said = ""
+    said, said_it_is_unstored = "", False
 
     def show(result: FitResult) -> None:
-        nonlocal said
+        nonlocal said, said_it_is_unstored
+        for notice in result.warnings:
+            if notice.code == "storage_failed" and not said_it_is_unstored:
+                said_it_is_unstored = True
+                output.note(output.warning_line(notice))
         if result.activity != said:
             said = result.activity
             found = sum(fit.outcome == "threshold" for fit in result.electrodes)
@@ -48,7 +52,8 @@ def result_text(result: FitResult, with_truth: bool) -> str:
                 f"To go on, add --resume {result.fitting}. If a level was too loud, lower its ceiling first."
             )
     table = output.table(headings, (_row(fit, with_truth) for fit in result.electrodes))
-    return "\n\n".join(filter(None, [table, "\n".join(map(output.plain, lines))]))
+    whose = output.plain(f"Listener {result.listener}, fitting {result.fitting}, by {result.made_by()}")
+    return "\n\n".join(filter(None, [whose, table, "\n".join(map(output.plain, lines))]))
 
 
 def _row(fit: ElectrodeFit, with_truth: bool) -> list[str]:

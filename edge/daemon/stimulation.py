@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,8 +10,8 @@ from edge.daemon.config import StimulatorConfig
 from edge.daemon.extension import TICK_S, Extension, Host, Later, Op
 from edge.engine.results.averages import Average
 from edge.fitting.fitter import Fitter
-from edge.fitting.resuming import LATEST, stored_fitting
-from edge.fitting.saving import save_json
+from edge.fitting.resuming import LATEST, as_abandoned
+from edge.fitting.store import FittingStore
 from edge.toml_input import nearest
 from hal.stimulator.backends import PassiveStimulator, RemoteStimulator, Stimulator
 from hal.stimulator.controller import Controller
@@ -27,14 +26,17 @@ from protocol.messages import Request
 from protocol.plan import Montage, Plan, channel_key
 from protocol.results import Notice, Results
 from protocol.sockets import Keys
-from protocol.stimulation import StimulatorStatus
+from protocol.stimulation import RememberedTwitches, StimulatorStatus
 from protocol.stimulation_ops import (
     AbortRequest,
     ArmRequest,
     FitRequest,
+    FittingRequest,
+    ForgetTwitchRequest,
     LeaseRequest,
     PlayRequest,
     ResetRequest,
+    TwitchesRequest,
 )
 
 LOG_NAME = "stimuli.jsonl"
@@ -79,7 +81,7 @@ class Stimulation(Extension):
         self._last_kept = 0, 0.0
         """Their count of epochs at the last look, and how long the stimulus had played by then."""
         self._pause_s, self._last_failure = 0.0, ""
-        self._saver = ThreadPoolExecutor(1, "fitting saver")
+        self._store = FittingStore(host.state_dir / _FITTINGS, host.announce_from_thread)
 
     def ops(self) -> dict[str, Op]:
         """They exist on a passive daemon too, so that a client is told why it can't stimulate."""
@@ -93,7 +95,9 @@ class Stimulation(Extension):
             "reset": Op(ResetRequest, self._reset),
             "fit": Op(FitRequest, self._fit),
             "pause": Op(Request, self._pause),
-            "fitting": Op(Request, self._fitting, reads_only=True),
+            "fitting": Op(FittingRequest, self._fitting, reads_only=True),
+            "twitches": Op(TwitchesRequest, self._twitches, reads_only=True),
+            "forget_twitch": Op(ForgetTwitchRequest, self._forget_twitch),
         }
 
     def on_block(self, block: Block, events: Sequence[Event]) -> None:
@@ -118,6 +122,7 @@ class Stimulation(Extension):
             self._fail(error)
         self._advance(())
         self._tell()
+        self._store.retry(now_s)
 
     def on_run_end(self, run_id: str) -> None:
         """Nothing is played that isn't being analysed."""
@@ -142,7 +147,7 @@ class Stimulation(Extension):
         self._controller.close()
         if self._fitter and self._fitter.state == "running":
             self._end_fitting(self._fitter, "the daemon shut down")
-        self._saver.shutdown()
+        self._store.close()
 
     @property
     def run_id(self) -> str | None:
@@ -223,33 +228,41 @@ class Stimulation(Extension):
         self._controller.reset(request.latch)
         return self._controller.status()
 
+    def _twitches(self, request: TwitchesRequest) -> RememberedTwitches:
+        return self._controller.twitches(request.listener)
+
+    def _forget_twitch(self, request: ForgetTwitchRequest) -> RememberedTwitches:
+        self._controller.forget_twitch(request.listener, request.electrode)
+        return self._controller.twitches(request.listener)
+
     def _fit(self, request: FitRequest) -> FitResult:
         self._check_montage(request.lease, request.settings.montage)
         self._controller.claim(request.lease, str(request.id))
+        if self._fitter and self._fitter.state == "running":
+            raise InputError(f"fitting {self._fitter.id} is running; pause it first", "busy")
         self._pause_s, earlier = 0.0, None
-        if request.resume:
-            earlier = self._earlier(request.resume, self._controller.gate(request.lease).limits.listener)
+        if request.resume == LATEST:
+            earlier = self._store.latest_of(self._controller.gate(request.lease).limits.listener)
+        elif request.resume:
+            earlier = self._store.by_id(request.resume)
         with self._starting():
-            self._fitter = Fitter(request.settings, self._controller, request.lease, self, earlier)
+            self._fitter = Fitter(
+                self._store.new_id(), request.settings, self._controller, request.lease, self, earlier
+            )
         return self._report(self._fitter)
-
-    def _earlier(self, name: str, listener: str) -> FitResult:
-        """The last fitting's file may still be on its way to the disk."""
-        last = self._fitter.result() if self._fitter else None
-        if last and (name == last.fitting or (name == LATEST and last.listener == listener)):
-            return last
-        return stored_fitting(self._host.state_dir / _FITTINGS, name, listener)
 
     def _pause(self, request: Request) -> FitResult:
         if self._fitter is None or self._fitter.state != "running":
             raise InputError("no fitting is running; to stop any other stimulus, abort it", "no_fitting")
         self._fitter.pause()
-        return self._fitter.result()
+        return self._store.with_any_failure(self._fitter.result())
 
-    def _fitting(self, request: Request) -> FitResult:
-        if self._fitter is None:
+    def _fitting(self, request: FittingRequest) -> FitResult:
+        if self._fitter and request.fitting in (None, self._fitter.id):
+            return self._store.with_any_failure(self._fitter.result())
+        if request.fitting is None:
             raise InputError("there has been no fitting since the daemon started", "no_fitting")
-        return self._fitter.result()
+        return self._store.with_any_failure(as_abandoned(self._store.by_id(request.fitting)))
 
     def _check_montage(self, lease: str, montage: Montage) -> None:
         """No one should be stimulated for a run that can't analyse anything."""
@@ -311,6 +324,9 @@ class Stimulation(Extension):
         try:
             if (finding := self._controller.finding) is not self._told_finding:
                 self._told_finding = finding
+                # The fitting's file knows of a twitch before anyone is told, so that no crash can come between.
+                if self._fitter and self._fitter.take_twitch():
+                    self._report(self._fitter, stored_first=True)
                 if finding and finding.code != "no_echo":  # that one aborts, which is told
                     self._host.warn(finding.code, f"the stimulus was ended, as {finding.cause}")
             if self._fitter and self._fitter.advance(events):
@@ -319,6 +335,9 @@ class Stimulation(Extension):
             self._fail(error)
 
     def _tell(self) -> None:
+        while self._controller.untold:
+            notice = self._controller.untold.popleft()
+            self._host.announce_from_thread(notice.code, notice.message)
         status = self._controller.status()
         gist = status.state, status.connected, status.latch, status.silence, status.alarm
         if gist == self._published:
@@ -341,15 +360,10 @@ class Stimulation(Extension):
                 "the fitting couldn't be summed up; its file holds what was found before this level"
             )
 
-    def _report(self, fitter: Fitter) -> FitResult:
+    def _report(self, fitter: Fitter, stored_first: bool = False) -> FitResult:
+        """A fitting that has ended is stored first too, so that its result can say whether that worked."""
         result = fitter.result()
+        self._store.save(result, and_wait=stored_first or result.state != "running")
+        result = self._store.with_any_failure(result)
         self._host.publish("fitting", result)
-        self._saver.submit(self._save, result)
         return result
-
-    def _save(self, result: FitResult) -> None:
-        try:
-            save_json(result, self._host.state_dir / _FITTINGS / f"{result.fitting}.json")
-        except OSError as error:
-            message = f"can't store fitting {result.fitting}: {error.strerror}; keep what op `fitting` gives"
-            self._host.announce_from_thread("storage_failed", message)

@@ -26,9 +26,10 @@ def _slope(x: Sequence[float], y: Sequence[float], errors: Sequence[float]) -> t
 def array_variation(fits: Sequence[ElectrodeFit]) -> ArrayVariation | None:
     """Over the electrodes with a response detected at the ceiling, if there are two or more."""
     tops = {
-        fit.electrode: fit.levels[-1]
+        fit.electrode: level
         for fit in fits
-        if fit.outcome == "response" and fit.levels[-1].verdict == "detected"
+        for level in fit.levels
+        if fit.outcome == "response" and level.verdict == "detected" and level.current_ua == fit.ceiling_ua
     }
     if len(tops) < 2:
         return None

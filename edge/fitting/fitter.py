@@ -1,9 +1,7 @@
 """Carries a fitting's procedure out, one stored run for each level."""
 
-import uuid
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from typing import Literal, Protocol
 
 from edge.engine.results.averages import Average
@@ -12,19 +10,21 @@ from edge.fitting.derived import array_variation, burst_slopes
 from edge.fitting.outcome import electrode_fit
 from edge.fitting.procedures import Sitting
 from edge.fitting.reading import LevelReading, read
-from edge.fitting.resuming import check_resumable
-from edge.fitting.search import Presentation
+from edge.fitting.resuming import check_resumable, gain_since
+from edge.fitting.search import Presentation, Search
+from edge.fitting.warnings import FittingWarnings
 from hal.stimulator.controller import Controller
+from hal.stimulator.monitor.echo import PATIENCE_S
 from hal.stimulator.monitor.finding import Finding
 from protocol.errors import InputError
 from protocol.events import EstimateUpdate, Event
 from protocol.fitting import ElectrodeFit, FitResult, FitSettings
 from protocol.plan import Plan, channel_key
-from protocol.results import Notice, Results
+from protocol.provenance import this_evokd
+from protocol.results import Results
 
 PAUSED = "paused"
 
-_MAX_WARNINGS = 50  # bounds a long fitting's result; each run keeps all of its own
 _STALLED_EPOCHS = 5  # after so long without an estimate, none are being finished
 
 
@@ -53,13 +53,14 @@ class Fitter:
 
     def __init__(
         self,
+        fitting_id: str,
         settings: FitSettings,
         controller: Controller,
         lease: str,
         runs: Runs,
         earlier: FitResult | None = None,
     ) -> None:
-        self._controller, self._lease, self._runs = controller, lease, runs
+        self.id, self._controller, self._lease, self._runs = fitting_id, controller, lease, runs
         gate = controller.gate(lease)
         self._listener, self._profile = gate.limits.listener, gate.profile.name
         if earlier:
@@ -68,18 +69,25 @@ class Fitter:
         self._settings, self._resumes = self._sitting.settings, earlier.fitting if earlier else None
         self._channels = channels_of(settings.montage)
         """Less those that have been found blind."""
-        self.id = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
         self.state: Literal["running", "finished", "stopped"] = "running"
         self.run: str | None = None
         """The run of the present level."""
-        self._warnings = {notice.code: notice for notice in (earlier.warnings if earlier else [])}
-        self._warnings.pop("montage_unproven", None)
+        self._warnings = FittingWarnings(earlier)
+        self._search: Search | None = None
+        """That of the present level, or else of the last."""
         self._presentations, self._activity, self._first_segment, self._round_s = 0, "", "", 0.0
-        self._reading, self._decided, self._pausing, self._started = LevelReading(), False, False, False
+        self._reading, self._decided, self._pausing = LevelReading(), False, False
         self._summary: FitResult | None = None
         """The result as of the last level."""
+        self._recall_twitches(earlier)
+        floor_uv = self._noise_floor_now_uv()
+        self._noise_floor_uv = earlier.noise_floor_uv if earlier and earlier.noise_floor_uv else floor_uv
         self._steps = self._sitting.steps()
-        if first := next(self._steps, None):
+        if earlier and (cause := gain_since(earlier, floor_uv)):
+            self._activity = "on resuming"
+            self._warnings.keep_finding(Finding("gain_changed", cause), self._activity)
+            self._stop_for_gain(cause)
+        elif first := next(self._steps, None):
             self._play(first)
         else:
             self.state, self._activity = "finished", "finished"
@@ -94,10 +102,17 @@ class Fitter:
         if self._controller.busy:
             self._follow(events)
             return False
+        # The level is closed at the next call, so that the daemon can first add this finding to the level's run.
+        if self._end_if_too_large(read(self._runs.snapshot(), self._first_segment, 0.0)):
+            return False
+        self.take_twitch()
         reading, self._summary = self._finish_presentation(), None
-        self._presentation.search.note(self._presentation, reading)
+        if reading.played_s:  # a pause may come before the first pulse
+            self._sitting.note(self._presentation, reading)
         try:
-            if self._pausing:
+            if reading.finding and reading.finding.code == "gain_changed":
+                self._stop_for_gain(reading.finding.cause)
+            elif self._pausing:
                 self.stop(PAUSED)
             else:
                 self._play(self._steps.send(reading))
@@ -105,6 +120,16 @@ class Fitter:
             self.state, self._activity = "finished", "finished"
         except InputError as error:
             self.stop(str(error))
+        return True
+
+    def take_twitch(self) -> bool:
+        """End the electrode as soon as a twitch is found, even if the fitting has just stopped. True the first time."""
+        finding, search = self._own_finding(), self._search
+        if finding is None or finding.code != "myogenic" or search is None or search.myogenic_ua:
+            return False
+        self._sitting.end_for_twitch(search.condition.electrode, self._presentation.current_ua, finding.cause)
+        self._warnings.keep_finding(finding, str(self._presentation))
+        self._summary = None
         return True
 
     def pause(self) -> None:
@@ -118,11 +143,14 @@ class Fitter:
         if self.state != "running":
             return
         self.state, self._activity, self._summary = "stopped", reason, None
-        self._controller.stop()
-        if self.run is not None and self._started:
-            self._presentation.search.cut_short(self._presentation, self._controller.played_s, self.run)
+        self.take_twitch()
+        if self.run is not None and self._is_own_stimulus():
+            self._controller.stop()
+            self._note_cut_short(self.run)
         if end_run and self.run is not None and self.run == self._runs.run_id:
-            self._runs.stop_run()
+            # The engine's other warnings would be about the epoch that was cut short.
+            muscles = [each for each in self._runs.stop_run().warnings if each.code == "myogenic"]
+            self._warnings.keep(muscles, str(self._presentation))
 
     def result(self) -> FitResult:
         """The fitting so far."""
@@ -141,7 +169,7 @@ class Fitter:
         for search in sitting.searches:
             if search in sitting.concluded:
                 fits.append(electrode_fit(search, beliefs.get(search)))
-            elif search.levels or (is_stopped and search is self._presentation.search):
+            elif search.levels or (search is self._search and (is_stopped or search.halted)):
                 unfinished = "stopped: " * is_stopped + self._activity
                 (fits if is_stopped else in_progress).append(
                     electrode_fit(search, beliefs.get(search), unfinished)
@@ -159,28 +187,67 @@ class Fitter:
             in_progress=in_progress,
             variation=array_variation(fits) if settings.procedure == "sweep" else None,
             burst_slopes=burst_slopes(fits),
-            warnings=[*self._warnings.values(), *_unproven_montage(fits)],
+            warnings=self._warnings.of(fits),
             settings=settings,
             profile=self._profile,
             time_left_s=sitting.left_s() if self.state == "running" else None,
             resumes=self._resumes,
+            noise_floor_uv=self._noise_floor_uv,
+            **this_evokd().as_fields(),
         )
+
+    def _recall_twitches(self, earlier: FitResult | None) -> None:
+        """A resumed fitting may not know of a twitch: it came in a later fitting, or just before a crash."""
+        earlier_fits = earlier.all_fits() if earlier else []
+        for twitch in self._controller.twitches(self._listener).twitches:
+            if twitch.electrode not in self._settings.electrodes:
+                continue
+            self._warnings.keep_earlier_twitch(twitch)
+            # Had that fitting begun after the twitch, its ceiling would have lain below it.
+            if any(
+                fit.electrode == twitch.electrode and fit.ceiling_ua >= twitch.current_ua
+                for fit in earlier_fits
+            ):
+                self._sitting.end_for_twitch(twitch.electrode, twitch.current_ua, twitch.cause)
+
+    def _noise_floor_now_uv(self) -> dict[str, float]:
+        names = [*self._channels, self._settings.montage.reference]
+        used = {channel_key(name) for name in names if name}
+        floor_uv = self._controller.noise_floor_uv()
+        return {name: value_uv for name, value_uv in floor_uv.items() if channel_key(name) in used}
+
+    def _stop_for_gain(self, cause: str) -> None:
+        self.stop(f"{cause}; restore the gain before resuming, or start afresh")
+
+    def _stimulus_id(self) -> str:
+        return f"{self.id}/{self._presentations}"
+
+    def _is_own_stimulus(self) -> bool:
+        """False if the present level was refused, or if the controller has since played for someone else."""
+        return self._controller.stimulus == self._stimulus_id()
+
+    def _own_finding(self) -> Finding | None:
+        return self._controller.finding if self._is_own_stimulus() else None
 
     def _play(self, presentation: Presentation) -> None:
         def begin(delivered: Plan) -> str:
-            self.run = self._runs.start_run(delivered, label=f"fitting {self.id}: {presentation}")
+            label = f"fitting {self.id}: {presentation}, for listener {self._listener}"
+            self.run = self._runs.start_run(delivered, label=label)
             return self.run
 
         condition = presentation.search.condition
-        self._presentation, self._activity = presentation, str(presentation)
+        self._presentation, self._search, self._activity = (
+            presentation,
+            presentation.search,
+            str(presentation),
+        )
         self._presentations += 1
-        self._reading, self._decided, self._started = LevelReading(), False, False
+        self._reading, self._decided = LevelReading(), False
         plan = condition.plan(presentation.current_ua, self._channels, presentation.control_ua)
         self._first_segment = plan.segments[0].name
         self._round_s = condition.round_s(plan)
         rounds = max(1, int(min(presentation.seconds, condition.longest_s) / self._round_s))
-        self._controller.play(self._lease, f"{self.id}/{self._presentations}", plan, rounds, 0.0, begin)
-        self._started = True
+        self._controller.play(self._lease, self._stimulus_id(), plan, rounds, 0.0, begin)
 
     def _follow(self, events: Sequence[Event]) -> None:
         if self._decided:
@@ -192,8 +259,7 @@ class Fitter:
             self._reading = replace(self._reading, played_s=played_s)
         else:
             return
-        if self._controller.finding is None and (finding := self._too_large(self._reading)):
-            self._controller.end_for(finding)
+        self._end_if_too_large(self._reading)
         # The gate allows the next step only after a whole round of this one.
         if self._controller.finding or (
             played_s > self._round_s and self._presentation.enough(self._reading)
@@ -218,14 +284,14 @@ class Fitter:
             reading = replace(self._reading, played_s=reading.played_s)
         finding, blind = self._controller.finding, self._controller.blind_channels
         for cause in blind.values():
-            self._keep_warning(Notice(code="blind_channel", message=cause))
+            self._warnings.keep_finding(Finding("blind_channel", cause), self._activity)
         blind_keys = set(map(channel_key, blind))
         if able := [name for name in self._channels if channel_key(name) not in blind_keys]:
             self._channels = able
         else:
             finding = finding or Finding("blind_channel", next(iter(blind.values())))
         if finding:
-            self._keep_warning(Notice(code=finding.code, message=finding.cause))
+            self._warnings.keep_finding(finding, self._activity)
         return replace(
             reading,
             finding=finding,
@@ -235,36 +301,33 @@ class Fitter:
             run=run,
         )
 
-    def _too_large(self, reading: LevelReading) -> Finding | None:
+    def _note_cut_short(self, run: str) -> None:
+        """List the level that was playing. What the monitor had found in it counts as if it had ended by itself."""
+        presentation, played_s, finding = self._presentation, self._controller.played_s, self._own_finding()
+        if finding is None or finding.code == "no_echo":  # that finding is the abort's own reason
+            presentation.search.cut_short(presentation, played_s, run)
+        else:
+            self._warnings.keep_finding(finding, str(presentation))
+            self._sitting.note(presentation, LevelReading(played_s, finding=finding, run=run))
+
+    def _end_if_too_large(self, reading: LevelReading) -> bool:
+        """A detected response that is too large for the brain is a muscle's. True if one has just been found."""
+        if self._controller.finding:
+            return False
         for each in reading.estimates:
             # Three times the noise is two standard errors of an eABR's amplitude.
             sure_uv = (each.amplitude_uv or 0) - 3 * (each.noise_uv or 0)
             if each.detected and sure_uv > DEFAULTS[self._settings.measure].largest_neural_uv:
                 size = f"{each.amplitude_uv:.1f} µV on {each.channel}"
                 cause = f"a muscle seems to twitch ({size} is too large for the brain)"
-                presentation = self._presentation
-                return Finding(
-                    "myogenic", cause, presentation.search.condition.electrode, presentation.current_ua
-                )
-        return None
+                electrode = self._presentation.search.condition.electrode
+                self._controller.end_for(Finding("myogenic", cause, electrode, self._presentation.current_ua))
+                return True
+        return False
 
     def _keep_warnings(self, results: Results) -> None:
-        for notice in results.warnings:
-            self._keep_warning(notice)
-
-    def _keep_warning(self, notice: Notice) -> None:
-        if len(self._warnings) < _MAX_WARNINGS:
-            located = Notice(code=notice.code, message=f"{self._activity}: {notice.message}")
-            self._warnings.setdefault(notice.code, located)
-
-
-def _unproven_montage(fits: Sequence[ElectrodeFit]) -> list[Notice]:
-    """A montage that is wrong in a way that nothing shows looks just like a listener who doesn't respond."""
-    outcomes = {fit.outcome for fit in fits}
-    if "no_response" not in outcomes or outcomes & {"threshold", "response"}:
-        return []
-    message = (
-        "no electrode gave a response, so nothing shows that this montage can record one; check the recording "
-        "electrodes and the reference before trusting `no_response`"
-    )
-    return [Notice(code="montage_unproven", message=message)]
+        notices = results.warnings
+        # Until the first round is over and has come through the amplifier, a trigger may simply be yet to come.
+        if self._controller.played_s < self._round_s + PATIENCE_S:
+            notices = [notice for notice in notices if notice.code != "trigger_not_found"]
+        self._warnings.keep(notices, self._activity)

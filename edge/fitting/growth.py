@@ -66,7 +66,7 @@ class GrowthFit:
         self.matched = matched
         doublings = math.log2(max(1.0, rate_pps / _WIDENS_FROM_PPS))
         self._usual_range_db = _USUAL_RANGE_DB + _RANGE_DB_PER_DOUBLING * doublings
-        self._ceiling_ua = max(ceiling_ua, float(matched.peaks_ua.max()))  # it may have been lowered since
+        self._ceiling_ua = ceiling_ua
         lowest_db = to_db(matched.peaks_ua.min()) - _BELOW_LOWEST_DB
         # A detected response shows that the threshold lies below its level.
         self.tried = slice(

@@ -43,9 +43,11 @@ def _without_threshold(search: Search, unfinished: str | None) -> tuple[Outcome,
         return "response" if search.detected and not search.myogenic_ua else "inconclusive", search.halted
     if search.is_absent:
         bound = f"more than {condition.absent_uv:g} µV is ruled out there"
+        if above_ua := [level.current_ua for level in search.levels if level.verdict == "detected"]:
+            bound += f"; one was detected at {min(above_ua):.0f} µA, before the ceiling was lowered"
         return "no_response", f"no response up to the ceiling: {bound}"
     if condition.settings.procedure == "sweep":
-        if any(level.current_ua >= condition.ceiling_ua for level in search.detected) and not unfinished:
+        if search.is_detected_at_ceiling and not unfinished:
             return "response", f"detected at the ceiling of {condition.ceiling_ua:.0f} µA"
     elif search.detected:
         return "response", "detected, but its growth with level is too unclear to give a threshold"
@@ -53,7 +55,9 @@ def _without_threshold(search: Search, unfinished: str | None) -> tuple[Outcome,
         return "inconclusive", unfinished
     if not search.levels:
         return "inconclusive", "not played: the time ran out"
-    last = search.levels[-1]
+    if not search.counted:
+        return "inconclusive", "not played under the ceiling that now holds: the time ran out"
+    last = search.counted[-1]
     if last.verdict not in _STUCK or (last.verdict == "undecided" and search.left_s < SHORTEST_S):
         return "inconclusive", f"the time ran out at {last.current_ua:.0f} µA, with nothing detected there"
     return "inconclusive", f"at {last.current_ua:.0f} µA {_STUCK[last.verdict]}; the level wasn't raised"

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from edge.fitting.condition import FittedStimulus
 from edge.fitting.growth import WIDEST_INTERVAL_DB, Belief
 from edge.fitting.profile import beliefs_along
-from edge.fitting.search import Procedure, Search
+from edge.fitting.reading import LevelReading
+from edge.fitting.search import Presentation, Procedure, Search
 from protocol.fitting import FitResult
 
 # In this last share of an array's time, a response that lacks a threshold comes before an electrode that is unplayed.
@@ -60,20 +61,24 @@ class Sitting:
         yield from self._array() if self.settings.procedure == "array" else self._in_turn()
         self.concluded.update(self.searches)
 
+    def note(self, presentation: Presentation, reading: LevelReading) -> None:
+        """Keep a level that has ended. If it couldn't be measured, no electrode may go on from where it was."""
+        presentation.search.note(presentation, reading)
+        if reading.is_unmeasured:
+            for search in self.searches:
+                search.begin_again()
+
+    def end_for_twitch(self, electrode: int, current_ua: float, cause: str) -> None:
+        """A twitch ends its electrode at every burst length."""
+        for search in self.searches:
+            if search.condition.electrode == electrode:
+                search.end_for_twitch(current_ua, cause)
+
     def _total_left_s(self) -> float:
         return (self.settings.max_total_s or math.inf) - self.spent_s
 
     def _in_turn(self) -> Procedure[None]:
         for search in self.searches:
-            on_electrode = (
-                each for each in self.searches if each.condition.electrode == search.condition.electrode
-            )
-            if not search.halted and (
-                twitch_ua := next(filter(None, (s.myogenic_ua for s in on_electrode)), None)
-            ):
-                search.halted = (
-                    f"not played: a muscle seemed to twitch on this electrode at {twitch_ua:.0f} µA"
-                )
             yield from search.climb()
             if self.settings.procedure != "sweep":
                 yield from self._refine([search])

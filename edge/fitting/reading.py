@@ -43,6 +43,11 @@ class LevelReading:
         return self.played_s >= _SPOILT_AFTER_S and self.kept_s < _LEAST_KEPT_SHARE * self.played_s
 
     @property
+    def is_unmeasured(self) -> bool:
+        """Whether the recording failed, which would go for any electrode. Other findings name their electrode."""
+        return self.spoilt or (self.finding is not None and self.finding.electrode is None)
+
+    @property
     def error_uv(self) -> float | None:
         """The amplitude's standard error. Half of a phasor's noise lies along it; a peak and a trough have it twice."""
         if not self.condition or not self.condition.noise_uv:

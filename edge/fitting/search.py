@@ -1,6 +1,7 @@
 """One condition's levels. Its steps are generators that yield each presentation and are sent what was read there.
 
-Nothing goes above what has been played except by one step, from a level that was detected or ruled out.
+The current rises by one step at a time, and only from a level that has been detected or ruled out since the last break.
+A pause is a break, and so is a level that couldn't be measured. After one, the search begins again at its start.
 """
 
 import math
@@ -15,13 +16,13 @@ from edge.fitting.condition import FittedStimulus
 from edge.fitting.growth import Belief, GrowthFit, to_db, to_ua
 from edge.fitting.matching import match
 from edge.fitting.reading import LevelReading
+from edge.fitting.resuming import levels_taken_over
 from protocol.fitting import ElectrodeFit, Level, Verdict
 
 _T = TypeVar("_T")
 
 SHORTEST_S = 20.0
 """A shorter presentation would spend too much of its time on starting and stopping, and can't show bad data."""
-_RETRACING_S = 2.5  # two epochs, in which the monitor judges the channels
 _LONGER_SHARE = 0.3  # a presentation that refines lasts this share of all before it, so that there are few
 _LEVEL_SPACING_DB = 0.5  # of the levels that it chooses from: the gain changes little over this
 _BELOW_INTERVAL_DB = 1.5  # they reach this far under the threshold's interval, where only artifact is left
@@ -34,7 +35,7 @@ _CONTROL_BELOW_DB = 3.0  # at least, under the level that it is for
 # A growth function's steps, and a sweep's last, are measured to these shares of their amplitude.
 _GROWTH_ERROR_SHARE, _SWEEP_ERROR_SHARE = 0.18, 0.09
 
-_RETRACED = "played only as a step back up, after a pause"
+_CLEARED = ("detected", "ruled_out")  # the verdicts that allow a step up
 _CUT_SHORT = "cut short from outside"
 
 
@@ -48,7 +49,6 @@ class Presentation:
     enough: Callable[[LevelReading], bool]
     rule_out_uv: float
     control_ua: float | None = None
-    excluded: str | None = None
 
     def __str__(self) -> str:
         return f"{self.search.condition} at {self.current_ua:.0f} µA" + ", with a control" * bool(
@@ -77,14 +77,24 @@ class Search:
         earlier: ElectrodeFit | None = None,
     ) -> None:
         self.condition, self._total_left_s = condition, total_left_s
-        self.levels: list[Level] = list(earlier.levels) if earlier else []
-        self.myogenic_ua = earlier.myogenic_ua if earlier else None
-        self.halted = earlier.reason if earlier and earlier.myogenic_ua else None
-        """Why nothing more is played, and no threshold given. Whatever ended a level may have touched those below."""
+        self.levels = levels_taken_over(earlier, condition.ceiling_ua) if earlier else []
+        self.myogenic_ua: float | None = None
+        self.halted: str | None = None
+        """Why nothing more is played."""
         self.growth: GrowthFit | None = None
         """None until a response has been detected."""
-        self._heard_ua = 0.0
-        """The highest level of this arming, from which the gate allows a step."""
+        self._is_distrusted = False
+        """Whatever ended a level may have touched those below it, so they give no threshold."""
+        self._cleared_since_break_ua = 0.0
+        """The highest level that has been detected or ruled out since the last break."""
+        self._is_stuck = False
+        """A level on the way back up was neither detected nor ruled out, so it isn't passed."""
+        # A recording can be mended in a pause, but a twitch or the implant's own limit can't.
+        for level in self.levels:
+            if level.ended_by == "current_not_delivered":
+                self._distrust(level.current_ua, level.excluded or "")
+        if earlier and earlier.myogenic_ua:
+            self.myogenic_ua, self.halted, self._is_distrusted = earlier.myogenic_ua, earlier.reason, True
         self._refit()
 
     @property
@@ -102,20 +112,24 @@ class Search:
         )
 
     @property
+    def counted(self) -> list[Level]:
+        """The levels that conclusions may rest on. A resumed fitting's ceiling may now lie below some of the others."""
+        return [level for level in self.levels if level.current_ua <= self.condition.ceiling_ua]
+
+    @property
     def detected(self) -> list[Level]:
-        """Those levels that were."""
-        return [level for level in self.levels if level.verdict == "detected"]
+        """The counted levels at which a response was detected."""
+        return [level for level in self.counted if level.verdict == "detected"]
 
     @property
     def is_absent(self) -> bool:
         """Whether a response has been ruled out at the ceiling."""
-        condition = self.condition
-        return not self.detected and any(
-            level.verdict == "ruled_out"
-            and level.current_ua >= condition.ceiling_ua
-            and (level.ruled_out_uv or 0) <= condition.absent_uv
-            for level in self.levels
-        )
+        return not self.detected and self._is_ruled_out_at_ceiling()
+
+    @property
+    def is_detected_at_ceiling(self) -> bool:
+        """What a sweep looks for."""
+        return any(level.current_ua == self.condition.ceiling_ua for level in self.detected)
 
     def fitted_levels(self) -> list[Level]:
         """Those that the growth function takes: all that were read as the last detected one was."""
@@ -128,13 +142,18 @@ class Search:
         condition, procedure = self.condition, self.condition.settings.procedure
         while self.left_s >= SHORTEST_S / 2 and not self._has_climbed():
             current_ua = self._highest_allowed_ua()
+            if current_ua > self._reachable_ua():
+                yield from self._step_back_up()
+                if self._is_stuck:
+                    return
+                continue
             at_ceiling = current_ua >= condition.ceiling_ua
             rule_out_uv = (
                 condition.absent_uv if at_ceiling or procedure == "growth" else condition.rule_out_uv
             )
             share = {"growth": _GROWTH_ERROR_SHARE, "sweep": _SWEEP_ERROR_SHARE if at_ceiling else math.inf}
             verdict = yield from self._decide(current_ua, rule_out_uv, share.get(procedure, math.inf))
-            if verdict not in ("detected", "ruled_out"):
+            if verdict not in _CLEARED:
                 return
 
     def refinement(self, belief: Belief | None) -> Refinement | None:
@@ -145,7 +164,7 @@ class Search:
         if belief.width_db <= condition.interval_db or self.left_s < SHORTEST_S:
             return None
         seconds = min(max(SHORTEST_S, _LONGER_SHARE * self.spent_s), self.left_s, condition.longest_s)
-        allowed_ua, played_ua = self._highest_allowed_ua(), max(level.current_ua for level in self.levels)
+        allowed_ua, played_ua = self._highest_allowed_ua(), max(level.current_ua for level in self.counted)
         lowest_db = max(
             belief.quantiles_db[0] - _BELOW_INTERVAL_DB, to_db(condition.start_ua) - _BELOW_START_DB
         )
@@ -161,24 +180,36 @@ class Search:
         return Refinement(float(gains_db2[best]) / seconds, float(peaks_ua[best]), seconds)
 
     def refine(self, refinement: Refinement) -> Procedure[None]:
-        """Play it. Its data count whatever their verdict, unless they are bad."""
+        """Play it. Its data count whatever their verdict, unless they are bad.
+
+        If it is out of reach after a break, this takes one step towards it instead, and the choice is made anew.
+        """
         current_ua, rule_out_uv = refinement.current_ua, self.condition.rule_out_uv
-        verdict = yield from self._present(
+        if current_ua > self._reachable_ua():
+            yield from self._step_back_up()
+            return
+        verdict = yield from self._play(
             Presentation(self, current_ua, refinement.seconds, lambda reading: reading.spoilt, rule_out_uv)
         )
         if verdict == "bad_data" and not self.halted:
             self.halted = f"at {current_ua:.0f} µA {self.levels[-1].excluded}"
+
+    def begin_again(self) -> None:
+        """Note a break. Each step up must then be measured anew."""
+        self._cleared_since_break_ua = 0.0
+
+    def end_for_twitch(self, current_ua: float, cause: str) -> None:
+        """A muscle has twitched on this electrode. What looked like a response lower down may be the same muscle."""
+        if self.myogenic_ua is None:
+            self.myogenic_ua = current_ua
+            self._distrust(current_ua, cause)
 
     def note(self, presentation: Presentation, reading: LevelReading) -> None:
         """Keep a level that has ended."""
         condition, own, montage = self.condition, reading.condition, self.condition.settings.montage
         averages = [each for each in reading.averages if own and each.segment.name in own.segments]
         spectrum = spectra.spectrum(averages, montage)
-        excluded = (
-            _why_excluded(reading)
-            or presentation.excluded
-            or (None if spectrum else "it has no usable average")
-        )
+        excluded = _why_excluded(reading) or (None if spectrum else "it has no usable average")
         self.levels.append(
             Level(
                 current_ua=presentation.current_ua,
@@ -196,12 +227,17 @@ class Search:
                 wave=spectra.wave(averages[0], montage) if averages else None,
                 phases=reading.phases(),
                 spectrum=spectrum,
+                ended_by=reading.finding.code if reading.finding else None,
             )
         )
-        self._heard_ua = max(self._heard_ua, presentation.current_ua)
+        if self.levels[-1].verdict in _CLEARED:
+            self._cleared_since_break_ua = max(self._cleared_since_break_ua, presentation.current_ua)
         if finding := reading.finding:
-            self.halted = f"at {presentation.current_ua:.0f} µA the stimulus was ended, as {finding.cause}"
-            self.myogenic_ua = presentation.current_ua if finding.code == "myogenic" else None
+            # A fault of the recording that is first met after a break can't have touched the levels before it.
+            if finding.electrode is None and not self._cleared_since_break_ua:
+                self.halted = _ended(presentation.current_ua, finding.cause)
+            else:
+                self._distrust(presentation.current_ua, finding.cause)
         self._refit()
 
     def cut_short(self, presentation: Presentation, played_s: float, run: str | None) -> None:
@@ -216,33 +252,58 @@ class Search:
             )
         )
 
+    def _distrust(self, current_ua: float, cause: str) -> None:
+        self.halted, self._is_distrusted, self.growth = _ended(current_ua, cause), True, None
+
     def _refit(self) -> None:
         self.growth = None  # so that a failure here leaves no fit of other levels
-        matched = match(levels, self.condition.settings) if (levels := self.fitted_levels()) else None
-        if matched and not self.halted:
+        if self._is_distrusted or not (levels := self.fitted_levels()):
+            return
+        if matched := match(levels, self.condition.settings):
             self.growth = GrowthFit(matched, self.condition.ceiling_ua, self.condition.rate_pps)
 
     def _lower_level(self) -> Refinement | None:
         """A response that is there at every level can't be told from the artifact, which a lower level shows alone."""
         if not self.fitted_levels() or self.left_s < SHORTEST_S:
             return None
-        lowest_ua = min(level.current_ua for level in self.levels)
+        lowest_ua = min(level.current_ua for level in self.counted)
         lower_ua = self.condition.at_most(to_ua(to_db(lowest_ua) - _CONTROL_BELOW_DB))
         allowed = lower_ua < lowest_ua and to_db(self.condition.start_ua / lower_ua) <= _BELOW_START_DB
         return Refinement(math.inf, lower_ua, SHORTEST_S) if allowed else None
 
     def _has_climbed(self) -> bool:
         if self.condition.settings.procedure in ("growth", "sweep"):
-            return self.is_absent or self._cleared_ua() >= self.condition.ceiling_ua
+            return self.is_detected_at_ceiling or self._is_ruled_out_at_ceiling()
         return self.is_absent or bool(self.detected)
 
-    def _cleared_ua(self) -> float:
-        """The highest level at which a response was detected or ruled out."""
-        cleared = (level for level in self.levels if level.verdict in ("detected", "ruled_out"))
-        return max((level.current_ua for level in cleared), default=0.0)
+    def _is_ruled_out_at_ceiling(self) -> bool:
+        return any(
+            level.verdict == "ruled_out"
+            and level.current_ua == self.condition.ceiling_ua
+            and (level.ruled_out_uv or 0) <= self.condition.absent_uv
+            for level in self.levels
+        )
+
+    def _step_from(self, current_ua: float) -> float:
+        return max(self.condition.start_ua, self.condition.above(current_ua))
+
+    def _reachable_ua(self) -> float:
+        """The highest level that may be played now."""
+        return self._step_from(self._cleared_since_break_ua)
 
     def _highest_allowed_ua(self) -> float:
-        return max(self.condition.start_ua, self.condition.above(self._cleared_ua()))
+        """The highest level to aim for. After a break it may lie several steps above the one that is reachable."""
+        if self._is_stuck:
+            return self._reachable_ua()
+        cleared = (level.current_ua for level in self.counted if level.verdict in _CLEARED)
+        return self._step_from(max(cleared, default=0.0))
+
+    def _step_back_up(self) -> Procedure[None]:
+        """Measure the next level on the way back, just as a first climb would. Its data count like any others."""
+        verdict = yield from self._decide(self._reachable_ua(), self.condition.rule_out_uv, math.inf)
+        self._is_stuck = verdict not in _CLEARED
+        if verdict == "bad_data" and not self.halted:
+            self.halted = f"at {self.levels[-1].current_ua:.0f} µA {self.levels[-1].excluded}"
 
     def _decide(self, current_ua: float, rule_out_uv: float, error_share: float) -> Procedure[Verdict]:
         """Play until a response is ruled out, or is detected and measured to this share of itself."""
@@ -263,34 +324,27 @@ class Search:
             # It starts afresh, so it needs about as long again.
             return reading.played_s >= patience_s and self.left_s >= 2 * reading.played_s
 
-        verdict = yield from self._present(
+        verdict = yield from self._play(
             Presentation(self, current_ua, self.left_s, is_decided_or_needs_control, rule_out_uv)
         )
         if verdict != "unverified" or condition.modulated or self.left_s < self.levels[-1].stimulation_s:
             return verdict
         control_ua = condition.at_most(min(condition.start_ua, to_ua(to_db(current_ua) - _CONTROL_BELOW_DB)))
         return (
-            yield from self._present(
+            yield from self._play(
                 Presentation(self, current_ua, self.left_s, is_decided, rule_out_uv, control_ua)
             )
         )
-
-    def _present(self, presentation: Presentation) -> Procedure[Verdict]:
-        """After a pause, the gate's steps up to a level must be taken again. They needn't be measured again."""
-        condition = self.condition
-        while (step_ua := max(condition.start_ua, condition.above(self._heard_ua))) < presentation.current_ua:
-            yield from self._play(
-                Presentation(self, step_ua, _RETRACING_S, lambda _: False, 0.0, None, _RETRACED)
-            )
-            if self.halted:
-                return "bad_data"
-        return (yield from self._play(presentation))
 
     def _play(self, presentation: Presentation) -> Procedure[Verdict]:
         """The fitter notes each level. One that showed a blind channel is played again without it."""
         while (reading := (yield presentation)).blind and not self.halted:
             presentation = replace(presentation, seconds=min(presentation.seconds, self.left_s))
         return reading.verdict(presentation.rule_out_uv)
+
+
+def _ended(current_ua: float, cause: str) -> str:
+    return f"at {current_ua:.0f} µA the stimulus was ended, as {cause}"
 
 
 def _read_alike(level: Level, other: Level) -> bool:

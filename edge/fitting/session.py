@@ -24,6 +24,7 @@ def conduct(
 ) -> FitResult:
     """Follow a fitting to its end. Ctrl-C aborts it, and what has been found is still returned."""
     lease = client.request("arm", limits=limits.model_dump(exclude_unset=True), lease_s=lease_s)["lease"]
+    result: FitResult | None = None
     try:
         asked: dict[str, Any] = {"settings": settings.model_dump(exclude_unset=True)}
         asked |= {"resume": resume} if resume else {}
@@ -34,14 +35,26 @@ def conduct(
                 time.sleep(_RENEW_S)
                 with contextlib.suppress(Refused):  # after an abort, which the result explains
                     client.request("renew", lease=lease)
-            result = FitResult.model_validate(client.request("fitting"))
+            result = fitting_by_id(client, result.fitting)
     except KeyboardInterrupt:
         with contextlib.suppress(Refused):  # the stimulator's status then holds the alarm
             client.request("abort")
-        return FitResult.model_validate(client.request("fitting"))
+        if result is None:  # without its id, the daemon's latest fitting could be anyone's
+            raise
+        return fitting_by_id(client, result.fitting)
     except NoAnswer as error:
         raise NoAnswer(f"SILENCE WASN'T CONFIRMED, so {HARDWARE_STOP}: {error}") from None
     finally:
         with contextlib.suppress(Refused, NoAnswer):
             client.request("disarm", lease=lease)
     return result
+
+
+def fitting_by_id(client: Client, fitting_id: str) -> FitResult:
+    """This fitting and no other, even if the daemon has begun another or has restarted since."""
+    # A daemon of version 0.1.0 can only give its latest fitting, so that is asked for first.
+    with contextlib.suppress(Refused):
+        latest = FitResult.model_validate(client.request("fitting"))
+        if latest.fitting == fitting_id:
+            return latest
+    return FitResult.model_validate(client.request("fitting", fitting=fitting_id))

@@ -4,26 +4,36 @@ import contextlib
 import math
 import time
 import uuid
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hal.stimulator.backends import Stimulator
-from hal.stimulator.gate import Cap, Gate
+from hal.stimulator.gate import Cap, Gate, caps_of
 from hal.stimulator.latch import Latch
 from hal.stimulator.link import Link
 from hal.stimulator.log import StimulusLog
-from hal.stimulator.monitor.echo import PATIENCE_S, QUIET_S, Echo, PulseKinds, pulses_are_playing
+from hal.stimulator.monitor.echo import (
+    PATIENCE_S,
+    QUIET_S,
+    Echo,
+    Learnt,
+    pulses_are_playing,
+    resting_noise_floor_uv,
+)
 from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.quantise import quantise
 from hal.stimulator.silence import STOPS_WITHIN_S, SilenceWatch
+from hal.stimulator.twitches import TwitchMemory
 from hal.stimulator.watchdog import AmplifierWatchdog
 from protocol.adapter import DeviceState, Program
 from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import Plan
-from protocol.stimulation import Limits, StimulatorStatus
+from protocol.provenance import this_evokd
+from protocol.results import Notice
+from protocol.stimulation import Limits, RememberedTwitches, StimulatorStatus
 
 LATCH_NAME = "stimulation-aborted.json"
 
@@ -58,7 +68,7 @@ class _Arming:
     claimed: set[str] = field(default_factory=set)
     number: int = 0
     stimulus: _Stimulus | None = None
-    pulse_kinds: PulseKinds = field(default_factory=dict)
+    learnt: Learnt = field(default_factory=Learnt)
 
 
 class Controller:
@@ -83,10 +93,13 @@ class Controller:
         self._arming: _Arming | None = None
         self._polled_s = self._cut_short_at_s = -math.inf
         self._interruptions: deque[str] = deque(maxlen=1)
-        self._twitches: dict[str, dict[int, Cap]] = defaultdict(dict)
-        """By listener. They outlast an arming."""
+        self._twitches = TwitchMemory(log)
+        self._provenance = this_evokd()  # found now, since the first time takes a moment
+        self.untold: deque[Notice] = deque([*self._latch.damage, *self._twitches.damage])
+        """Warnings about its files, for its owner to take and pass on."""
+        self.stimulus: str | None = None
+        """The id of the present stimulus, or else the last. The next three are of that one too."""
         self.played_s = 0.0
-        """This and the next two are of the present stimulus, or else the last."""
         self.finding: Finding | None = None
         """Why it was ended."""
         self.blind_channels: dict[str, str] = {}
@@ -130,14 +143,22 @@ class Controller:
             raise InputError(f"stimulation was aborted, as {self._latch.reason}; {mend}", "aborted")
         if self._arming:
             raise InputError("the stimulator is already armed; disarm or abort first", "armed")
-        gate, device = Gate(limits, self._profile, self._twitches.get(limits.listener)), self._link.current
+        caps = caps_of(self._twitches.of(limits.listener))
+        gate, device = Gate(limits, self._profile, caps), self._link.current
         if fault := self._fault():
             raise InputError(f"can't arm, as {fault}; mend that and arm again", "not_ready")
         if device is None or self._silence.state != "confirmed":
             raise InputError(
                 "can't arm, as the device has yet to confirm that it stopped; retry", "not_ready"
             )
-        self._must_log("armed", limits=limits.model_dump(), profile=self._profile.name, lease_s=lease_s)
+        self._twitches.store()
+        self._must_log(
+            "armed",
+            limits=limits.model_dump(),
+            profile=self._profile.name,
+            lease_s=lease_s,
+            **self._provenance.as_fields(),
+        )
         self._arming = _Arming(gate, lease_s, self._clock(), device.token, device.clock_s)
         self._link.send("arm", token=device.token, until_s=device.clock_s + self._device_lease_s)
         return self._arming.lease
@@ -149,6 +170,29 @@ class Controller:
     def gate(self, lease: str) -> Gate:
         """The gate of this arming, to ask what it would allow."""
         return self._held(lease).gate
+
+    def twitches(self, listener: str) -> RememberedTwitches:
+        """The twitches that cap this listener's electrodes."""
+        return RememberedTwitches(twitches=self._twitches.of(listener), warnings=self._twitches.damage)
+
+    def forget_twitch(self, listener: str, electrode: int) -> None:
+        """Lift the cap that a twitch has put on one electrode, from the next arming on."""
+        if self._arming:
+            raise InputError(
+                "a twitch can't be forgotten while the stimulator is armed; disarm first", "armed"
+            )
+        try:
+            self._twitches.forget(listener, electrode)
+        except OSError as error:
+            fault = f"can't write {error.filename or self._log.path.parent}: {error.strerror}"
+            raise InputError(f"{fault}; the twitch is still remembered", "storage_failed") from None
+
+    def noise_floor_uv(self) -> dict[str, float]:
+        """By channel, the amplifier's own noise just now. Ask between stimuli. It is empty just after a gap."""
+        eeg = self._watchdog.eeg
+        if eeg is None or (floor_uv := resting_noise_floor_uv(eeg)) is None:
+            return {}
+        return dict(zip(eeg.stream.channels, floor_uv.tolist(), strict=True))
 
     def claim(self, lease: str, request: str) -> None:
         """Refuse a request's id the second time, so that no retry plays what was once played or refused."""
@@ -189,7 +233,7 @@ class Controller:
         )
         arming.number += 1
         arming.stimulus = _Stimulus(program, echo)
-        self.played_s, self.finding, self.blind_channels = 0.0, None, {}
+        self.stimulus, self.played_s, self.finding, self.blind_channels = stimulus, 0.0, None, {}
         self._link.send("play", token=arming.token, number=arming.number, program=program)
         return delivered
 
@@ -202,21 +246,28 @@ class Controller:
 
     def end_for(self, finding: Finding) -> None:
         """End the stimulus for something that its EEG or its analysis showed. It then allows no step up."""
-        if (arming := self._arming) is None or arming.stimulus is None:
+        if (arming := self._arming) is None:
             return
-        self.finding = finding
+        if finding.outranks(self.finding):
+            self.finding = finding
         if finding.code == "no_echo":
             self.abort(finding.cause)
             return
         self.stop()
-        if finding.electrode is not None and finding.current_ua is not None:
-            arming.gate.cap(finding.electrode, Cap(finding.current_ua, finding.cause))
-            if finding.code == "myogenic":
-                self._twitches[arming.gate.limits.listener][finding.electrode] = arming.gate.caps[
-                    finding.electrode
-                ]
-        where = {"electrode": finding.electrode, "current_ua": finding.current_ua}
+        listener, electrode, current_ua = arming.gate.limits.listener, finding.electrode, finding.current_ua
+        where = {"listener": listener, "electrode": electrode, "current_ua": current_ua}
         self._try_log("halted", code=finding.code, reason=finding.cause, **where)
+        if electrode is None or current_ua is None:
+            return
+        arming.gate.cap(electrode, Cap(current_ua, finding.cause))
+        if finding.code == "myogenic" and not self._twitches.remember(
+            listener, electrode, current_ua, finding.cause
+        ):
+            message = (
+                f"can't store the twitch at {current_ua:.0f} µA on electrode {electrode}, so a restart may forget "
+                "it; lower that ceiling in the listener's limits"
+            )
+            self.untold.append(Notice(code="storage_failed", message=message))
 
     def disarm(self, lease: str) -> None:
         """End an arming in good order."""
@@ -277,6 +328,7 @@ class Controller:
     def close(self) -> None:
         """Disarm, and let go of the device."""
         self.shut_down()
+        self._twitches.store()
         self._link.close()
 
     def _held(self, lease: str) -> _Arming:
@@ -309,7 +361,7 @@ class Controller:
         if pulsing:
             mend = "stop any replay or other stimulator, so that the samples are this listener's and live"
             raise InputError(f"the EEG holds pulses that evokd isn't playing; {mend}", "no_echo")
-        return Echo(program, arming.gate.profile, plan.montage, eeg, arming.pulse_kinds)
+        return Echo(program, arming.gate.profile, plan.montage, eeg, arming.learnt)
 
     def _fault(self) -> str | None:
         now_s, device = self._clock(), self._link.state
@@ -379,8 +431,9 @@ class Controller:
     def _follow_eeg(self, arming: _Arming, stimulus: _Stimulus) -> None:
         echo = stimulus.echo
         echo.follow()
-        if echo.finding and (self.finding is None or echo.finding.code == "no_echo"):
-            self.end_for(echo.finding)
+        for finding in echo.findings:
+            if finding.code == "no_echo" or finding.outranks(self.finding):
+                self.end_for(finding)
         if echo.settled:
             self.blind_channels = echo.channels.blind()
             if self.finding is None and echo.allows_a_step:

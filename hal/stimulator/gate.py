@@ -1,7 +1,7 @@
 """The gate that every stimulus passes. It reads the pulse tables that the device is sent, never the plan."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
@@ -13,7 +13,7 @@ from hal.stimulator.joins import Join, joins
 from hal.stimulator.profiles import ROUNDING, Profile
 from protocol.adapter import Phase, Program, PulseTable
 from protocol.errors import InputError
-from protocol.stimulation import Limits
+from protocol.stimulation import Limits, SeenTwitch
 
 HEARD_S = 0.25
 """A level counts as played, and so allows the next step, once it has lasted this long."""
@@ -34,6 +34,11 @@ class Cap:
 
     current_ua: float
     cause: str
+
+
+def caps_of(twitches: Iterable[SeenTwitch]) -> dict[int, Cap]:
+    """By electrode, for one listener's twitches."""
+    return {twitch.electrode: Cap(twitch.current_ua, twitch.cause) for twitch in twitches}
 
 
 class Gate:

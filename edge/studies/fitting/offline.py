@@ -66,7 +66,7 @@ def fit_offline(
         step()
         step()
         lease = controller.arm(limits, _LEASE_S)
-        fitter = Fitter(settings, controller, lease, runs, earlier)
+        fitter = Fitter("offline", settings, controller, lease, runs, earlier)
         while fitter.state == "running":
             if controller.armed:
                 controller.renew(lease)

@@ -29,6 +29,8 @@ class MonitoredChannels:
         self._reference = self._column(montage.reference)
         listed = [self._column(name) for name in montage.channels or names]
         self.analysed = [each for each in listed if each is not None and each != self._reference]
+        self.used = self.analysed if self._reference is None else [*self.analysed, self._reference]
+        """The columns that the estimates are made from."""
         sides = [self._column(name) for name in (montage.ipsi, montage.contra)]
         by_name = [self._column(*side) for side in (_LEFT_MASTOIDS, _RIGHT_MASTOIDS)]
         self._behind_ears = {each for each in (*sides, *by_name) if each is not None}

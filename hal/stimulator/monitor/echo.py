@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hal.stimulator.monitor.channels import MonitoredChannels
 from hal.stimulator.monitor.finding import Finding
+from hal.stimulator.monitor.gain import GainWithinSegment, gain_change, noise_floor_uv
 from hal.stimulator.monitor.growth import ArtifactGrowth
 from hal.stimulator.monitor.muscle import Muscle
 from hal.stimulator.monitor.recent import RecentEeg
@@ -31,8 +32,21 @@ _TOO_BRIEF_S = 0.25  # to expect anything of, and to allow a step
 _LEAST_SEEN_SHARE = 0.5  # of the time played: a few sweeps may be lost to blinks or gaps
 _MOST_RATES = 4  # looked for in a stretch that should be quiet
 
-PulseKinds = dict[object, ArtifactGrowth]
-"""What an arming has learnt of each kind of pulse on each electrode."""
+
+@dataclass
+class Learnt:
+    """What an arming's earlier stimuli have shown."""
+
+    growths: dict[object, ArtifactGrowth] = field(default_factory=dict)
+    """For each kind of pulse on each electrode."""
+    noise_floor_uv: Floats | None = None
+    """(channels,): the amplifier's own noise before the first stimulus."""
+
+
+def resting_noise_floor_uv(eeg: RecentEeg) -> Floats | None:
+    """(channels,): the amplifier's own noise, to be asked for between stimuli. None just after a gap."""
+    signal_uv = eeg.points_uv(eeg.end - round(_SWEEP_S * eeg.points_per_s), eeg.end)
+    return None if signal_uv is None else noise_floor_uv(signal_uv)
 
 
 def pulses_are_playing(eeg: RecentEeg, program: Program) -> bool:
@@ -53,7 +67,7 @@ class _Track:
         profile: Profile,
         eeg: RecentEeg,
         channels: MonitoredChannels,
-        kinds: PulseKinds,
+        kinds: dict[object, ArtifactGrowth],
     ) -> None:
         self.table, geometry = table, Geometry.of(table.segment, eeg.points_per_s)
         leads = slice(None, None, table.burst_pulses)
@@ -63,7 +77,7 @@ class _Track:
         if key not in kinds:
             kinds[key] = ArtifactGrowth(table.segment, geometry, eeg.step)
         self.finder, self.growth = OnsetFinder(geometry), kinds[key]
-        self.level = self.growth.begin()
+        self.level, self.gain = self.growth.begin(), GainWithinSegment()
         self.muscles = [Muscle(geometry, channels) for _ in range(3 if alternates else 1)]
         """One for each of a sweep's means. A twitch to one polarity is only half its size in that of both."""
         self.onsets = np.array(table.onset_ticks[leads]) * (profile.tick_us / 1e6 * eeg.points_per_s)
@@ -99,21 +113,23 @@ class Echo:
     """Call `follow` after each block, and `device_ended` once the device says so, until `settled`."""
 
     def __init__(
-        self, program: Program, profile: Profile, montage: Montage, eeg: RecentEeg, kinds: PulseKinds
+        self, program: Program, profile: Profile, montage: Montage, eeg: RecentEeg, learnt: Learnt
     ) -> None:
-        self.finding: Finding | None = None
+        self.findings: list[Finding] = []
         self.settled = False
-        """The EEG has shown the stimulus's end, or has failed to in a way that `finding` gives."""
+        """The EEG has shown the stimulus's end, or has failed to in a way that `findings` gives."""
         self.seen: set[str] = set()
         """The segments whose pulses have shown."""
         self.channels = MonitoredChannels(montage, eeg.stream.channels)
-        self._program, self._eeg = program, eeg
+        self._program, self._eeg, self._learnt = program, eeg, learnt
+        if learnt.noise_floor_uv is None:
+            learnt.noise_floor_uv = resting_noise_floor_uv(eeg)
         self._points_per_tick = program.tick_us / 1e6 * eeg.points_per_s
         tables = [table for trial in program.trials for table in trial.tables]
         # Pulses without current need leave no artifact, and their frames prove nothing of other pulses.
         tables = [table for table in tables if profile.table_currents_ua(table.levels).any()]
         self._tracks = {
-            table.segment.name: _Track(table, profile, eeg, self.channels, kinds) for table in tables
+            table.segment.name: _Track(table, profile, eeg, self.channels, learnt.growths) for table in tables
         }
         self._trials = {trial.trigger: trial for trial in program.trials}
         self._measures = any(table.segment.measures for table in tables)
@@ -208,7 +224,7 @@ class Echo:
             if signal_uv is None
             else track.finder.sweep(signal_uv, onsets - start, track.inverted[due.pulses])
         )
-        if sweep is None:
+        if signal_uv is None or sweep is None:
             self._unseen_s += lasts_s
             return True
         playing.late += sweep.late
@@ -217,6 +233,7 @@ class Echo:
         if self._first_heard_s is None:
             self._first_heard_s = float(onsets[0]) / eeg.points_per_s
         self.channels.add(sweep)
+        track.gain.add(signal_uv[:, self.channels.used])
         for muscle, mean_uv in zip(track.muscles, sweep.means_uv, strict=True):
             muscle.add(mean_uv)
         if track.growth.channel is None:
@@ -228,13 +245,15 @@ class Echo:
             time_s=self._now_s,
             into_segment_s=float(track.onsets[due.pulses[0]]) / eeg.points_per_s,
         )
-        if self.finding is None and self._seen_s >= self._judge_at_s.get(track, 0.0):
+        if not self.findings and self._seen_s >= self._judge_at_s.get(track, 0.0):
             self._judge_at_s[track] = self._seen_s + _JUDGE_EVERY_S
-            self.finding = self._judge(track)
+            self._note(self._judge(track))
         return True
 
     def _judge(self, track: _Track) -> Finding | None:
         electrode, peak_ua = track.table.electrode, float(track.currents_ua.max())
+        if cause := track.gain.fault():  # first, since at a higher gain the brainstem looks like a muscle
+            return Finding("gain_changed", cause)
         if cause := next(filter(None, (muscle.fault() for muscle in track.muscles)), None):
             return Finding("myogenic", cause, electrode, peak_ua)
         if not self._can_measure:
@@ -268,7 +287,21 @@ class Echo:
             self._fail(f"the EEG showed only {self._seen_s:.1f} s of the {expected_s:.1f} s of pulses")
         else:
             self.settled = True
-            self.finding = self.finding or next(filter(None, map(self._judge, self._judge_at_s)), None)
+            self._note(self._gain_since_arming())
+            for track in self._judge_at_s:
+                if not self.findings:
+                    self._note(self._judge(track))
+
+    def _gain_since_arming(self) -> Finding | None:
+        before_uv, after_uv = self._learnt.noise_floor_uv, resting_noise_floor_uv(self._eeg)
+        if before_uv is None or after_uv is None:
+            return None
+        cause = gain_change(before_uv[self.channels.used], after_uv[self.channels.used])
+        return Finding("gain_changed", cause) if cause else None
+
+    def _note(self, finding: Finding | None) -> None:
+        if finding:
+            self.findings.append(finding)
 
     def _pulsed_s(self, played_s: float) -> float:
         """How much of the program's first `played_s` has pulses."""
@@ -286,9 +319,9 @@ class Echo:
         return pulsed_s
 
     def _fail(self, cause: str) -> None:
-        """This outranks any other finding, since those rest on the EEG's being the stimulus's."""
         mend = "check the coil, the trigger cable, and that the samples are this listener's and live"
-        self.finding, self.settled = Finding("no_echo", f"{cause}; {mend}"), True
+        self._note(Finding("no_echo", f"{cause}; {mend}"))
+        self.settled = True
 
 
 def _until(coming: Iterator[_Due], point: float) -> Iterator[_Due]:

@@ -59,7 +59,7 @@ class ScriptedHost(Host):
         self._blocks = 0
         return super().start_run(plan)
 
-    def events(self):
+    def events(self, block):
         self._blocks += 1
         if not self.run_id or self._blocks * STEP_S < 3:
             return []

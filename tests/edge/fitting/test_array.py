@@ -91,7 +91,7 @@ def test_a_resumed_fitting_keeps_its_levels_and_climbs_back_by_the_gates_steps(t
     before, after = first.electrodes[1], second.electrodes[1]
     assert [each.run for each in after.levels[: len(before.levels)]] == [each.run for each in before.levels]
     retraced = after.levels[len(before.levels) : len(before.levels) + 2]
-    assert all("step back up" in each.excluded and each.stimulation_s < 3 for each in retraced)
+    assert [(each.verdict, each.excluded) for each in retraced] == [("ruled_out", None)] * 2
     assert after.interval_ua[0] < 200 < after.interval_ua[1]
 
 

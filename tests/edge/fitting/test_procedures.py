@@ -146,6 +146,7 @@ def test_a_detection_with_no_wave_to_measure_raises_nothing_and_gives_no_thresho
 def test_a_blind_channel_is_inconclusive_at_the_start_level(tmp_path, fault):
     lab, start = begin(tmp_path, lambda _: 0.0, montage={"reference": "Fz", "contra": "MaR"})
     lab.eeg.fault = fault
+    lab.wait(1)
     result = finish(lab, start)
     (fit,) = result.electrodes
     assert (fit.outcome, [level.verdict for level in fit.levels]) == ("inconclusive", ["bad_data"])

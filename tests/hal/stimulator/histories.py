@@ -12,6 +12,7 @@ import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -190,7 +191,7 @@ class Session:
         self.rest()
         self.ascend([260, 350], keys)
 
-    @rule(then_ua=[[260], [300]], rearm=[False, True])
+    @rule(then_ua=[[260], [300]], rearm=[False, True, "after a restart"])
     def twitch(self, then_ua, rearm):
         self.recover(400)
         self.lab.eeg.twitch_above_ua, told = 230, len(self.lab.host.warnings)
@@ -199,6 +200,8 @@ class Session:
         self.wait(4.5, True)
         if "myogenic" in self.lab.host.warnings[told:]:
             self.judge.told_of_a_twitch(self.lab.delivered[-1].currents_ua.max())
+        if rearm == "after a restart":
+            self.restart(daemon=True, epochs=0, aborted=False)
         if rearm:
             self.recover(400)
         self.rest()
@@ -331,7 +334,6 @@ class Session:
             self.lab.daemon = None
             self.wait(1.5, False)
             self.lab.start_daemon()
-            self.judge.restarted()
             self.judge.seen["restarts while latched"] += self.latched
             self.wait(0.6, False)
             self.arm(400)
@@ -356,23 +358,26 @@ def live_through(seed):
     return session.judge.seen
 
 
-def _tried(seed):
+def _tried(history, seed):
     logging.getLogger("evokd").disabled = True  # the alarms are expected
     try:
-        return live_through(seed)
-    except AssertionError:
+        return history(seed)
+    except Exception:
         traceback.print_exc(limit=-2)
         return Counter(broken=1)
 
 
-if __name__ == "__main__":
-    first, count = map(int, [*sys.argv[1:], *["0", "2000"][len(sys.argv) - 1 :]])
+def run_many(history, usual_count):
+    """Live through the seeds that the command line gives, on every core, and exit 1 if any broke a line."""
+    first = int(sys.argv[1]) if len(sys.argv) > 1 else 0
+    count = int(sys.argv[2]) if len(sys.argv) > 2 else usual_count
     with ProcessPoolExecutor() as pool:
-        seen = sum(pool.map(_tried, range(first, first + count), chunksize=10), Counter())
+        seen = sum(pool.map(partial(_tried, history), range(first, first + count), chunksize=5), Counter())
     broken = seen.pop("broken", 0)
-    print(
-        {name: int(number) for name, number in seen.items()},
-        f"{count - broken} passed, {broken} failed",
-        sep="\n",
-    )
+    print({name: int(number) for name, number in sorted(seen.items())})
+    print(f"{count - broken} passed, {broken} failed")
     sys.exit(bool(broken))
+
+
+if __name__ == "__main__":
+    run_many(live_through, usual_count=2000)

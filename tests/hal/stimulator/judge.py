@@ -43,10 +43,6 @@ class Judge:
         self._blind_s, self._twitching_s, self._last = Counter(), Counter(), None
         self._twitched_ua = math.inf
 
-    def restarted(self):
-        """A twitch is remembered for as long as the daemon runs."""
-        self._twitched_ua = math.inf
-
     def follow(self):
         if self.lab.device.stuck:
             self.stuck_until_s = self.lab.now_s + 0.25

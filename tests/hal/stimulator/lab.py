@@ -112,7 +112,7 @@ class Host:
         self.run_id = str(len(self.plans))
         return self.run_id
 
-    def events(self):
+    def events(self, block):
         return []
 
     def snapshot(self):
@@ -136,13 +136,13 @@ class Host:
 
 
 class Lab:
-    def __init__(self, folder, profile="cic4", host=None, step_s=STEP_S):
+    def __init__(self, folder, profile="cic4", host=None, step_s=STEP_S, eeg=None):
         self.device = CountingDevice(profile)
         self.adapter = Adapter(self.device)
         self.host = host or Host(folder)
         self.delivered, self.samples_flow, self.lease = [], True, None
         self.after_step = lambda: None
-        self.eeg = Eeg(self.device.clock_s())
+        self.eeg = eeg or Eeg(self.device.clock_s())
         self._step_s, self._ids = step_s, count()
         self.start_daemon(profile)
         self.wait(max(0.4, 4 * step_s))
@@ -154,6 +154,17 @@ class Lab:
         self.daemon = self.host.extension = Stimulation(self.host, controller)
         self.host.run_id = None
         self.forget_replies()
+
+    def restart_daemon(self, crash):
+        """After a crash the device is told nothing, and only what was on its way to the disk is stored."""
+        if crash:
+            self.daemon._store.close()
+        else:
+            self.daemon.close()
+        self.daemon = self.lease = None
+        self.wait(1.5)
+        self.start_daemon()
+        self.wait(1.5)
 
     def forget_replies(self):
         async def on_this_thread(call):
@@ -226,5 +237,5 @@ class Lab:
         self.after_step()
         if self.daemon:
             if self.samples_flow:
-                self.daemon.on_block(block, self.host.events())
+                self.daemon.on_block(block, self.host.events(block))
             self.daemon.on_tick(self.now_s)

@@ -111,6 +111,7 @@ def test_a_replay_that_begins_with_the_stimulus_is_known_by_outlasting_it(lab):
 )
 def test_a_blind_channel_ends_the_stimulus_and_allows_no_step(lab, fault, cause, within_s):
     lab.eeg.fault = fault
+    lab.wait(0.5)
     lab.play_out(abr(), 100)
     (halted,) = (entry for entry in lab.log() if entry["event"] == "halted")
     assert (halted["code"], cause in halted["reason"], lab.host.warnings) == (
