@@ -53,12 +53,12 @@ def analyze_array(
     return run_engine(plan_file.plan, recording, recording.notices).results()
 
 
-def analyze_raw(raw: Any, plan: PlanLike, *, triggers: Iterable[tuple[int, int]] | None = None) -> Results:
+def analyze_raw(raw: Any, plan: PlanLike, *, triggers: Iterable[Sequence[int]] | None = None) -> Results:
     """Analyse an `mne.io.Raw`, a piece at a time. It must be unfiltered: a filter spreads the artifact.
 
     Triggers come from the stim channel, or else from annotations that hold a code, unless `triggers` gives
-    pairs of (sample, code), counted from the first sample of `raw`. Channels in `info["bads"]` are left out,
-    and stretches annotated as `BAD` are gaps.
+    MNE's events, with all three columns, or pairs of (sample, code) counted from the first sample of `raw`.
+    Channels in `info["bads"]` are left out, and stretches annotated as `BAD` are gaps.
     """
     plan_file = _plan_file(plan)
     recording = _of_raw(raw, plan_file, triggers)
@@ -104,7 +104,7 @@ class Analysed:
         return f"<Analysed {self._findings.title!r}: {detected}; warnings: {', '.join(codes) or 'none'}>"
 
 
-def analyze(recording: Any, plan: PlanLike, *, triggers: Iterable[tuple[int, int]] | None = None) -> Analysed:
+def analyze(recording: Any, plan: PlanLike, *, triggers: Iterable[Sequence[int]] | None = None) -> Analysed:
     """Analyse what `analyze_file` or `analyze_raw` takes, and keep the waveforms too."""
     plan_file, listed = _plan_file(plan), None if triggers is None else list(triggers)
     if hasattr(recording, "get_data"):
@@ -147,7 +147,7 @@ def _listed(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
     return listed
 
 
-def _of_raw(raw: Any, plan_file: PlanFile, triggers: Iterable[tuple[int, int]] | None) -> RawRecording:
+def _of_raw(raw: Any, plan_file: PlanFile, triggers: Iterable[Sequence[int]] | None) -> RawRecording:
     recording = RawRecording(
         raw, triggers, TriggerRules.of(plan_file.plan), list(plan_file.channels.values())
     )

@@ -19,6 +19,12 @@ Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutra
 # These bound a run's memory. Each is several times what the papers' plans need.
 MAX_SEGMENTS, MAX_TRIAL_S, MAX_STEPS = 64, 120.0, 200_000
 
+UNSTORED_REFERENCE = (
+    "If the amplifier recorded against that electrode, the channels are referenced to it already: leave "
+    "montage.reference out. Don't name another in its place, which may cancel the response"
+)
+"""Advice for a plan whose reference isn't among the recorded channels."""
+
 
 def channel_key(name: str) -> str:
     """What makes two channel names the same: case and spaces don't count."""

@@ -35,7 +35,9 @@ def run(args: argparse.Namespace) -> int:
         print(plain(f"Filtered by {each}: {listed(each.channels)}"))
     if len(found.trigger_channels) > 1:
         print(
-            plain(f"Trigger channels: {', '.join(found.trigger_channels)}; rig.trigger_channel chooses one")
+            plain(
+                f"Sources of triggers: {', '.join(found.trigger_channels)}; rig.trigger_channel chooses one"
+            )
         )
     if found.triggers:
         print(plain(f"Triggers are from {found.trigger_source}"))

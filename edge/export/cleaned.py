@@ -17,7 +17,7 @@ _HELD_SAMPLES = 1024
 
 def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> list[Notice]:
     """Run the engine and store its signal. Each trigger goes to the nearest sample at the lower rate."""
-    engine, merger = Engine(plan, signal=True), _Merger(writer)
+    engine, merger = Engine(plan, signal=True), _Merger(writer, plan.trigger_codes)
     stream_id = None
     for block in blocks:
         if block.stream.id != stream_id:
@@ -30,8 +30,8 @@ def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> lis
 
 
 class _Merger:
-    def __init__(self, writer: BdfWriter) -> None:
-        self._writer = writer
+    def __init__(self, writer: BdfWriter, planned_codes: set[int]) -> None:
+        self._writer, self._planned_codes = writer, planned_codes
         self._signals: deque[Signal] = deque()
         self._triggers: list[Trigger] = []
 
@@ -52,9 +52,13 @@ class _Merger:
             Trigger(round((trigger.sample - form.centre_samples) / form.decimation), trigger.code)
             for trigger in self._triggers
         ]
-        status = TriggerTrack(moved, form.sample_rate_hz).words(first, len(signal.values_uv))
+        track = TriggerTrack(moved, form.sample_rate_hz, self._planned_codes)
+        status = track.words(first, len(signal.values_uv))
+        # Earlier triggers are kept for a while, since they settle where a crowded one is drawn.
         self._triggers = [
-            trigger for trigger, at in zip(self._triggers, moved, strict=True) if at.sample >= first
+            trigger
+            for trigger, at in zip(self._triggers, moved, strict=True)
+            if at.sample >= first - _HELD_SAMPLES
         ]
         stream = Stream(form.stream, form.sample_rate_hz, form.channels, 1.0)
         self._writer.write(Block(stream, first, signal.values_uv, status))

@@ -10,7 +10,7 @@ from typing import Self
 
 from edge.toml_input import Location, nearest, parse_toml, place, read_text
 from protocol.errors import InputError
-from protocol.plan import Plan, channel_key
+from protocol.plan import UNSTORED_REFERENCE, Plan, channel_key
 
 __all__ = ["PlanFile", "example", "example_text", "examples"]
 
@@ -73,12 +73,17 @@ class PlanFile:
         """Raise InputError if the plan names a channel that `source` doesn't have."""
         keys = set(map(channel_key, available))
         for location, name in self.channels.items():
-            if channel_key(name) not in keys:
-                close = nearest(name, available)
-                more = ", ..." if len(available) > _LISTED_CHANNELS else ""
-                raise InputError(
-                    f"{place(self.name, self.text, location)}: {source} has no channel {name!r}; "
-                    + (f"did you mean {close!r}? It has " if close else "name one of ")
-                    + f"{', '.join(available[:_LISTED_CHANNELS])}{more}",
-                    "unknown_channel",
-                )
+            if channel_key(name) in keys:
+                continue
+            close = nearest(name, available)
+            more = ", ..." if len(available) > _LISTED_CHANNELS else ""
+            message = f"{place(self.name, self.text, location)}: {source} has no channel {name!r}; "
+            is_reference = location == ("montage", "reference")
+            if close:
+                message += f"did you mean {close!r}? It has "
+            else:
+                message += "it has " if is_reference else "name one of "
+            message += f"{', '.join(available[:_LISTED_CHANNELS])}{more}"
+            raise InputError(
+                f"{message}. {UNSTORED_REFERENCE}" if is_reference else message, "unknown_channel"
+            )

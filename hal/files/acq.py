@@ -1,5 +1,6 @@
 """A Biopac AcqKnowledge file, through bioread."""
 
+import re
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.files.channels import unique_names
+from hal.files.channels import named_apart
 from hal.files.clipping import clipped
 from hal.files.header import uv_per_unit
 from hal.files.libraries import damaged, library, quietly
@@ -23,6 +24,7 @@ from protocol.status_word import TRIGGER_BITS
 _DIGITAL_LINES = "Digital lines"
 """The label of the code that all digital channels make together."""
 _APPEND = "apnd"  # the marker at which acquisition was started again
+_SEGMENT_LABEL = re.compile(r"(segment|append)\s*\d+\b", re.IGNORECASE)
 _RAIL_COUNTS = 32767  # the converter has 16 bits
 _HIGH = 0.5  # a digital channel is 0 and 5 V, or 0 and 1
 _UNPACKED_BYTES = 1 << 20  # large enough that the calls cost nothing
@@ -39,14 +41,16 @@ class AcqRecording(MicrovoltRecording):
             # The markers follow the samples, so a file that is cut short has none, not even an empty list.
             if content is None or content.event_markers is None:
                 raise damaged(path, "its headers or its end can't be read as AcqKnowledge's")
-            names = [each.name.strip() or f"channel{n}" for n, each in enumerate(content.channels, 1)]
-            self._channels = dict(zip(unique_names(names), content.channels, strict=True))
+            if reader.is_compressed and len(reader.channel_compression_headers) < len(content.channels):
+                raise damaged(path, "it ends before its last channel")
+            names, label_notices = named_apart([each.name.strip() for each in content.channels], wanted, path)
+            self._channels = dict(zip(names, content.channels, strict=True))
             digital = [label for label in self._channels if label.casefold().startswith("digital")]
             offered = [
                 OfferedChannel(label, _rate_hz(each), _why_unusable(each), label in digital)
                 for label, each in self._channels.items()
             ]
-            roles = assign_roles(str(path), offered, wanted, rules)
+            roles = assign_roles(path, offered, wanted, rules)
             used = {*roles.eeg, *roles.lines}
             self._spools = {label: Spool(self._channels[label].dtype) for label in used}
             self._copy(file, reader)
@@ -56,6 +60,8 @@ class AcqRecording(MicrovoltRecording):
 
         self._eeg, samples = roles.eeg, min(len(self._spools[label]) for label in roles.eeg)
         super().__init__(path, roles.rate_hz, roles.eeg, samples)
+        # Digital channels all have one label by default, which needs no warning.
+        self.notices += [each for each in label_notices if "digital" not in each.message.casefold()]
         self.notices += roles.notices
         if blank := [label for label in roles.eeg if not self._channels[label].units.strip()]:
             message = f"the header gives no unit for {', '.join(blank)}, so µV is assumed"
@@ -66,11 +72,9 @@ class AcqRecording(MicrovoltRecording):
         # Markers count samples at the file's base rate.
         divider = self._channels[roles.eeg[0]].frequency_divider
         marks = [(round(each.sample_index / divider), each) for each in content.event_markers]
-        joins = {at for at, each in marks if each.type_code == _APPEND and at}
+        joins = {at for at, each in marks if _is_append(each) and at}
         self.spans = spans_between([Break(at, restart_at=0) for at in joins], samples, 0)
-        annotations = [
-            (at, each.text.strip() or each.type) for at, each in marks if each.type_code != _APPEND
-        ]
+        annotations = [(at, each.text.strip() or each.type) for at, each in marks if not _is_append(each)]
 
         self._digital = digital[: TRIGGER_BITS.bit_length()]
         lines = [self._line(label) for label in roles.lines]
@@ -78,6 +82,7 @@ class AcqRecording(MicrovoltRecording):
             fastest = max(line.relative_rate for line in lines if line.label in self._digital)
             lines.insert(0, Line(_DIGITAL_LINES, relative_rate=fastest))
         self.find_triggers(rules, lines, annotations)
+        self.restore_reference(wanted, {})
 
     @property
     def labels(self) -> list[str]:
@@ -143,6 +148,13 @@ class AcqRecording(MicrovoltRecording):
             while not unpacker.eof and (packed := unpacker.unconsumed_tail or file.read(_UNPACKED_BYTES)):
                 spool.append(unpacker.decompress(packed, _UNPACKED_BYTES))
             spool.append(unpacker.flush())
+
+
+def _is_append(marker: Any) -> bool:
+    """Before AcqKnowledge 4 a marker has no type, and only the label that the program gives it shows what it is."""
+    if marker.type_code is None:
+        return bool(_SEGMENT_LABEL.match(marker.text.strip()))
+    return bool(marker.type_code == _APPEND)
 
 
 def _rate_hz(channel: Any) -> float:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from protocol.results import Notice
 from protocol.rig import Rig
-from protocol.trigger_line import TriggerLine
+from protocol.trigger_line import TriggerLine, looks_analogue
 
 _WINDOW_S = 0.0173  # shorter than the pause between triggers, and no round number, so not in step with them
 # A line is active from this share of its largest swing, which must be this many times its noise's.
@@ -28,8 +28,12 @@ class AnalogueLine:
         self._label, summaries = label, []
         self.off_whole = 0.0
         """The furthest that a value lies from a whole number."""
+        self._least_noise = 0.0
+        """The converter's step, if the line is noisy. Quartiles can't show noise that is finer than that."""
         for piece in pieces:
             values = np.nan_to_num(piece.astype(np.float64))
+            if not self._least_noise and looks_analogue(values):
+                self._least_noise = float(np.diff(np.unique(values)).min())
             starts = np.arange(0, len(values), math.ceil(_WINDOW_S * sample_rate_hz))
             lowest, highest = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
             summaries.append(np.stack([values[starts], lowest, highest]))
@@ -40,7 +44,8 @@ class AnalogueLine:
         """How to read it, and what about that is in doubt."""
         lower, usual, upper = np.quantile(self._firsts, [0.25, 0.5, 0.75], method="lower").tolist()
         swing = max(float(self.highest.max()) - usual, float(self.lowest.min()) - usual, key=abs)
-        least_swing = _LEAST_SWING_NOISES * 2 * min(upper - usual, usual - lower) / _ACTIVE_SHARE
+        noise = 2 * max(min(upper - usual, usual - lower), self._least_noise)
+        least_swing = _LEAST_SWING_NOISES * noise / _ACTIVE_SHARE
         threshold, doubts = rig.trigger_threshold_uv, []
         if threshold is None:
             if abs(swing) <= least_swing:

@@ -36,7 +36,7 @@ class ArrayRecording(MicrovoltRecording):
         if rules.rig.trigger_channel:
             self.find_triggers(rules, [Line(name, is_voltage=True) for name in self._line_rows])
         else:
-            self.use_triggers(triggers)
+            self.use_triggers(triggers, rules)
 
     def read_uv(self, start: int, stop: int) -> NDArray[Any]:
         """(channels, stop - start)."""

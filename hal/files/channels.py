@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from hal.files.header import Header, HeaderSignal
 from hal.files.roles import OfferedChannel, choose_eeg
@@ -39,29 +40,34 @@ def _why_unusable(signal: HeaderSignal) -> str:
     return "" if signal.is_calibrated else "has an empty or unreadable physical or digital range"
 
 
+def named_apart(labels: Sequence[str], wanted: Sequence[str], path: Path) -> tuple[list[str], list[Notice]]:
+    """A name of its own for each channel, and a warning for each repeated label. A `wanted` one is refused."""
+    labels = [label or f"channel{number}" for number, label in enumerate(labels, 1)]
+    names, notices = unique_names(labels), []
+    renamed: dict[str, list[tuple[str, str]]] = {}
+    for label, name in zip(labels, names, strict=True):
+        if name != label:
+            renamed.setdefault(channel_key(label), []).append((label, name))
+    for key, pairs in renamed.items():
+        new_names = ", ".join(name for _, name in pairs)
+        message = f"the label {pairs[0][0]!r} is repeated, so its channels are {new_names}"
+        if key in map(channel_key, wanted):
+            raise InputError(f"in {path} {message}; name one of those in the plan")
+        notices.append(Notice(code="repeated_label", message=message))
+    return names, notices
+
+
 def choose_channels(
-    header: Header, wanted: Sequence[str], lines: Sequence[HeaderSignal], file_name: str
+    header: Header, wanted: Sequence[str], lines: Sequence[HeaderSignal], path: Path
 ) -> ChosenChannels:
     """`lines` carry triggers."""
     signals = [signal for signal in header.signals if signal not in lines and not signal.is_annotations]
-    labels = [signal.label or f"channel{number}" for number, signal in enumerate(signals, 1)]
-    every = dict(zip(unique_names(labels), signals, strict=True))
-    notices = []
-
-    renamed: dict[str, list[str]] = {}
-    for label, name in zip(labels, every, strict=True):
-        if name != label:
-            renamed.setdefault(channel_key(label), []).append(name)
-    for key, names in renamed.items():
-        message = f"the label {every[names[0]].label!r} is repeated, so its channels are {', '.join(names)}"
-        if key in map(channel_key, wanted):
-            raise InputError(f"in {file_name} {message}; name one of those in the plan")
-        notices.append(Notice(code="repeated_label", message=message))
-
+    names, notices = named_apart([signal.label for signal in signals], wanted, path)
+    every = dict(zip(names, signals, strict=True))
     offered = [
         OfferedChannel(name, header.rate_hz(signal), _why_unusable(signal)) for name, signal in every.items()
     ]
-    roles = choose_eeg(file_name, offered, wanted)
+    roles = choose_eeg(path, offered, wanted)
     notices += roles.notices
     used = {name: every[name] for name in roles.eeg}
     if blank := [name for name, signal in used.items() if not signal.unit]:

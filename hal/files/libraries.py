@@ -4,7 +4,9 @@ import importlib
 import io
 import logging
 import os
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -12,13 +14,19 @@ from typing import Any
 
 from protocol.errors import InputError
 
+_START_BYTES = 16  # enough for a format's name and version
 _QUOTED_CHARACTERS = 160  # of a library's own message, so that ours stays about a line
+
+
+def require_file(path: Path) -> None:
+    """Before any other error, which would mislead."""
+    if not path.exists():
+        raise InputError(f"there is no file {path}; check its name and folder")
 
 
 def library(module: str, path: Path, install: str = "'evokd[formats]'") -> Any:
     """The module that reading `path` needs. `install` is what pip must be given for it."""
-    if not path.exists():
-        raise InputError(f"there is no file {path}; check its name and folder")
+    require_file(path)
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -30,6 +38,22 @@ def damaged(source: str | Path, why: str) -> InputError:
     return InputError(f"{source} is damaged or cut short ({why}); copy or export it again")
 
 
+def unsupported(source: str | Path, why: str) -> InputError:
+    """The error for a file that may well be whole, but is of a kind that can't be read."""
+    return InputError(
+        f"{source} can't be read ({why}); export it as BDF or EDF from the program that wrote it"
+    )
+
+
+def check_start(path: Path, expected: bytes, kind: str) -> bytes:
+    """The file's first bytes, which must be those of its format."""
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES)
+    if not start.startswith(expected):
+        raise damaged(path, f"it doesn't begin as {kind} does")
+    return start
+
+
 def missing_companion(path: Path, name: str) -> InputError:
     """The error for a recording of several files that lacks one."""
     return InputError(f"{path} needs {name}, which is missing; put it in the same folder, under that name")
@@ -37,7 +61,7 @@ def missing_companion(path: Path, name: str) -> InputError:
 
 @contextmanager
 def failures_named(source: str | Path) -> Iterator[None]:
-    """A library may raise anything at bytes that it doesn't expect."""
+    """A library may raise anything at bytes that it doesn't expect, and only some errors show that they are wrong."""
     try:
         yield
     except InputError:
@@ -45,12 +69,18 @@ def failures_named(source: str | Path) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{error.filename or source} may not be read; change its permissions") from None
     except MemoryError:
-        raise InputError(f"{source} is damaged, or too large for its reader; export it as BDF") from None
-    except Exception as error:
-        if isinstance(error, FileNotFoundError):
-            name = os.path.basename(error.filename) if error.filename else f"another file ({_quoted(error)})"
-            raise missing_companion(Path(source), name) from None
+        raise unsupported(source, "its reader ran out of memory") from None
+    except FileNotFoundError as error:
+        name = os.path.basename(error.filename) if error.filename else f"another file ({_quoted(error)})"
+        raise missing_companion(Path(source), name) from None
+    except OSError as error:
+        if error.errno:  # the system's own failure, and not a library's complaint about the bytes
+            raise InputError(f"can't read {source}: {error.strerror}; check its path and its disk") from None
         raise damaged(source, _quoted(error)) from None
+    except (EOFError, struct.error, zlib.error) as error:
+        raise damaged(source, _quoted(error)) from None
+    except Exception as error:
+        raise unsupported(source, f"its reader stopped at: {_quoted(error)}") from None
 
 
 class _Errors(logging.Handler):

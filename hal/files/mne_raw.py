@@ -2,30 +2,31 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.files.annotations import GAP, PADDING, RESTART
+from hal.files.breaks import TimedText, breaks_and_markers, merged
 from hal.files.header import uv_per_unit
 from hal.files.libraries import failures_named
+from hal.files.line_triggers import LineTriggers
+from hal.files.markers import Marker
 from hal.files.recorded import MicrovoltRecording
 from hal.files.roles import OfferedChannel, assign_roles, idle_at_zero
 from hal.files.status import SCAN_SAMPLES
-from hal.files.timeline import Break, spans_between
+from hal.files.timeline import spans_between
 from hal.files.triggers import NO_RULES, Line, TriggerRules
 from hal.streams import check_rate
 from protocol.plan import channel_key
 from protocol.results import DeclaredFilter, Notice
+from protocol.rig import Rig
 from protocol.status_word import TRIGGER_BITS
 
 _VOLTAGE_TYPES = ("eeg", "eog", "emg", "ecg", "seeg", "ecog", "dbs", "bio")
 _VOLTS = 107  # FIFF_UNIT_V
 _COMPOSITES = ("sti101", "sti014", "status")  # they hold every line's bit, where STI001 holds one
-_JOINS = ("new segment", "boundary", "bad boundary", "edge boundary")  # BrainVision's, EEGLAB's and MNE's
 _WHOLE_TOLERANCE = 0.01  # wider than the rounding of a 16-bit code in float32
 
 
@@ -35,12 +36,16 @@ class RawRecording(MicrovoltRecording):
     def __init__(
         self,
         raw: Any,
-        triggers: Iterable[tuple[int, int]] | None = None,
+        triggers: Iterable[Any] | None = None,
         rules: TriggerRules = NO_RULES,
         wanted: Sequence[str] = (),
         source: str | Path = "the Raw",
+        notes: Sequence[TimedText] | None = None,
     ) -> None:
-        """Without `triggers`, they come from a trigger channel, or else from annotations that hold a code."""
+        """Without `triggers`, they come from a trigger channel, or else from annotations that hold a code.
+
+        `triggers` are pairs of (sample, code), or MNE's events. `notes` take the place of the Raw's annotations.
+        """
         rate_hz, samples = float(raw.info["sfreq"]), int(raw.n_times)
         check_rate(rate_hz, str(source))
         self._raw, self._types = raw, dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
@@ -48,37 +53,29 @@ class RawRecording(MicrovoltRecording):
             OfferedChannel(name, rate_hz, self._why_unusable(name, wanted), kind == "stim")
             for name, kind in self._types.items()
         ]
-        roles = assign_roles(str(source), offered, wanted, rules)
+        roles = assign_roles(source, offered, wanted, rules)
         self._eeg = roles.eeg
         super().__init__(source, rate_hz, roles.eeg, samples, _filters(raw.info, roles.eeg))
         self.notices += roles.notices
         if started := raw.info["meas_date"]:
             self.started = started.replace(tzinfo=None)
 
-        places = (np.asarray(raw.annotations.onset, np.float64) - raw.first_time) * rate_hz
-        lengths = np.nan_to_num(raw.annotations.duration) * rate_hz
-        breaks, marks = [], []
-        for place, length, text in zip(places, lengths, map(str, raw.annotations.description), strict=True):
-            if cut := _break(float(place), round(length), text, samples):
-                breaks.append(cut)
-            else:
-                marks.append((round(place), text))
-        self.spans = spans_between(_merged(breaks), samples, 0)
+        breaks, markers = breaks_and_markers(annotations_of(raw) if notes is None else notes, samples)
+        self.spans = spans_between(merged(breaks), samples, 0)
 
         self._scales: dict[str, float] = {}
+        labels = [label for label in roles.lines if rules.names_channel(label)] or roles.lines
+        labels.sort(key=lambda label: (channel_key(label) not in _COMPOSITES, self._types[label] != "stim"))
         if triggers is None:
-            labels = [label for label in roles.lines if rules.names_channel(label)] or roles.lines
-            labels.sort(
-                key=lambda label: (channel_key(label) not in _COMPOSITES, self._types[label] != "stim")
-            )
-            kept = self._are_kept([sample for sample, _ in marks])
-            annotations = [(at if ok else None, text) for (at, text), ok in zip(marks, kept, strict=True)]
-            self.find_triggers(rules, [self._line(label, rules) for label in labels], annotations)
+            self.find_triggers(rules, [self._line(label, rules) for label in labels], markers)
+            return
+        rows = list(triggers)
+        if rows and all(np.shape(row) == (3,) for row in rows):  # MNE's events
+            self.use_triggers([(row[0] - raw.first_samp, row[2]) for row in rows], rules)
         else:
-            self.use_triggers(triggers)
-        if (triggers is not None or not self.triggers.track) and (lost := self._triggers_left_out(rules)):
-            message = f"{lost} trigger(s) lie in a stretch that is marked BAD, and their trials are lost"
-            self.notices.append(Notice(code="trigger_outside_samples", message=message))
+            self.use_triggers(rows, rules)
+            if raw.first_samp:
+                self._check_origin(rows, [self._line(label, rules) for label in labels], markers)
 
     @property
     def labels(self) -> list[str]:
@@ -139,25 +136,29 @@ class RawRecording(MicrovoltRecording):
             flat &= not values.any()
         return flat
 
-    def _are_kept(self, samples: Sequence[int]) -> NDArray[np.bool_]:
-        """(samples,): whether each lies in a span."""
-        edges = [edge for span in self.spans for edge in (span.start, span.stop)]
-        return np.asarray(np.searchsorted(edges, samples, side="right") % 2 == 1)
+    def _check_origin(self, pairs: Sequence[Any], lines: Sequence[Line], markers: Sequence[Marker]) -> None:
+        """Warn of pairs that were cut from MNE's events, and so still count from `raw.first_samp`."""
+        first_samp, rate_hz = int(self._raw.first_samp), self.stream.sample_rate_hz
+        own = {marker.sample for marker in markers}
+        for line in lines:
+            found = LineTriggers(line, self.read_line, rate_hz, self._samples, Rig())
+            own |= {trigger.sample for trigger in found.triggers(self.read_line)}
+        as_given = sum(sample in own for sample, _ in pairs)
+        if sum(sample - first_samp in own for sample, _ in pairs) > max(as_given, len(pairs) / 2):
+            message = (
+                f"the triggers that were given lie {first_samp:,} samples after the Raw's own, which is "
+                "raw.first_samp; give MNE's events with all three columns, or subtract it"
+            )
+            self.notices.append(Notice(code="trigger_sources", message=message))
 
-    def _triggers_left_out(self, rules: TriggerRules) -> int:
-        """Those of a channel or a list that begin between the spans, where the engine won't see them."""
-        first = self.triggers.words(self.read_line, 0, 1)
-        if first is None:
-            return 0
-        idle, count = np.uint32(0 if self.triggers.track else first[0]), 0
-        starts, stops = [span.start for span in self.spans], [span.stop for span in self.spans]
-        for begin, end in zip([0, *stops], [*starts, self._samples], strict=True):
-            for start in range(begin, end, SCAN_SAMPLES):
-                words = self.triggers.words(self.read_line, max(0, start - 1), min(start + SCAN_SAMPLES, end))
-                assert words is not None
-                active = (words ^ idle) & rules.rig.trigger_mask != 0
-                count += int(np.count_nonzero(active[1:] & ~active[:-1])) + int(start == 0 and active[0])
-        return count
+
+def annotations_of(raw: Any) -> list[TimedText]:
+    """A Raw's annotations, in samples from its first."""
+    rate_hz, annotations = raw.info["sfreq"], raw.annotations
+    places = (np.asarray(annotations.onset, np.float64) - raw.first_time) * rate_hz
+    lengths = np.nan_to_num(annotations.duration) * rate_hz
+    described = zip(places.tolist(), lengths.tolist(), annotations.description, strict=True)
+    return [TimedText(place, round(length), str(text)) for place, length, text in described]
 
 
 def _filters(info: Any, channels: Sequence[str]) -> list[DeclaredFilter]:
@@ -172,33 +173,3 @@ def _filters(info: Any, channels: Sequence[str]) -> list[DeclaredFilter]:
             channels=tuple(channels), high_pass_hz=high_pass_hz or None, low_pass_hz=low_pass_hz or None
         )
     ]
-
-
-def _break(place: float, length: int, text: str, samples: int) -> Break | None:
-    """What an annotation at `place` samples says of the samples there, if anything."""
-    kind = text.partition("/")[0].casefold()
-    if kind in _JOINS or text.startswith(RESTART) or (text == PADDING and not length):
-        start = max(0, math.floor(place + 0.75))  # EEGLAB puts a join half a sample before the next stretch
-        # EEGLAB's duration is what was cut out, unless MNE has trimmed it to the data or it is a marker's one point.
-        if kind == "boundary" and 1 < length < samples - start - 1:
-            return Break(start, lost=length)
-        return Break(start, restart_at=0)
-    if text.startswith(GAP) and text.removeprefix(GAP).isdecimal():
-        return Break(round(place), length, int(text.removeprefix(GAP)))
-    if kind.startswith("bad"):
-        return Break(round(place), max(1, length), max(1, length))
-    return None
-
-
-def _merged(breaks: Sequence[Break]) -> list[Break]:
-    """Stretches that overlap are lost once, and joins at one sample, or at the very start, add no stream."""
-    merged, end, joined = [], 0, {0}
-    for cut in sorted(breaks, key=lambda cut: cut.start):
-        if cut.restart_at is None:
-            overlap = min(cut.filler, max(0, end - cut.start))
-            merged.append(replace(cut, lost=max(0, cut.lost - overlap)))
-            end = max(end, cut.start + cut.filler)
-        elif cut.start not in joined:
-            merged.append(cut)
-            joined.add(cut.start)
-    return merged

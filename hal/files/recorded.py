@@ -1,7 +1,7 @@
 """The amplifier interface for samples that are all there already, and most of a reader of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -11,9 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.amplifier import Amplifier
+from hal.files.bids import EventsTable, events_beside
+from hal.files.breaks import broken_further
+from hal.files.markers import Marker
+from hal.files.reference import padded, with_reference
 from hal.files.status import SCAN_SAMPLES, with_idle_start
 from hal.files.timeline import Span
-from hal.files.triggers import FileTriggers, Line, TriggerRules
+from hal.files.triggers import NO_RULES, FileTriggers, Line, TriggerRules
 from hal.streams import new_stream
 from protocol.block import Block, Stream
 from protocol.errors import InputError
@@ -68,6 +72,7 @@ class MicrovoltRecording(ABC):
     ) -> None:
         """`source` is the file, or a name for messages."""
         self._source, self._samples = str(source), samples
+        self._path = source if isinstance(source, Path) else None
         stream = new_stream(self._source, sample_rate_hz, channels, uv_per_count=1.0)
         file_name = source.name if isinstance(source, Path) else ""
         self.stream = replace(stream, file_name=file_name, filters=tuple(filters))
@@ -78,7 +83,7 @@ class MicrovoltRecording(ABC):
 
     @abstractmethod
     def read_uv(self, start: int, stop: int) -> NDArray[Any]:
-        """(channels, stop - start)."""
+        """(stored channels, stop - start)."""
 
     def read_line(self, label: str, start: int, stop: int) -> NDArray[Any]:
         """(stop - start,): one of the lines that `find_triggers` was given, in its own samples."""
@@ -88,20 +93,30 @@ class MicrovoltRecording(ABC):
         self,
         rules: TriggerRules,
         lines: Sequence[Line] = (),
-        annotations: Sequence[tuple[int | None, str]] = (),
+        markers: Iterable[tuple[int | None, str] | Marker] = (),
     ) -> None:
-        """Among channels that may carry them, likeliest first, and annotations: pairs of (sample, text)."""
+        """Among channels that may carry them, likeliest first, markers, and a BIDS table beside the file.
+
+        Set `spans` first. A marker is its sample and its text, and may name its source too.
+        """
         rate_hz = self.stream.sample_rate_hz
-        self.triggers = FileTriggers(
-            self._source, rate_hz, self._samples, rules, lines, self.read_line, annotations
-        )
+        table = events_beside(self._path, rate_hz, self._samples) if self._path else EventsTable()
+        self.spans = broken_further(self.spans, table.breaks)
+        self.triggers = FileTriggers(self._source, rate_hz, self._samples, self.spans, rules)
+        self.triggers.find(lines, self.read_line, [Marker(*each) for each in markers], table)
         self.notices += self.triggers.notices
 
-    def use_triggers(self, triggers: Iterable[tuple[int, int]]) -> None:
-        """From pairs of (sample, code)."""
-        self.triggers = FileTriggers.listed(
-            list(_checked(triggers, self._samples)), self.stream.sample_rate_hz
+    def use_triggers(self, triggers: Iterable[tuple[int, int]], rules: TriggerRules = NO_RULES) -> None:
+        """From pairs of (sample, code). Set `spans` first."""
+        self.triggers = FileTriggers(
+            self._source, self.stream.sample_rate_hz, self._samples, self.spans, rules
         )
+        self.triggers.use(list(_checked(triggers, self._samples)))
+        self.notices += self.triggers.notices
+
+    def restore_reference(self, wanted: Sequence[str], references: Mapping[str, str]) -> None:
+        """Add the amplifier's own reference as zeros, if it is `wanted`. `references` gives each channel's."""
+        self.stream = with_reference(self.stream, self._path or self._source, wanted, references)
 
     @property
     def samples(self) -> int:
@@ -131,7 +146,7 @@ class MicrovoltRecording(ABC):
         stream = (
             replace(self.stream, id=f"{self.stream.id}-{span.restarts}") if span.restarts else self.stream
         )
-        values_uv = np.ascontiguousarray(self.read_uv(start, stop).T, np.float32)
+        values_uv = padded(np.ascontiguousarray(self.read_uv(start, stop).T, np.float32), stream)
         words = self.triggers.words(self.read_line, start, stop)
         return Block(stream, span.first_sample + start - span.start, values_uv, words)
 
@@ -144,7 +159,10 @@ class MicrovoltRecording(ABC):
 def _checked(triggers: Iterable[tuple[int, int]], samples: int) -> Iterator[Trigger]:
     for pair in triggers:
         if np.shape(pair) != (2,):
-            raise InputError("triggers are pairs of (sample, code); of MNE's events, give columns 0 and 2")
+            raise InputError(
+                "triggers are pairs of (sample, code), counted from the first sample that is given; of MNE's "
+                "events, give column 0 less raw.first_samp, and column 2"
+            )
         sample, code = pair
         if not 0 <= sample < samples or sample % 1:
             raise InputError(f"a trigger is at {sample}; give a whole sample from 0 to {samples - 1}")

@@ -13,14 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError
 
-from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, GAP, PADDING, RESTART, read_annotations
+from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, read_annotations
+from hal.files.bids import events_beside
+from hal.files.breaks import TimedText, broken_further, marked_break, merged
 from hal.files.channels import choose_channels
 from hal.files.clipping import clipped
 from hal.files.filters import declared_filters
 from hal.files.lines import FileLines, trigger_signals
+from hal.files.markers import Marker
 from hal.files.records import Records
+from hal.files.reference import padded, with_reference
 from hal.files.status import SCAN_SAMPLES, with_idle_start
-from hal.files.timeline import RecordTimes
+from hal.files.timeline import Break, RecordTimes, spans_between
 from hal.files.triggers import NO_RULES, FileTriggers, TriggerRules
 from protocol.base import Lenient
 from protocol.block import Block, Stream
@@ -61,24 +65,20 @@ class Recording:
             exact = self._exact() if written_by_evokd else Exact()
             self.started = header.started
             lines = trigger_signals(header, wanted, rules)
-            channels = choose_channels(header, wanted, lines, str(self.path))
+            channels = choose_channels(header, wanted, lines, self.path)
             self.notices += channels.notices
             self._every, self._signals = channels.every, list(channels.used.values())
             first = self._signals[0]
             pauses = record_starts_s if header.discontinuous else {}
             timeline = RecordTimes(first.samples_per_record, header.record_s, pauses)
-            file_samples = records.count * first.samples_per_record
-            self.spans = timeline.spans(self.annotations, file_samples, exact.first_sample)
-            marks = [
-                (timeline.recorded_sample(annotation.onset_s), annotation.text)
-                for annotation in self.annotations
-                if not annotation.text.startswith((EXACT, GAP, PADDING, RESTART))
-            ]
+            rate_hz, file_samples = header.rate_hz(first), records.count * first.samples_per_record
+            breaks, markers = self._marked(timeline, rate_hz, file_samples)
+            table = events_beside(self.path, rate_hz, file_samples, timeline.stored)
+            spans = spans_between([*timeline.pauses, *merged(breaks)], file_samples, exact.first_sample)
+            self.spans = broken_further(spans, table.breaks)
             self._lines = FileLines(records, lines, first, rules)
-            read = partial(self._lines.read, records)
-            self.triggers = FileTriggers(
-                str(self.path), header.rate_hz(first), file_samples, rules, self._lines.lines, read, marks
-            )
+            self.triggers = FileTriggers(str(self.path), rate_hz, file_samples, self.spans, rules)
+            self.triggers.find(self._lines.lines, partial(self._lines.read, records), markers, table)
             self.notices += self.triggers.notices
 
         self._as_counts = all(
@@ -90,7 +90,9 @@ class Recording:
         )
         uv_per_count = first.uv_per_count if self._as_counts else 1.0
         if written_by_evokd:
-            uv_per_count = exact.uv_per_count or first.physical[0] / first.digital[0]
+            uv_per_count = exact.uv_per_count or first.physical[0] / first.digital[0] * (
+                first.uv_per_unit or 1.0
+            )
         names = tuple(channels.used)
         if exact.channels and len(exact.channels) == len(names) == len(self._every):
             names = exact.channels
@@ -107,6 +109,7 @@ class Recording:
         )
         if self._as_counts:
             self.stream = replace(self.stream, rail_counts=int(max(first.digital)))
+        self.stream = with_reference(self.stream, self.path, wanted, {})
 
     @property
     def samples(self) -> int:
@@ -153,6 +156,22 @@ class Recording:
             counts = records.counts(signal, start, left if count is None else min(count, left))
         return np.asarray(counts * signal.uv_per_count + signal.offset_uv, np.float64)
 
+    def _marked(
+        self, timeline: RecordTimes, rate_hz: float, samples: int
+    ) -> tuple[list[Break], list[Marker]]:
+        """The annotations that mark a break, and the others."""
+        breaks, markers = [], []
+        for each in self.annotations:
+            elapsed = each.onset_s * rate_hz
+            sample, in_pause = timeline.stored(round(elapsed))
+            place = sample if in_pause else elapsed + sample - round(elapsed)
+            length = timeline.stored(round(elapsed) + round(each.duration_s * rate_hz))[0] - sample
+            if found := marked_break(TimedText(place, length, each.text), samples):
+                breaks.append(found)
+            elif not each.text.startswith(EXACT):
+                markers.append(Marker(None if in_pause else sample, each.text))
+        return breaks, markers
+
     def _blocks(self, records: Records, size: int) -> Iterator[Block]:
         from hal.files.kernels import interleave
 
@@ -168,7 +187,7 @@ class Recording:
                 yield Block(
                     stream,
                     span.first_sample + start - span.start,
-                    samples,
+                    padded(samples, stream),
                     self.triggers.words(read, start, start + count),
                 )
 

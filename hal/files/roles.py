@@ -3,17 +3,20 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.files.triggers import TriggerRules, is_trigger_label
+from hal.files.bids import channels_beside
+from hal.files.trigger_rules import TriggerRules, is_trigger_label
 from protocol.errors import InputError
 from protocol.plan import channel_key
 from protocol.results import Notice
 from protocol.warning_text import listed
 
+_ELECTRODE_TYPES = ("EEG", "REF", "EOG", "HEOG", "VEOG", "ECG", "EMG", "SEEG", "ECOG", "DBS")  # of BIDS
 _IDLE_TOLERANCE = 0.25  # a -1 that was stored as a voltage comes back this near
 
 
@@ -30,7 +33,7 @@ class OfferedChannel:
 
 
 @dataclass(frozen=True)
-class ChannelRoles:
+class AssignedRoles:
     """Labels, in the file's order."""
 
     eeg: list[str]
@@ -40,9 +43,9 @@ class ChannelRoles:
 
 
 def assign_roles(
-    source: str, offered: Sequence[OfferedChannel], wanted: Sequence[str], rules: TriggerRules
-) -> ChannelRoles:
-    """A trigger line that is `wanted` is EEG too."""
+    source: str | Path, offered: Sequence[OfferedChannel], wanted: Sequence[str], rules: TriggerRules
+) -> AssignedRoles:
+    """A trigger line that is `wanted` is EEG too. `source` is the file, or a name for messages."""
     named = _named(offered, wanted)
     lines = [
         each
@@ -55,8 +58,10 @@ def assign_roles(
     return replace(choose_eeg(source, others, wanted), lines=[each.label for each in lines])
 
 
-def choose_eeg(source: str, offered: Sequence[OfferedChannel], wanted: Sequence[str]) -> ChannelRoles:
+def choose_eeg(source: str | Path, offered: Sequence[OfferedChannel], wanted: Sequence[str]) -> AssignedRoles:
     """The EEG has one rate: that of the first `wanted` channel, or else of most channels."""
+    if isinstance(source, Path):
+        offered = _as_bids_lists_them(source, offered, wanted)
     named = _named(offered, wanted)
     rates = Counter(each.rate_hz for each in offered if not each.unusable)
     if not rates:
@@ -76,7 +81,22 @@ def choose_eeg(source: str, offered: Sequence[OfferedChannel], wanted: Sequence[
         for why, labels in left_out.items()
     )
     notices = [Notice(code="channel_left_out", message=f"not analysed: {reasons}")] if reasons else []
-    return ChannelRoles(eeg, [], rate_hz, notices)
+    return AssignedRoles(eeg, [], rate_hz, notices)
+
+
+def _as_bids_lists_them(
+    path: Path, offered: Sequence[OfferedChannel], wanted: Sequence[str]
+) -> list[OfferedChannel]:
+    """A channel that channels.tsv calls bad is never used, and one that is no electrode only if it is `wanted`."""
+    table, named, revised = channels_beside(path), _named(offered, wanted), []
+    for each in offered:
+        row = table.get(channel_key(each.label))
+        if row and row.is_bad:
+            each = replace(each, unusable="is marked bad in channels.tsv")
+        elif row and row.kind and row.kind not in _ELECTRODE_TYPES and each not in named:
+            each = replace(each, unusable=f"is of type {row.kind} in channels.tsv")
+        revised.append(each)
+    return revised
 
 
 def _named(offered: Sequence[OfferedChannel], wanted: Sequence[str]) -> list[OfferedChannel]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from hal.files.recorded import RecordedAmplifier
+from hal.files.triggers import CROWDED
 from protocol.base import Lenient
 from protocol.events import Trigger
 from protocol.plan import Plan
@@ -29,7 +30,7 @@ class Survey(Lenient):
     warnings: list[Notice]
     trigger_source: str
     trigger_channels: list[str]
-    """Those that may carry triggers. Any other can be named too."""
+    """The channels and lists of markers that may carry triggers. Any other channel can be named too."""
     annotations: dict[str, int]
     """How often each text occurs."""
     filters: list[DeclaredFilter]
@@ -68,7 +69,7 @@ def survey(
         done(read)
     triggers.append(decoder.settled(math.inf))
 
-    warnings = list(recording.notices)
+    warnings = [notice for notice in recording.notices if notice.code != CROWDED]
     # A Status channel that never sets any of these bits isn't a BioSemi amplifier's.
     samples_by_fault: Counter[tuple[str, str]] = Counter()
     for state, samples in samples_by_state.items() if any(samples_by_state) else ():
@@ -88,10 +89,22 @@ def survey(
         channels=recording.labels,
         samples=recording.samples,
         duration_s=recording.samples / rate_hz,
-        triggers=[trigger for trigger in triggers if trigger],
+        triggers=_as_listed(recording, [trigger for trigger in triggers if trigger]),
         warnings=warnings,
         trigger_source=recording.triggers.description,
         trigger_channels=recording.triggers.candidates,
         annotations=recording.triggers.annotations,
         filters=list(recording.stream.filters),
     )
+
+
+def _as_listed(recording: RecordedAmplifier, decoded: list[Trigger]) -> list[Trigger]:
+    """Where a file has a list of triggers, that is exact. Status words can't show two on one sample."""
+    parts: list[tuple[int, RecordedAmplifier]] = getattr(recording, "parts", [(0, recording)])
+    triggers = []
+    for (start, part), stop in zip(parts, [*(start for start, _ in parts[1:]), math.inf], strict=True):
+        if track := part.triggers.track:
+            triggers += [Trigger(start + each.sample, each.code) for each in track.triggers]
+        else:
+            triggers += [each for each in decoded if start <= each.sample < stop]
+    return triggers

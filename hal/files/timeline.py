@@ -1,9 +1,8 @@
 """Which of a file's samples are real, and where each lay in the amplifier's stream."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-from hal.files.annotations import GAP, PADDING, RESTART, Annotation
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,18 +26,13 @@ class Break:
     """The first sample of a new stream."""
 
 
-def _count_after(prefix: str, text: str) -> int | None:
-    digits = text.removeprefix(prefix)
-    return int(digits) if text.startswith(prefix) and digits.isdecimal() and len(digits) < 21 else None
-
-
 class RecordTimes:
-    """Turns annotations' times into file samples, and the breaks that they mark into spans."""
+    """The pauses between a BDF+ or EDF+ file's records, and the file sample that each moment has."""
 
     def __init__(self, per_record: int, record_s: float, record_starts_s: dict[int, float]) -> None:
         """`record_starts_s` is empty unless the file says that its records may not follow each other."""
         self._rate_hz = per_record / record_s
-        self._pauses: list[Break] = []
+        self.pauses: list[Break] = []
         self._resumes = [(0, 0)]
         """After each pause: samples of elapsed time, and the file sample."""
         for record, start_s in sorted(record_starts_s.items()):
@@ -46,20 +40,14 @@ class RecordTimes:
             lost = elapsed - start - (self._resumes[-1][0] - self._resumes[-1][1])
             # Start times are often printed to 0.1 ms, which is many samples at a high rate.
             if lost > 1e-4 * self._rate_hz:
-                self._pauses.append(Break(start, lost=lost))
+                self.pauses.append(Break(start, lost=lost))
                 self._resumes.append((elapsed, start))
 
-    def sample(self, onset_s: float) -> int:
-        """The file sample nearest to a time. For one in a pause, it is where the recording resumes."""
-        return self._place(onset_s)[0]
+    def stored(self, elapsed: int) -> tuple[int, bool]:
+        """From samples of elapsed time: the file sample, and whether that moment lies in a pause.
 
-    def recorded_sample(self, onset_s: float) -> int | None:
-        """The same, but None in a pause."""
-        sample, in_pause = self._place(onset_s)
-        return None if in_pause else sample
-
-    def _place(self, onset_s: float) -> tuple[int, bool]:
-        elapsed = round(onset_s * self._rate_hz)
+        For a moment in a pause, the sample is where the recording resumes.
+        """
         index = max(0, bisect_right(self._resumes, elapsed, key=lambda resume: resume[0]) - 1)
         resumed, start = self._resumes[index]
         sample = start + elapsed - resumed
@@ -67,17 +55,11 @@ class RecordTimes:
             return self._resumes[index + 1][1], True
         return sample, False
 
-    def spans(self, annotations: list[Annotation], file_samples: int, first_sample: int) -> list[Span]:
-        breaks = list(self._pauses)
-        for annotation in annotations:
-            start, filler = self.sample(annotation.onset_s), round(annotation.duration_s * self._rate_hz)
-            if annotation.text == PADDING:
-                breaks.append(Break(start, filler, lost=filler))
-            elif (lost := _count_after(GAP, annotation.text)) is not None:
-                breaks.append(Break(start, filler, lost))
-            elif (restart_at := _count_after(RESTART, annotation.text)) is not None:
-                breaks.append(Break(start, restart_at=restart_at))
-        return spans_between(breaks, file_samples, first_sample)
+
+def lie_in(spans: Sequence[Span], samples: Sequence[int]) -> list[bool]:
+    """For each file sample, whether a span holds it."""
+    edges = [edge for span in spans for edge in (span.start, span.stop)]
+    return [bisect_right(edges, sample) % 2 == 1 for sample in samples]
 
 
 def spans_between(breaks: list[Break], file_samples: int, first_sample: int) -> list[Span]:

@@ -1,210 +1,266 @@
-"""Where a recording's triggers are, whatever its format: in a channel, or in annotations."""
+"""Where a recording's triggers are, whatever its format: in a channel, in its markers, or in a BIDS table."""
 
-import math
-import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hal.files.analogue_line import AnalogueLine
-from hal.files.annotations import trigger_code
-from hal.files.status import SCAN_SAMPLES, TriggerTrack
+from hal.files.bids import EVENT_COLUMNS, EventsTable
+from hal.files.line_triggers import Line, LineTriggers, ReadLine, is_erratic
+from hal.files.markers import (
+    ANNOTATIONS,
+    Marker,
+    TriggerList,
+    coded,
+    missing_from,
+    nearest_alike,
+    pooled,
+    sources_differ,
+    without_rivals,
+)
+from hal.files.status import TriggerTrack, pulse_samples
+from hal.files.timeline import Span, lie_in
+from hal.files.trigger_rules import NO_RULES, TriggerRules, is_trigger_label
 from protocol.errors import InputError
 from protocol.events import Trigger
-from protocol.plan import Plan, channel_key
 from protocol.results import Notice
-from protocol.rig import Rig
-from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
-from protocol.trigger_decoder import TriggerDecoder
-from protocol.trigger_line import TriggerLine, looks_analogue
+from protocol.rig import LONGEST_LATENCY_MS
+from protocol.status_word import AMPLIFIER_BITS
 from protocol.warning_text import listed
 
-ReadLine = Callable[[str, int, int], NDArray[Any]]
-"""From a channel's label and two of its own sample numbers, its values (samples,)."""
+__all__ = ["CROWDED", "NO_RULES", "FileTriggers", "Line", "TriggerRules", "is_trigger_label"]
 
-_TRIGGER_LABEL = re.compile(
-    r"(status|trig(ger)?s?|stim?|markers?|events?|ttl|din|digital(in(put)?)?)[-_]?\d*"
-)
-_WHOLE_TOLERANCE = 0.25  # codes that were stored as voltages come back this near to whole numbers
-
-
-def is_trigger_label(label: str) -> bool:
-    """Whether rigs give a trigger channel this name."""
-    return bool(_TRIGGER_LABEL.fullmatch(channel_key(label)))
-
-
-@dataclass(frozen=True)
-class TriggerRules:
-    """What a plan says of its triggers."""
-
-    rig: Rig = field(default_factory=Rig)
-    segment_codes: Mapping[str, int] = field(default_factory=dict)
-    """An annotation that names a trial's first segment stands for its code."""
-
-    @classmethod
-    def of(cls, plan: Plan) -> Self:
-        """From a plan."""
-        return cls(plan.rig, {trial.segment[0].name: trial.trigger for trial in plan.trial if trial.trigger})
-
-    def names_channel(self, label: str) -> bool:
-        """Whether the plan puts the triggers in this channel."""
-        return channel_key(self.rig.trigger_channel or "") == channel_key(label) != ""
-
-
-NO_RULES = TriggerRules()
-
-
-@dataclass(frozen=True)
-class Line:
-    """A channel that may carry triggers."""
-
-    label: str
-    is_voltage: bool = False
-    """Its values are µV, and not the converter's counts or codes."""
-    relative_rate: float = 1.0
-    """Its sample rate over the EEG's."""
-    has_amplifier_bits: bool = False
-    """Its values are BioSemi Status words."""
+EVENTS_TABLE = "events.tsv"
+"""The name by which a plan chooses a BIDS table."""
+CROWDED = "markers_crowded"
+"""The code of a warning that concerns only the Status words, and not the list of triggers."""
 
 
 class FileTriggers:
     """One Status word for each EEG sample.
 
-    The plan's channel or names decide. Otherwise it is the first channel that holds a trigger, and failing that
-    the annotations that hold a code.
+    The plan's channel or names decide where they come from. Otherwise a BIDS table comes first, then the first
+    channel that holds a trigger, then the file's markers. Sources are never added together, and a warning says
+    where one that isn't used has other triggers.
     """
 
     def __init__(
         self,
         source: str,
         sample_rate_hz: float,
-        samples: int,
-        rules: TriggerRules,
-        lines: Sequence[Line],
-        read: ReadLine,
-        annotations: Sequence[tuple[int | None, str]],
+        file_samples: int,
+        spans: Sequence[Span],
+        rules: TriggerRules = NO_RULES,
     ) -> None:
-        """`lines` come likeliest first. An annotation is a sample and a text; with no sample, it lay in a pause."""
-        self._rate_hz, self._samples, self._rules = sample_rate_hz, samples, rules
+        """A recording with no triggers yet. Call `find` or `use` once."""
+        self._source, self._rate_hz, self._file_samples = source, sample_rate_hz, file_samples
+        self._spans, self._rules = spans, rules
+        self._line: LineTriggers | None = None
         self.notices: list[Notice] = []
-        self._doubts: dict[str, list[Notice]] = {}
-        """By channel, told only of the one that is used."""
-        self.annotations = Counter(text for _, text in annotations)
-        self.candidates = [line.label for line in lines]
+        self.annotations: Counter[str] = Counter()
+        self.candidates: list[str] = []
+        """The names that `rig.trigger_channel` may choose from."""
+        self.description = "nowhere"
         self.track: TriggerTrack | None = None
         """Set where the words are drawn from a list of triggers."""
-        if wanted := rules.rig.trigger_channel:
-            lines = [line for line in lines if rules.names_channel(line.label)]
-            if not lines:
-                raise InputError(
-                    f"{source} has no channel {wanted!r}; correct rig.trigger_channel, by `evokd inspect`",
-                    "unknown_channel",
-                )
-        coded, named = ([], False) if wanted else self._coded(annotations)
-        readers = ((line, self._reader(line, read)) for line in lines)
-        self._line = first = next(readers, None)
-        if first and not named and (coded or len(lines) > 1):
-            active = (
-                each for each in (first, *readers) if next(self._triggers(each[0], each[1], read), None)
-            )
-            if found := next(active, None):
-                self._line, coded = found, []
-        self.description = self._settle(coded, read)
 
-    @classmethod
-    def listed(cls, triggers: Sequence[Trigger], sample_rate_hz: float) -> Self:
-        """From triggers that the caller knows."""
-        made = cls("", sample_rate_hz, 0, NO_RULES, [], lambda *_: np.zeros(0), [])
-        made.track, made.description = TriggerTrack(triggers, sample_rate_hz), "the list that was given"
-        return made
+    def use(self, triggers: Sequence[Trigger]) -> Self:
+        """Take triggers that the caller knows."""
+        mask = self._rules.rig.trigger_mask
+        masked = [Trigger(each.sample, each.code & mask) for each in triggers if each.code & mask]
+        self._draw(TriggerList("the list that was given", masked))
+        return self
+
+    def find(
+        self, lines: Sequence[Line], read: ReadLine, markers: Sequence[Marker], table: EventsTable
+    ) -> Self:
+        """Choose among all that a file offers. `lines` come likeliest first."""
+        rules = self._rules
+        self._describe(lines, markers, table)
+        amplifier_lines = [line for line in lines if line.has_amplifier_bits]
+        if rules.rig.trigger_channel:
+            lines, markers, table = self._named(lines, markers, table)
+        own_markers, doubts = pooled(coded(markers, rules), rules)
+        has_rival = bool(own_markers.triggers or own_markers.lost_codes or table.markers or table.failure)
+        self._line = self._likeliest(lines, read)
+        on_line = (
+            TriggerList(self._line.description, self._line.triggers(read))
+            if self._line and has_rival
+            else None
+        )
+        own = on_line if on_line and self._line_is_better(on_line, own_markers) else own_markers
+        if table.failure:
+            if not own.triggers:
+                raise table.failure
+            message = f"the file's own triggers are used, because {table.failure}"
+            self.notices.append(Notice(code="events_table", message=message))
+
+        if from_table := self._from_table(table, own):
+            self._draw(from_table)
+        elif own is own_markers and (own.triggers or own.lost_codes):
+            self.notices += doubts
+            self._compare(own, on_line)
+            self._draw(own)
+        elif self._line:
+            self._compare(on_line, own_markers)
+            self._read_line(self._line, read)
+        if (
+            (markers or table.markers)
+            and not self.track
+            and not (self._line and self._line.has_trigger(read))
+        ):
+            self._ask_for_names(table)
+        if self.track and amplifier_lines:
+            # Status still tells of the amplifier's faults and pauses, though the triggers are from elsewhere.
+            self._line = self._likeliest(amplifier_lines[:1], read)
+        return self
 
     def words(self, read: ReadLine, start: int, stop: int) -> NDArray[np.uint32] | None:
         """(stop - start,), or None where the recording has no source of triggers."""
-        drawn = self.track.words(start, stop - start) if self.track else None
-        if self._line is None:
-            return drawn
-        line, reader = self._line
-        if drawn is None:
-            return reader.words(read(line.label, start, stop))
-        if line.has_amplifier_bits:
-            own = (np.arange(start, stop) * line.relative_rate).astype(np.int64)
-            held = reader.words(read(line.label, int(own[0]), int(own[-1]) + 1))[own - own[0]]
+        if not self.track:
+            return self._line.words(read, start, stop) if self._line else None
+        drawn = self.track.words(start, stop - start)
+        if self._line and self._line.line.has_amplifier_bits:
+            own = (np.arange(start, stop) * self._line.line.relative_rate).astype(np.int64)
+            held = self._line.words(read, int(own[0]), int(own[-1]) + 1)[own - own[0]]
             drawn |= held & np.uint32(AMPLIFIER_BITS)
         return drawn
 
-    def _coded(self, annotations: Sequence[tuple[int | None, str]]) -> tuple[list[Trigger], bool]:
-        """The annotations that stand for a code, and whether the plan's own names are among them."""
-        names = {channel_key(name): code for name, code in self._rules.rig.trigger_names.items()}
-        implied = {channel_key(name): code for name, code in self._rules.segment_codes.items()}
-        codes, used_names = {}, set()
-        for text in self.annotations:
-            keys = [channel_key(text), channel_key(text.rpartition("/")[2])]  # MNE puts a marker's type first
-            used_names |= names.keys() & keys
-            by_name = (
-                [names.get(key) for key in keys] + [trigger_code(text)] + [implied.get(key) for key in keys]
+    def _describe(self, lines: Sequence[Line], markers: Sequence[Marker], table: EventsTable) -> None:
+        """Count each text. A table repeats the file's own markers, so a text counts where it is commoner."""
+        self.annotations = Counter(marker.text for marker in markers)
+        for column in EVENT_COLUMNS:
+            self.annotations |= Counter(marker.text for marker in table.markers if marker.source == column)
+        sources = list(dict.fromkeys(marker.source for marker in markers))
+        if sources == [ANNOTATIONS] and not table.name and not lines:
+            sources = []  # there is nothing to choose between
+        self.candidates = [line.label for line in lines] + sources + [EVENTS_TABLE] * bool(table.name)
+
+    def _named(
+        self, lines: Sequence[Line], markers: Sequence[Marker], table: EventsTable
+    ) -> tuple[Sequence[Line], Sequence[Marker], EventsTable]:
+        """Only the source that `rig.trigger_channel` names."""
+        names = self._rules.names_channel
+        if named_lines := [line for line in lines if names(line.label)]:
+            return named_lines, [], EventsTable()
+        if named_markers := [marker for marker in markers if names(marker.source) or names(ANNOTATIONS)]:
+            return [], named_markers, EventsTable()
+        if table.failure:
+            raise table.failure
+        if table.name and (names(EVENTS_TABLE) or any(names(marker.source) for marker in table.markers)):
+            return [], [], table
+        raise InputError(
+            f"{self._source} has no channel {self._rules.rig.trigger_channel!r}; "
+            "correct rig.trigger_channel, by `evokd inspect`",
+            "unknown_channel",
+        )
+
+    def _likeliest(self, lines: Sequence[Line], read: ReadLine) -> LineTriggers | None:
+        """The first line that holds triggers and not noise, or else the first that holds anything."""
+        first = active = None
+        for line in lines:
+            found = LineTriggers(line, read, self._rate_hz, self._file_samples, self._rules.rig)
+            first = first or found
+            if len(lines) > 1 and found.has_trigger(read):
+                if line.has_amplifier_bits or not is_erratic(found.triggers(read), self._rate_hz):
+                    return found
+                active = active or found
+        return active or first
+
+    def _line_is_better(self, on_line: TriggerList, markers: TriggerList) -> bool:
+        """A line is timed by the amplifier itself, so it is preferred unless it seems not to carry the stimuli."""
+        rules, marked = self._rules, markers.planned(self._rules)
+        if markers.is_named or not on_line.triggers:
+            return False
+        if not marked:
+            return True
+        planned = on_line.planned(rules)
+        has_too_few = on_line.fit(rules) < markers.fit(rules) or 2 * len(planned) < len(marked)
+        return not has_too_few and not is_erratic(planned, self._rate_hz)
+
+    def _from_table(self, table: EventsTable, own: TriggerList) -> TriggerList | None:
+        """The triggers in the best of a BIDS table's columns, unless the file's own suit the plan better."""
+        rules = self._rules
+        columns = {marker.source for marker in table.markers if rules.names_channel(marker.source)}
+        lists = coded([each for each in table.markers if each.source in (columns or EVENT_COLUMNS)], rules)
+        # A table's rounding, or its counting from 1, mustn't move a trigger that the file has exactly.
+        within_samples = 1 + table.rounding_s * self._rate_hz
+        confirmed = {}
+        for each in lists:
+            matches = nearest_alike(each.triggers, own.triggers, within_samples)
+            each.triggers = [match or trigger for match, trigger in zip(matches, each.triggers, strict=True)]
+            confirmed[each.source] = sum(map(bool, matches))
+        lists = [each for each in lists if each.triggers]
+        lists.sort(key=lambda each: (each.fit(rules), confirmed[each.source], each.source == "value"))
+        if not lists or lists[-1].fit(rules) < own.fit(rules):
+            return None
+        best, *others = reversed(lists)
+        is_exact = confirmed[best.source] == len(best.triggers)
+        for each in lists:
+            each.source = f"the column {each.source} of {table.name}"
+        for other in [*others, own]:
+            # Without a plan, two columns are only two ways to number the events.
+            if other is own or (rules.codes and other.fit(rules) == best.fit(rules)):
+                self._compare(best, other, within_samples=0)
+        if table.rounding_s * self._rate_hz > 1 and not is_exact:
+            message = (
+                f"{table.name} rounds its onsets, so triggers may be up to {1e3 * table.rounding_s:.2g} ms out; "
+                "give it a sample column that agrees with them"
             )
-            codes[text] = next(filter(None, by_name), None)
-        coded = [(sample, code) for sample, text in annotations if (code := codes[text])]
-        inside = [Trigger(at, code) for at, code in coded if at is not None and 0 <= at < self._samples]
-        if outside := len(coded) - len(inside):
-            message = f"{outside} annotated trigger(s) lie in a pause or outside the samples, and their trials are lost"
-            self.notices.append(Notice(code="trigger_outside_samples", message=message))
-        return inside, bool(used_names)
-
-    def _settle(self, coded: list[Trigger], read: ReadLine) -> str:
-        """Draw the track, where the words can't be read off one channel. Returns where the triggers come from."""
-        if coded:
-            self.track = TriggerTrack(coded, self._rate_hz)
-            return "annotations"
-        if self._line is None:
-            if self.annotations and not self.notices:
-                texts = listed(map(repr, self.annotations), most=5)
-                message = (
-                    f"the file has no trigger channel, and its annotations ({texts}) hold no trigger code"
-                )
-                mend = "give each its code in rig.trigger_names"
-                self.notices.append(Notice(code="annotations_without_codes", message=f"{message}; {mend}"))
-            return "nowhere"
-        line, reader = self._line
-        self.notices += self._doubts.get(line.label, [])
-        if line.relative_rate != 1:
-            found = self._triggers(line, reader, read)
-            moved = (Trigger(round(each.sample / line.relative_rate), each.code) for each in found)
-            self.track = TriggerTrack(moved, self._rate_hz)
-        if (own_hz := line.relative_rate * self._rate_hz) < self._rate_hz:
-            late = f"so triggers may be up to {1e3 / own_hz:.3g} ms late"
-            message = f"{line.label} has a sample rate of only {own_hz:g} Hz, {late}"
             self.notices.append(Notice(code="coarse_triggers", message=message))
-        return f"channel {line.label}" + ("" if reader.threshold is None else ", an analogue line")
+        return best
 
-    def _pieces(self, line: Line, read: ReadLine) -> Iterator[tuple[int, NDArray[Any]]]:
-        samples = round(self._samples * line.relative_rate)
-        for start in range(0, samples, SCAN_SAMPLES):
-            yield start, read(line.label, start, min(start + SCAN_SAMPLES, samples))
+    def _compare(
+        self, used: TriggerList | None, other: TriggerList | None, within_samples: float | None = None
+    ) -> None:
+        """Warn of planned triggers that only `other` has. By default it may lag as a program's markers do."""
+        if not used or not other or (used.is_named and not other.is_named):
+            return
+        if within_samples is None:
+            within_samples = LONGEST_LATENCY_MS / 1e3 * self._rate_hz
+        if unused := missing_from(used.triggers, other.planned(self._rules), within_samples):
+            self.notices.append(sources_differ(used.source, other.source, unused))
 
-    def _triggers(self, line: Line, reader: TriggerLine, read: ReadLine) -> Iterator[Trigger]:
-        decoder = TriggerDecoder(self._rate_hz * line.relative_rate, self._rules.rig.trigger_mask)
-        for start, values in self._pieces(line, read):
-            yield from decoder.feed(start, reader.words(values))
-        if last := decoder.settled(math.inf):
-            yield last
+    def _draw(self, chosen: TriggerList) -> None:
+        """Make the Status words from a list."""
+        are_inside = lie_in(self._spans, [trigger.sample for trigger in chosen.triggers])
+        inside = [
+            trigger for trigger, is_inside in zip(chosen.triggers, are_inside, strict=True) if is_inside
+        ]
+        self._note_lost(len(chosen.lost_codes) + len(chosen.triggers) - len(inside))
+        inside, doubts = without_rivals(inside, self._rules, pulse_samples(self._rate_hz))
+        self.notices += doubts
+        self.track = TriggerTrack(inside, self._rate_hz, self._rules.codes, self._spans)
+        self.description = chosen.source
+        if self.track.delayed and not self._rules.codes:
+            message = (
+                f"{self.track.delayed:,} marker(s) follow another so closely that they are sent a few samples "
+                "late; give --plan, so that those that start its trials keep their times"
+            )
+            self.notices.append(Notice(code=CROWDED, message=message))
 
-    def _reader(self, line: Line, read: ReadLine) -> TriggerLine:
-        """Codes, unless the line is noisy or its voltages aren't whole numbers that could be codes."""
-        if line.has_amplifier_bits:
-            return TriggerLine(bits=TRIGGER_BITS | AMPLIFIER_BITS)
-        threshold = self._rules.rig.trigger_threshold_uv
-        noisy = looks_analogue(next(self._pieces(line, read), (0, np.zeros(0)))[1])
-        if threshold is None and not noisy and not line.is_voltage:
-            return TriggerLine()
-        pieces = (values for _, values in self._pieces(line, read))
-        analogue = AnalogueLine(line.label, pieces, self._rate_hz * line.relative_rate)
-        in_range = round(analogue.lowest.min()) >= 0 and analogue.highest.max() <= TRIGGER_BITS
-        if threshold is None and not noisy and in_range and analogue.off_whole < _WHOLE_TOLERANCE:
-            return TriggerLine()
-        reader, self._doubts[line.label] = analogue.reader(self._rules.rig)
-        return reader
+    def _read_line(self, found: LineTriggers, read: ReadLine) -> None:
+        """Take the Status words from a line, through a list if it has another rate than the EEG."""
+        self.notices += found.notices(read)
+        if found.line.relative_rate == 1:
+            self._note_lost(found.count_between(self._spans, read))
+            self.description = found.description
+        else:
+            self._draw(TriggerList(found.description, found.triggers(read)))
+
+    def _note_lost(self, count: int) -> None:
+        if count:
+            where = "in a pause, in a stretch that is marked as bad, or outside the samples"
+            message = f"{count} trigger(s) lie {where}, and their trials are lost"
+            self.notices.append(Notice(code="trigger_outside_samples", message=message))
+
+    def _ask_for_names(self, table: EventsTable) -> None:
+        texts = listed(map(repr, self.annotations), most=5)
+        where = f"the events in {table.name}" if table.markers else "its annotations"
+        message = (
+            f"the file has no trigger in a channel, and {where} ({texts}) hold no trigger code; "
+            "give each its code in rig.trigger_names"
+        )
+        self.notices.append(Notice(code="annotations_without_codes", message=message))

@@ -71,6 +71,8 @@ class EpochAccumulator:
         self._integrals = np.empty(values)
         self._levels = np.empty((ring.columns, tracker.timing.count))
         self.faults: dict[str, Flags] = {}
+        self.zero_column: int | None = None
+        """The stream channel that was taken for the amplifier's own reference, once the epoch is closed."""
         """By warning code, (stream channels,): those that it touched."""
 
     @property
@@ -116,9 +118,9 @@ class EpochAccumulator:
         integrals = self._weighted_sums.reshape(-1, len(edges_samples), self._ring.columns).transpose(2, 0, 1)
         pulses = self.tracker.timing.count
         if pulses - layout.regression.settled >= FEWEST_FOR_NOISE:
-            self._note_flat(self._levels[:, :: 1 + pulses // _FLAT_POINTS])
+            self._note_flat(self._levels[:, :: 1 + pulses // _FLAT_POINTS], channels)
         else:
-            self._note_flat(np.diff(integrals[:, 0]) / np.diff(edges_samples))
+            self._note_flat(np.diff(integrals[:, 0]) / np.diff(edges_samples), channels)
         amplitudes, rotation = self._amplitudes_and_rotation()
         level_samples, slopes_per_s = (
             edges_samples[layout.level_edges[1]] - edges_samples[layout.level_edges[0]],
@@ -215,11 +217,20 @@ class EpochAccumulator:
                 touching &= ~within_pulse
             self._note(code, columns[touching])
 
-    def _note_flat(self, values: Floats) -> None:
+    def _note_flat(self, values: Floats, channels: Channels) -> None:
         """`values` is (stream channels, points)."""
-        if values.shape[1] > 1:
-            flat = values.max(axis=1) - values.min(axis=1) <= ROUNDING * np.abs(values[:, 0])
-            self._note("flat_channel", flat.nonzero()[0])
+        if values.shape[1] <= 1:
+            return
+        flat = values.max(axis=1) - values.min(axis=1) <= ROUNDING * np.abs(values[:, 0])
+        reference = channels.reference_column
+        if reference is not None and flat.any() and not flat[reference]:
+            # An amplifier's own reference is stored as zeros. Less another channel, it is as good as any.
+            # There is only one of it, and it has been zero from the start, unlike an electrode that fails.
+            zeros = flat & ~values.any(axis=1) & (self._ring.sums[self._ring.position & self._ring.mask] == 0)
+            if zeros.sum() == 1:
+                self.zero_column = int(zeros.argmax())
+                flat &= ~zeros
+        self._note("flat_channel", flat.nonzero()[0])
 
     def _note(self, code: str, columns: Ints) -> None:
         """`columns` (any,) are the stream channels that a fault touched."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from edge.engine.epochs.accumulator import EpochAccumulator, EpochLayout
 from edge.engine.epochs.epoch import EpochSums, TrialPlace
-from edge.engine.epochs.faults import warn_of_faults
+from edge.engine.epochs.faults import warn_of_faults, warn_of_zeros
 from edge.engine.epochs.grid import GridNeeds, LagGrid, frame_grid, pulse_grid, sound_grid
 from edge.engine.epochs.ledger import EpochLedger
 from edge.engine.epochs.regression import pulse_regression
@@ -291,6 +291,7 @@ class Epocher:
         if expected and timing.shape:
             expected.trial.anchor = expected.start_stim_s, tracker.first_onset_sample - timing.offset_samples
         warn_of_faults(accumulator.faults, self._recorded, self._channels, self._notices)
+        warn_of_zeros(accumulator.zero_column, self._recorded, self._channels, self._notices)
         return sums if sums.valid.any() else min(accumulator.faults.keys() - {"spike_clipping"})
 
     def _settle(

@@ -27,3 +27,13 @@ def warn_of_faults(
         touched = np.flatnonzero(faults[code]).tolist()
         if names := listed(recorded[column] for column in touched if column in used):
             notices.add(code, _MESSAGES[code].format(channels=names), names)
+
+
+def warn_of_zeros(column: int | None, recorded: Sequence[str], channels: Channels, notices: Notices) -> None:
+    """`column` is the stream channel that was taken for the amplifier's own reference, if any."""
+    if column is not None and column in channels.columns:
+        message = (
+            f"{recorded[column]} holds only zeros, so it is taken for the electrode that the amplifier recorded "
+            "against, and is analysed against montage.reference; if it is a dead electrode, leave it out"
+        )
+        notices.once("zero_reference", message)

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.engine.arrays import Flags, Ints, Numbers
 from protocol.errors import InputError
-from protocol.plan import Montage, channel_key
+from protocol.plan import UNSTORED_REFERENCE, Montage, channel_key
 from protocol.warning_text import listed
 
 
@@ -39,7 +39,7 @@ class Channels:
 
 def resolve(montage: Montage, recorded: tuple[str, ...]) -> Channels:
     """Find the montage's channels among those recorded."""
-    reference = _column(montage.reference, recorded) if montage.reference else None
+    reference = _column(montage.reference, recorded, UNSTORED_REFERENCE) if montage.reference else None
     sides = [_column(name, recorded) for name in (montage.ipsi, montage.contra) if name]
     if montage.channels:
         columns = [_column(name, recorded) for name in montage.channels]
@@ -52,7 +52,8 @@ def resolve(montage: Montage, recorded: tuple[str, ...]) -> Channels:
     return Channels(tuple(recorded[column] for column in columns), np.array(columns), reference, mastoids)
 
 
-def _column(name: str, recorded: tuple[str, ...]) -> int:
+def _column(name: str, recorded: tuple[str, ...], advice: str = "") -> int:
+    """`advice` is for a channel that isn't recorded."""
     keys = [channel_key(label) for label in recorded]
     exact = [column for column, label in enumerate(recorded) if label == name]
     matches = exact or [column for column, key in enumerate(keys) if key == channel_key(name)]
@@ -64,5 +65,5 @@ def _column(name: str, recorded: tuple[str, ...]) -> int:
         nearest = difflib.get_close_matches(channel_key(name), keys, n=1, cutoff=0.5)
         hint = f"did you mean {recorded[keys.index(nearest[0])]!r}? " if nearest else ""
         problem = f"the plan names channel {name!r}, which isn't recorded; {hint}the channels are "
-        problem += listed(recorded, most=16)
+        problem += listed(recorded, most=16) + (f". {advice}" if advice else "")
     raise InputError(problem, "unknown_channel")

@@ -3,6 +3,7 @@
 import struct
 import zlib
 
+import edfio
 import mne
 import numpy as np
 import pybv
@@ -65,6 +66,37 @@ def changed_set(path, **fields):
     return path
 
 
+def persyst(folder, values_uv, rate_hz, names, triggers, sample_times=("0=0",)):
+    lines = [
+        "[FileInfo]", "File=rec.dat", "FileType=Interleaved", f"SamplingRate={rate_hz}", "HeaderLength=0",
+        "Calibration=0.001", f"WaveformCount={len(names)}", "DataType=7",
+        "[Patient]", "Sex=m", "Hand=r", "BirthDate=01/01/00", "TestDate=05/06/2024", "TestTime=07:08:09",
+        "[ChannelMap]", *(f"{name}={number}" for number, name in enumerate(names, 1)),
+        "[SampleTimes]", *sample_times,
+        "[Comments]", *(f"{at / rate_hz},0,0,0,{code}" for at, code in triggers),
+    ]  # fmt: skip
+    (folder / "rec.lay").write_text("\n".join(lines) + "\n")
+    np.rint(values_uv.T * 1000).astype("<i4").tofile(folder / "rec.dat")
+    return folder / "rec.lay"
+
+
+def edf(folder, values_uv, rate_hz, names, triggers, kind=edfio.Edf, notes=()):
+    """`notes` are further annotations, as (onset, duration, text)."""
+    signal = edfio.EdfSignal if kind is edfio.Edf else edfio.BdfSignal
+    signals = [
+        signal(row, rate_hz, label=name, physical_dimension="uV")
+        for name, row in zip(names, values_uv, strict=True)
+    ]
+    marks = [*((at / rate_hz, None, str(code)) for at, code in triggers), *notes]
+    path = folder / f"rec.{kind.__name__.lower()}"
+    kind(signals, annotations=[edfio.EdfAnnotation(*each) for each in marks] or None).write(path)
+    return path
+
+
+def bdf(*args, **options):
+    return edf(*args, kind=edfio.Bdf, **options)
+
+
 def eeglab_fdt(folder, values_uv, *args):
     values_uv.T.astype("<f4").tofile(folder / "rec.fdt")
     return changed_set(eeglab(folder, values_uv, *args), data="rec.fdt")
@@ -83,26 +115,32 @@ def ant(folder, values_uv, rate_hz, names, triggers):
     return folder / "rec.cnt"
 
 
-def neuroscan(folder, values_uv, rate_hz, names, triggers):
+def neuroscan(folder, values_uv, rate_hz, names, triggers, width=4, stated=None, block=1, others=()):
+    """`stated` is the header's sample count, and `others` are events as (sample, code, keyboard, keypad byte)."""
     count, samples = values_uv.shape
     header = bytearray(900 + 75 * count)
     header[:11] = b"Version 3.0"
     struct.pack_into("<H4xH", header, 370, count, int(rate_hz))
-    struct.pack_into("<i", header, 864, samples)
-    struct.pack_into("<i", header, 886, len(header) + 4 * values_uv.size)
+    struct.pack_into("<i", header, 864, samples if stated is None else stated)
+    struct.pack_into("<i4xi", header, 886, len(header) + width * values_uv.size, block * width * (block > 1))
     for index, name in enumerate(names):
         at = 900 + 75 * index
         struct.pack_into("<10s9xff", header, at, name.encode(), index, index**2)
         struct.pack_into("<f8xf", header, at + 59, 204.8, 1 / 32)
     events = b"".join(
-        struct.pack("<HBxl", code, 0, len(header) + 4 * count * (at + 1)) for at, code in triggers
+        struct.pack("<HBBl", *fields, len(header) + width * count * (at + 1))
+        for at, *fields in sorted([*((at, code, 0, 0) for at, code in triggers), *others])
     )
-    counts = np.rint(values_uv.T * 32).astype("<i4").tobytes()
-    (folder / "rec.cnt").write_bytes(header + counts + struct.pack("<Bll", 1, len(events), 0) + events)
+    counts = np.rint(values_uv * 32).astype(f"<i{width}").reshape(count, -1, block).transpose(1, 0, 2)
+    table = struct.pack("<Bll", 1, len(events), 0) + events
+    (folder / "rec.cnt").write_bytes(header + counts.tobytes() + table)
     return folder / "rec.cnt"
 
 
-def curry(folder, values_uv, rate_hz, names, triggers):
+def curry(folder, values_uv, rate_hz, names, triggers, remarked=()):
+    """`remarked` are further events, as (sample, type, last sample, remark)."""
+    events = sorted([*((at, code, at, "") for at, code in triggers), *remarked])
+
     def section(name, rows):
         return (
             f"\n{name} START\n{name} END\n{name} START_LIST\n"
@@ -128,8 +166,8 @@ def curry(folder, values_uv, rate_hz, names, triggers):
         + section("EPOCH_INFORMATION", [])
     )
     (folder / "rec.cdt.cef").write_text(
-        section("NUMBER_LIST", [f"{at} 0 {code} -1 {at} {at} 0 0 0 0 0" for at, code in triggers])
-        + section("REMARK_LIST", [""] * len(triggers))
+        section("NUMBER_LIST", [f"{at} 0 {kind} -1 {at} {end} 0 0 0 0 0" for at, kind, end, _ in events])
+        + section("REMARK_LIST", [remark for *_, remark in events])
     )
     values_uv.T.astype("<f4").tofile(folder / "rec.cdt")
     return folder / "rec.cdt"

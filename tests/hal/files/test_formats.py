@@ -12,18 +12,24 @@ from edge import analyze_file, analyze_raw
 from edge.cli.main import main
 from hal.files.formats import open_file, open_files
 from hal.files.mne_raw import RawRecording
-from hal.files.survey import survey
 from hal.files.timeline import Span
-from hal.files.triggers import TriggerRules
 from protocol.errors import InputError
-from protocol.rig import Rig
 from tests.hal.files import foreign
 from tests.hal.files.foreign import WRITERS, acq_of, code_line, raw_of, xdf_of, xdf_stream
+from tests.hal.files.reading import (
+    NAMES,
+    RATE_HZ,
+    SAMPLES,
+    SMALL,
+    TRIGGERS,
+    VALUES_UV,
+    codes_of,
+    microvolts,
+    refusal,
+    rules,
+    triggers_of,
+)
 
-RATE_HZ, NAMES, SAMPLES = 1000, ["Cz", "MaL"], 4000
-VALUES_UV = np.random.default_rng(0).normal(0, 20, (2, SAMPLES))
-TRIGGERS = [(500, 1), (1500, 2), (3500, 1)]
-SMALL = (VALUES_UV, RATE_HZ, NAMES, TRIGGERS)
 PLAN = """
 [[trial]]
 trigger = 1
@@ -35,29 +41,6 @@ modulation_hz = 40
 measures = ["assr"]
 """
 every_format = pytest.mark.parametrize("write", WRITERS, ids=lambda write: write.__name__)
-
-
-def rules(**keys):
-    return TriggerRules(Rig(**keys))
-
-
-def triggers_of(recording):
-    return [(each.sample, each.code) for each in survey(recording).triggers]
-
-
-def codes_of(recording):
-    return {notice.code for notice in recording.notices}
-
-
-def microvolts(recording):
-    return np.vstack([block.counts() * block.stream.uv_per_count for block in recording.blocks(777)]).T
-
-
-def refusal(path, *args):
-    with pytest.raises(InputError) as caught:
-        open_file(path, *args)
-    assert "\n" not in str(caught.value)
-    return str(caught.value)
 
 
 def annotated(*marks, **others):
