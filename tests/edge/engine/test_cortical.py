@@ -39,7 +39,11 @@ def test_an_eacc_is_found_for_each_kind_of_change(change):
 )
 def test_neither_a_step_nor_an_eassr_passes_as_an_eacc(change, changes):
     head = make_head("power_law", responder=False, scale=0.2, **changes)
-    assert not on_samples(head, protocols.alternation(change, "acc"), Schedule(50), RATE_HZ, 0).ever_detected
+    found = on_samples(head, protocols.alternation(change, "acc"), Schedule(50), RATE_HZ, 0)
+    assert (
+        min(each.epochs for each in found.results.estimates) >= 40
+    )  # without epochs nothing is ever detected
+    assert not found.ever_detected
 
 
 def test_a_dip_in_the_pulses_does_not_pass_as_an_eacc():
@@ -77,6 +81,7 @@ def test_an_alternating_artifact_is_no_acfr(changes, pause_s):
     found = on_samples(
         head, protocols.alternation("electrode", "acfr"), Schedule(25, pause_s=pause_s), RATE_HZ, 0
     )
+    assert min(each.epochs for each in found.results.estimates) >= 20
     assert not found.ever_detected
 
 

@@ -2,16 +2,15 @@
 
 import json
 
-import numpy as np
 import pytest
 
 from edge.cli.main import main
 from edge.studies import validation
-from edge.studies.validation import protocols
+from edge.studies.validation import protocols, transient
 from edge.studies.validation.runs import on_epochs, on_samples
 from edge.studies.validation.study import Figure, tabulate
 from edge.studies.validation.synthetic_epochs import draw_epochs
-from hal.simulated import Schedule, make_head
+from hal.simulated import Schedule, draw_head, make_head, vary
 
 
 def quick(name, data_dir=None):
@@ -31,7 +30,8 @@ def test_artifact_alone_is_never_detected(name):
 @pytest.mark.parametrize("name", ["noise", "noise-under-a-fit", "noise-real"])
 def test_noise_fools_repeated_p_values_and_not_the_sequential_test(name, request):
     rows = quick(name, request.getfixturevalue("shared_data") if "real" in name else None)
-    assert all(row.value <= 0.03 if "significant" in row.label else row.value > 0.15 for row in rows)
+    assert max(row.value for row in rows if "significant" in row.label) <= 0.03
+    assert min(row.value for row in rows if "significant" not in row.label) > 0.15
 
 
 @pytest.mark.parametrize("name", ["ffr", "assr"])
@@ -40,9 +40,22 @@ def test_auto_is_closer_to_the_truth_than_interpolation(name):
     assert 3 * errors["auto"] < errors["interpolate"]
 
 
-@pytest.mark.parametrize("name", ["abr", "acc-8", "acfr-8", "speed-of-detection"])
-def test_a_response_is_measured(name):
-    assert all(np.isfinite(row.value) and row.value < 99 for row in quick(name) if row.method == "auto")
+@pytest.mark.parametrize("name", ["abr", "acc-8", "acfr-8"])
+def test_a_clear_response_is_detected_and_measured_within_the_studys_targets(name, monkeypatch):
+    """A quick study has too few trials for a usual response, so its listeners get large ones."""
+
+    def clear_responder(*arguments, **options):
+        return vary(draw_head(*arguments, **options), abr_uv=4.0, acc_uv=40.0, acfr_uv=2.0)
+
+    monkeypatch.setattr(transient, "draw_head", clear_responder)
+    rows = [row for row in quick(name) if row.method == "auto"]
+    assert [row.value for row in rows if row.label == "detected"] == [1]
+    assert {row.met for row in rows} - {None} == {True}, rows
+
+
+def test_a_usual_eassr_is_significant_within_the_studys_target():
+    (row,) = quick("speed-of-detection")
+    assert 8 < row.value <= row.at_most == 45  # no flag rises within the first 8 epochs
 
 
 @pytest.mark.parametrize("name", ["blanking", "sixteen-phases", "meegkit", "published-peaks", "real-blinks"])
