@@ -22,6 +22,7 @@ BUILD_NOTE = "protocol/_build.json"
 
 _ARCHIVE_NOTE = ".git_archival.txt"  # `git archive` writes the commit into this file
 _PACKAGES = ("edge", "hal", "protocol")
+_MOVED_BY_THE_WHEEL = {"edge/evokd.py": "evokd/__init__.py"}  # as pyproject.toml asks
 _DIGEST_DIGITS = 12  # 48 bits, so two trees won't share a digest by chance
 _GIT_TIMEOUT_S = 30.0  # a checkout on a network drive that has gone mustn't hang every command
 
@@ -104,9 +105,10 @@ def _code_digest(root: Path) -> str:
             prefix = Path(folder).relative_to(root).as_posix()
             names += [f"{prefix}/{name}" for name in file_names if name[0] != "."]
     digest = hashlib.sha256()
-    for name in sorted(set(names) - {BUILD_NOTE}):
+    places = _MOVED_BY_THE_WHEEL | {name: name for name in names if name != BUILD_NOTE}
+    for name, place in sorted(places.items()):
         try:
-            content = (root / name).read_bytes()
+            content = (root / place).read_bytes()
         except OSError:
             continue  # such as an editor's temporary file, which has just gone
         digest.update(os.fsencode(name) + b"\0" + hashlib.sha256(content).digest())

@@ -30,7 +30,7 @@ checkout/deploy/install.sh --root online --python "$python" --extras lsl,tables
 [[ -z $(find checkout ! -user nobody) ]]
 
 names_the_commit() {
-    [[ $("$1" --version) == "evokd $version (commit $commit)" ]]
+    diff <("$1" --version) <(echo "evokd $version (commit $commit)")
     echo "An install from $2 names its version and commit."
 }
 names_the_commit online/usr/local/bin/evokd "another user's checkout"

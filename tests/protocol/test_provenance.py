@@ -84,10 +84,14 @@ def test_an_archive_names_its_commit_and_a_later_edit_changes_its_version(tree, 
 
 @pytest.mark.parametrize("built_from_changes", [False, True])
 def test_an_installed_copy_reports_what_its_tree_did_until_it_is_edited(tree, tmp_path, built_from_changes):
+    (tree / "edge/evokd.py").write_text("b = 1\n")
     commit_all(tree)
     if built_from_changes:
         (tree / "edge/api.py").write_text("a = 2\n")
     site = shutil.copytree(tree, tmp_path / "site-packages", ignore=shutil.ignore_patterns(".*"))
+    wheel = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]
+    for source, installed in wheel["force-include"].items():
+        os.renames(site / source, site / installed)
     (site / BUILD_NOTE).write_text(json.dumps(origin_of(tree)._asdict()))
     assert provenance_of(site) == provenance_of(tree)
     (site / "edge/api.py").write_text("a = 3\n")
