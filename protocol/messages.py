@@ -10,6 +10,7 @@ from protocol.block import RAIL_24_BIT_COUNTS
 from protocol.events import EstimateUpdate, Progress, SignalHeader, Template, Waveform
 from protocol.fitting import FitResult
 from protocol.plan import Plan, channel_key
+from protocol.recording_facts import RecordingFacts
 from protocol.results import Estimate, Notice, Traceable
 from protocol.signal_check import SignalCheck
 from protocol.stimulation import StimulatorStatus
@@ -25,7 +26,7 @@ def _distinct(channels: list[str]) -> list[str]:
     return channels
 
 
-class SampleHeader(Lenient):
+class SampleHeader(RecordingFacts):
     """Frame 0 of a block. The samples follow, and then, optionally, one uint32 Status word per sample."""
 
     v: Literal[1]
