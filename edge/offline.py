@@ -9,6 +9,7 @@ from edge.findings import Findings, duration
 from edge.plans import PlanFile
 from edge.signal_check.checker import BULK_REST_S, SignalChecker
 from edge.storage.history import History, HistoryPoint
+from edge.storage.raw_checksums import recording_damage
 from hal.amplifier import Amplifier
 from hal.files.formats import open_files
 from hal.files.recorded import RecordedAmplifier
@@ -28,6 +29,7 @@ def open_recording(paths: Sequence[str | os.PathLike[str]], plan_file: PlanFile)
     for path in paths:
         if not plan_file.plan.trials_in(name := Path(path).name):
             raise InputError(f"no trial's file matches {name}; leave it out, or add a trial for it")
+        recording.notices += recording_damage(Path(path))
     return recording
 
 

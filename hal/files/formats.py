@@ -1,12 +1,13 @@
 """The file formats that can be read."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from functools import partial
 from pathlib import Path
 
 from hal.files.acq import AcqRecording
-from hal.files.ant import AntRecording, is_ant
+from hal.files.cnt import open_cnt
 from hal.files.header import BDF_MAGIC
 from hal.files.joined import JoinedRecording
 from hal.files.mne_file import MNE_SUFFIXES, MneFileRecording
@@ -16,17 +17,17 @@ from hal.files.triggers import NO_RULES, TriggerRules
 from hal.files.xdf import XdfRecording
 from protocol.errors import InputError
 from protocol.plan import Plan
+from protocol.results import Notice
 
 FORMATS: dict[str, Callable[[Path, Sequence[str], TriggerRules], RecordedAmplifier]] = {
     ".bdf": Recording,
     ".edf": Recording,
     **dict.fromkeys(MNE_SUFFIXES, MneFileRecording),
-    ".cnt": lambda path, *more: (AntRecording if is_ant(path) else MneFileRecording)(path, *more),
+    ".cnt": open_cnt,
     **dict.fromkeys((".xdf", ".xdfz", ".xdf.gz"), XdfRecording),
     ".acq": AcqRecording,
 }
 """By suffix. A reader is given the path, the channels that the caller needs, and what the plan says of triggers."""
-_COMPARED_SAMPLES = 4096  # at a time: different recordings differ in the first of these
 
 
 def open_file(
@@ -56,25 +57,37 @@ def open_files(
     """One file, or several as one recording, in the order given."""
     if not paths:
         raise InputError("no recording was given; name one file or more")
-    places = [os.path.realpath(path) for path in paths]
-    if repeated := [path for path, place in zip(paths, places, strict=True) if places.count(place) > 1]:
+    uses = Counter(map(os.path.realpath, paths))
+    if repeated := [path for path in paths if uses[os.path.realpath(path)] > 1]:
         raise InputError(f"{repeated[0]} is given twice, which would count its epochs twice; give it once")
     parts = [open_file(path, wanted, TriggerRules.of(plan) if plan else NO_RULES) for path in paths]
     if len(parts) == 1:
         return parts[0]
-    for (path, part), (other_path, other) in combinations(zip(paths, parts, strict=True), 2):
-        if _share_samples(part, other):
-            raise InputError(
-                f"{path} and {other_path} hold the same samples, which would count twice; give one"
-            )
-    return JoinedRecording(parts, lambda one, other: not plan or plan.trials_in(one) == plan.trials_in(other))
-
-
-def _share_samples(one: RecordedAmplifier, other: RecordedAmplifier) -> bool:
-    """Two names of one recording, a split recording and its own part, or a file and its copy."""
-    if isinstance(one, MneFileRecording) and isinstance(other, MneFileRecording) and one.files & other.files:
-        return True
-    pairs = zip(one.blocks(_COMPARED_SAMPLES), other.blocks(_COMPARED_SAMPLES), strict=False)
-    return one.samples == other.samples > 0 and all(
-        a.samples.tobytes() == b.samples.tobytes() for a, b in pairs
+    joined = JoinedRecording(
+        parts, lambda one, other: not plan or plan.trials_in(one) == plan.trials_in(other), wanted
     )
+    joined.notices += _refuse_shared_samples(list(map(Path, paths)), parts, wanted, plan)
+    return joined
+
+
+def _refuse_shared_samples(
+    paths: Sequence[Path], parts: Sequence[RecordedAmplifier], wanted: Sequence[str], plan: Plan | None
+) -> list[Notice]:
+    """Files that aren't equal throughout, and that the plan keeps in different trials, get a warning instead.
+
+    No estimate then counts an epoch twice. It is what simulating each stimulus with one seed gives.
+    """
+    from hal.files.overlap.search import OverlapSearch, Source  # it loads scipy, which is slow
+
+    search, doubts = OverlapSearch(len(parts)), []
+    for number, part in enumerate(parts):
+        search.add(number, Source(partial(parts.__getitem__, number), wanted), part)
+    for overlap in search.overlaps():
+        one, other = paths[overlap.one], paths[overlap.other]
+        found = overlap.described(one, other)
+        pooled = not plan or any(trial in plan.trials_in(other.name) for trial in plan.trials_in(one.name))
+        if overlap.is_whole or pooled:
+            raise InputError(f"{found}, which would count twice; give only one of them")
+        message = f"{found}, so their results aren't independent; check that neither was made from the other"
+        doubts.append(Notice(code="same_samples", message=message))
+    return doubts
