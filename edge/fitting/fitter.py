@@ -21,10 +21,15 @@ from protocol.events import EstimateUpdate, Event
 from protocol.fitting import ElectrodeFit, FitResult, FitSettings
 from protocol.plan import Plan, channel_key
 from protocol.provenance import this_evokd
-from protocol.results import Results
+from protocol.results import Notice, Results
 
 PAUSED = "paused"
 
+_CONFIRMED_WITHIN_S = (
+    10.0  # the monitor finds a real twitch in this time, and averages over no more than that
+)
+# With either warning of the signal check, a response may be cancelled or scaled away.
+_RULING_OUT_MEANS_NOTHING = ("linked_reference", "wrong_unit")
 _STALLED_EPOCHS = 5  # after so long without an estimate, none are being finished
 
 
@@ -77,6 +82,8 @@ class Fitter:
         """That of the present level, or else of the last."""
         self._presentations, self._activity, self._first_segment, self._round_s = 0, "", "", 0.0
         self._reading, self._decided, self._pausing = LevelReading(), False, False
+        self._suspected_at_s: float | None = None
+        """How far into the present level the engine warned that its waves look like a muscle's."""
         self._summary: FitResult | None = None
         """The result as of the last level."""
         self._recall_twitches(earlier)
@@ -96,12 +103,13 @@ class Fitter:
         """Take what the run made of a block. True if the fitting has moved on."""
         if self.state != "running":
             return False
+        is_news = self._take_suspicion(events)
         if not self._controller.armed:
             self.stop(f"stimulation ended, as {self._controller.status().reason or 'it was disarmed'}")
             return True
         if self._controller.busy:
             self._follow(events)
-            return False
+            return is_news
         # The level is closed at the next call, so that the daemon can first add this finding to the level's run.
         if self._end_if_too_large(read(self._runs.snapshot(), self._first_segment, 0.0)):
             return False
@@ -136,6 +144,7 @@ class Fitter:
         """End the present level now, keep what it measured, and then stop."""
         if self.state == "running":
             self._pausing = True
+            self._heed_suspicion()
             self._end_presentation()
 
     def stop(self, reason: str, *, end_run: bool = True) -> None:
@@ -143,14 +152,13 @@ class Fitter:
         if self.state != "running":
             return
         self.state, self._activity, self._summary = "stopped", reason, None
-        self.take_twitch()
         if self.run is not None and self._is_own_stimulus():
             self._controller.stop()
+            self._heed_suspicion()
+            self.take_twitch()
             self._note_cut_short(self.run)
         if end_run and self.run is not None and self.run == self._runs.run_id:
-            # The engine's other warnings would be about the epoch that was cut short.
-            muscles = [each for each in self._runs.stop_run().warnings if each.code == "myogenic"]
-            self._warnings.keep(muscles, str(self._presentation))
+            self._runs.stop_run()
 
     def result(self) -> FitResult:
         """The fitting so far."""
@@ -242,7 +250,7 @@ class Fitter:
             str(presentation),
         )
         self._presentations += 1
-        self._reading, self._decided = LevelReading(), False
+        self._reading, self._decided, self._suspected_at_s = LevelReading(), False, None
         plan = condition.plan(presentation.current_ua, self._channels, presentation.control_ua)
         self._first_segment = plan.segments[0].name
         self._round_s = condition.round_s(plan)
@@ -290,6 +298,9 @@ class Fitter:
             self._channels = able
         else:
             finding = finding or Finding("blind_channel", next(iter(blind.values())))
+        for notice in results.warnings:
+            if notice.code in _RULING_OUT_MEANS_NOTHING:
+                finding = finding or Finding("blind_channel", f"the signal check warns `{notice.code}`")
         if finding:
             self._warnings.keep_finding(finding, self._activity)
         return replace(
@@ -310,6 +321,29 @@ class Fitter:
             self._warnings.keep_finding(finding, str(presentation))
             self._sitting.note(presentation, LevelReading(played_s, finding=finding, run=run))
 
+    def _take_suspicion(self, events: Sequence[Event]) -> bool:
+        """The engine may see a muscle before the monitor does, but it is also wrong more often. True if it just has."""
+        notices = [each for each in events if isinstance(each, Notice) and each.code == "myogenic"]
+        if notices:
+            self._suspected_at_s, self._summary = self._controller.played_s, None
+            self._warnings.keep(notices, self._activity)
+        return bool(notices)
+
+    def _heed_suspicion(self) -> None:
+        """An interruption that leaves the monitor no time to settle a suspicion must not make it go away."""
+        if (
+            self._suspected_at_s is None
+            or self._controller.played_s > self._suspected_at_s + _CONFIRMED_WITHIN_S
+        ):
+            return
+        self._end_for_muscle("its waves looked like a muscle's just before the fitting was stopped")
+
+    def _end_for_muscle(self, sign: str) -> None:
+        electrode, current_ua = self._presentation.search.condition.electrode, self._presentation.current_ua
+        finding = Finding("myogenic", f"a muscle seems to twitch ({sign})", electrode, current_ua)
+        if finding.outranks(self._controller.finding):
+            self._controller.end_for(finding)
+
     def _end_if_too_large(self, reading: LevelReading) -> bool:
         """A detected response that is too large for the brain is a muscle's. True if one has just been found."""
         if self._controller.finding:
@@ -318,10 +352,9 @@ class Fitter:
             # Three times the noise is two standard errors of an eABR's amplitude.
             sure_uv = (each.amplitude_uv or 0) - 3 * (each.noise_uv or 0)
             if each.detected and sure_uv > DEFAULTS[self._settings.measure].largest_neural_uv:
-                size = f"{each.amplitude_uv:.1f} µV on {each.channel}"
-                cause = f"a muscle seems to twitch ({size} is too large for the brain)"
-                electrode = self._presentation.search.condition.electrode
-                self._controller.end_for(Finding("myogenic", cause, electrode, self._presentation.current_ua))
+                self._end_for_muscle(
+                    f"{each.amplitude_uv:.1f} µV on {each.channel} is too large for the brain"
+                )
                 return True
         return False
 

@@ -98,7 +98,8 @@ class Controller:
         self.untold: deque[Notice] = deque([*self._latch.damage, *self._twitches.damage])
         """Warnings about its files, for its owner to take and pass on."""
         self.stimulus: str | None = None
-        """The id of the present stimulus, or else the last. The next three are of that one too."""
+        """The id of the present stimulus, or else the last. The next four are of that one too."""
+        self._listener = ""
         self.played_s = 0.0
         self.finding: Finding | None = None
         """Why it was ended."""
@@ -233,7 +234,8 @@ class Controller:
         )
         arming.number += 1
         arming.stimulus = _Stimulus(program, echo)
-        self.stimulus, self.played_s, self.finding, self.blind_channels = stimulus, 0.0, None, {}
+        self.stimulus, self._listener = stimulus, arming.gate.limits.listener
+        self.played_s, self.finding, self.blind_channels = 0.0, None, {}
         self._link.send("play", token=arming.token, number=arming.number, program=program)
         return delivered
 
@@ -245,21 +247,23 @@ class Controller:
             self._link.send("stop", token=arming.token, number=arming.number)
 
     def end_for(self, finding: Finding) -> None:
-        """End the stimulus for something that its EEG or its analysis showed. It then allows no step up."""
-        if (arming := self._arming) is None:
-            return
+        """End the stimulus for something that its EEG or its analysis showed. It then allows no step up.
+
+        If the stimulus has just ended, even by an abort, the finding still counts.
+        """
         if finding.outranks(self.finding):
             self.finding = finding
         if finding.code == "no_echo":
             self.abort(finding.cause)
             return
         self.stop()
-        listener, electrode, current_ua = arming.gate.limits.listener, finding.electrode, finding.current_ua
+        listener, electrode, current_ua = self._listener, finding.electrode, finding.current_ua
         where = {"listener": listener, "electrode": electrode, "current_ua": current_ua}
         self._try_log("halted", code=finding.code, reason=finding.cause, **where)
         if electrode is None or current_ua is None:
             return
-        arming.gate.cap(electrode, Cap(current_ua, finding.cause))
+        if self._arming:
+            self._arming.gate.cap(electrode, Cap(current_ua, finding.cause))
         if finding.code == "myogenic" and not self._twitches.remember(
             listener, electrode, current_ua, finding.cause
         ):

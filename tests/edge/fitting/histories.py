@@ -15,7 +15,7 @@ from hal.simulated.physiology import levels
 from hal.stimulator.adapter import Adapter
 from protocol.fitting import FitResult
 from tests.edge.fitting.judge import STEP_DB, Judge, Sitting
-from tests.edge.fitting.live_lab import GAINS, RECORDING_FAULTS, STEP_S, live_lab
+from tests.edge.fitting.live_lab import ENGINE_SEES_A_MUSCLE, GAINS, RECORDING_FAULTS, STEP_S, live_lab
 from tests.hal.stimulator.histories import PROFILES, run_many
 from tests.hal.stimulator.lab import DEVICE_LEASE_S
 
@@ -125,6 +125,7 @@ class Clinic:
         lab, told = self.lab, len(self.lab.host.warnings)
         if moment == "a finding":
             self.run_for(after_s + 20, lambda: len(lab.host.warnings) > told)
+            self.judge.seen[ENGINE_SEES_A_MUSCLE] += lab.host.warnings[told:] == [ENGINE_SEES_A_MUSCLE]
             self.run_for(self.rng.choice([0, 0, 0.1, 0.2]))
             return
         self.run_for(120 if moment == "none" else after_s)

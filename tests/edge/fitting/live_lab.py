@@ -9,11 +9,13 @@ from edge.engine.engine import averages_of
 from hal.simulated.recorder import UV_PER_COUNT, HeadRecorder
 from protocol.block import RAIL_24_BIT_COUNTS, Block
 from protocol.errors import InputError
+from protocol.results import Notice
 from tests.hal.stimulator.lab import Host, Lab
 
 RATE_HZ, STEP_S = 16_384, 1 / 8
 RECORDING_FAULTS = ("reference off", "mastoids flat", "coil off", "gain down", "gain halved", "gain up")
 GAINS = {"gain down": 1 / 8, "gain halved": 1 / 2, "gain up": 2}
+ENGINE_SEES_A_MUSCLE = "the engine sees a muscle"
 _TWITCH_MS = np.arange(round(0.011 * RATE_HZ)) / RATE_HZ * 1000
 _TWITCH_UV = 16.5 * (_TWITCH_MS - 6.5) / 0.7 * np.exp(-(((_TWITCH_MS - 6.5) / 0.7) ** 2) / 2)
 
@@ -70,7 +72,10 @@ class EngineHost(Host):
         return self.run_id
 
     def events(self, block):
-        return self._engine.push(block) if self.run_id else []
+        events = self._engine.push(block) if self.run_id else []
+        if any(isinstance(each, Notice) and each.code == "myogenic" for each in events):
+            self.warnings.append(ENGINE_SEES_A_MUSCLE)
+        return events
 
     def snapshot(self):
         return self._engine.results()

@@ -8,6 +8,7 @@ import pytest
 from edge.fitting.listeners import listener
 from edge.fitting.saving import load_fitting
 from protocol.errors import InputError
+from protocol.results import Notice
 from tests.edge.fitting.histories import MONTAGE
 from tests.edge.fitting.live_lab import live_lab
 from tests.edge.fitting.scripted import CEILINGS, STEP_S, begin, delivered_ua, finish, growing, result_of
@@ -114,6 +115,25 @@ def test_a_twitch_outlasts_whatever_ends_the_fitting_just_after_it(tmp_path, end
         assert (fit.outcome, fit.threshold_ua, fit.myogenic_ua) == ("inconclusive", None, twitch_ua)
         assert "myogenic" in codes(result)
     assert not lab.delivered
+
+
+@pytest.mark.parametrize(
+    ("ending", "after_s", "counts"), [("abort", 0, True), ("pause", 2, True), ("abort", 12, False)]
+)
+def test_an_interruption_just_after_the_engine_has_seen_a_muscle_counts_as_a_twitch(
+    tmp_path, monkeypatch, ending, after_s, counts
+):
+    """Given time, the monitor settles it. Here it finds nothing, since only the scripted engine has the muscle."""
+    lab, start = begin(tmp_path, interval_db=0.5)
+    start()
+    wait_for(lab, lambda: any(fit.threshold_ua for fit in result_of(lab).in_progress))
+    with monkeypatch.context() as patch:
+        patch.setattr(lab.host, "events", lambda _: [Notice(code="myogenic", message="a muscle")])
+        lab.wait(STEP_S)
+    lab.wait(after_s)
+    result = finish(lab, lambda: ENDINGS[ending](lab))
+    assert (result.electrodes[0].threshold_ua is None, "myogenic" in codes(result)) == (counts, True)
+    assert len(lab.ask("twitches", listener="test")["twitches"]) == counts
 
 
 def test_a_twitch_in_a_later_fitting_ends_that_electrode_in_an_earlier_one_that_is_resumed(tmp_path):

@@ -9,6 +9,7 @@ import pytest
 from edge.fitting.saving import save
 from protocol.errors import InputError
 from protocol.fitting import FitResult
+from protocol.results import Notice
 from tests.edge.fitting.scripted import (
     CEILINGS,
     STEP_S,
@@ -151,6 +152,15 @@ def test_a_blind_channel_is_inconclusive_at_the_start_level(tmp_path, fault):
     (fit,) = result.electrodes
     assert (fit.outcome, [level.verdict for level in fit.levels]) == ("inconclusive", ["bad_data"])
     assert ([each.code for each in result.warnings], len(delivered_ua(lab))) == (["blind_channel"], 1)
+
+
+@pytest.mark.parametrize("code", ["linked_reference", "wrong_unit"])
+def test_a_response_that_is_cancelled_or_scaled_away_is_not_ruled_out(tmp_path, monkeypatch, code):
+    lab, start = begin(tmp_path, lambda _: 0.0)
+    snapshot, warnings = lab.host.snapshot, [Notice(code=code, message="see the signal check")]
+    monkeypatch.setattr(lab.host, "snapshot", lambda: snapshot().model_copy(update={"warnings": warnings}))
+    (fit,) = finish(lab, start).electrodes
+    assert (fit.outcome, code in fit.reason, len(delivered_ua(lab))) == ("inconclusive", True, 1)
 
 
 def test_a_blind_channels_silence_does_not_count_beside_a_sound_one(tmp_path):
