@@ -1,6 +1,7 @@
 """`evokd live`: a rig and a plan to a live view, with a daemon of its own."""
 
 import argparse
+import signal
 import subprocess
 import threading
 import time
@@ -14,8 +15,10 @@ from edge.daemon.process import EVOKD, DaemonProcess, apart_from_the_terminal
 from edge.daemon.sockets import IN_USE_MEND
 from edge.folders import default_state_dir
 from edge.plans import PlanFile
-from edge.report.live_state import TOPICS, LiveState
-from protocol import Client, InputError, Status
+from edge.report.alerts import Alert
+from edge.report.live_state import STALE_S, TOPICS, LiveState
+from protocol import Client, InputError, Results, Status
+from protocol.client import Subscriber
 
 _BRIDGES, _PLAYERS = ("actiview", "open-ephys", "lsl"), ("replay", "simulate")
 _RIG_ENDS_WITHIN_S = 15.0  # a sender waits up to 10 s for its last blocks to go
@@ -62,13 +65,16 @@ def run(args: argparse.Namespace) -> int:
         subscriber = stack.enter_context(daemon.subscriber(*TOPICS))
         watch.serve_page(args, state, stack)
         run_id = client.start(plan, label=output.plain(args.label), record=args.record or None)
-        with _rig(args, daemon.endpoints.samples) as rig, suppress(KeyboardInterrupt):
-            watch.follow(state, subscriber, daemon.endpoints.publish, lambda: rig.poll() is None)
-        status = _once_quiet(client)
-        # The daemon may have ended it, at its time limit.
-        results = client.stop() if status.run == run_id else None
+        with _rig(args, daemon.endpoints.samples) as rig, _noting_ctrl_c() as ctrl_c:
+            endpoint = daemon.endpoints.publish
+            watch.follow(state, subscriber, endpoint, lambda: rig.poll() is None and not ctrl_c.is_set())
+        status = _once_quiet(client, state, subscriber)
+        # The daemon may have ended the run at its time limit, or someone may have begun another.
+        results = client.stop() if status.run else None
+        _hear_the_end(state, subscriber, results, rig.failed)
     if status.samples:
-        if results:
+        if results and status.run == run_id:
+            print(output.run_name(run_id, status.label))
             output.print_results(results, as_json=False)
         output.note(f"The run is kept. For its plots: {options.report_command(run_id, state_dir)}")
     if not rig.failed:
@@ -77,7 +83,25 @@ def run(args: argparse.Namespace) -> int:
     return max(1, rig.returncode)
 
 
-def _once_quiet(client: Client) -> Status:
+@contextmanager
+def _noting_ctrl_c() -> Iterator[threading.Event]:
+    """The first Ctrl-C only sets the event, since an exception could lose the message that is being read."""
+    pressed, usual = threading.Event(), signal.getsignal(signal.SIGINT)
+
+    def note(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, usual)
+
+    if usual != signal.SIG_IGN:  # a job in the background is meant to be deaf to it
+        signal.signal(signal.SIGINT, note)
+    try:
+        with suppress(KeyboardInterrupt):
+            yield pressed
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _once_quiet(client: Client, state: LiveState, subscriber: Subscriber) -> Status:
     """After the rig's last blocks have been taken. Another source may never stop."""
     give_up_s = time.monotonic() + _RIG_ENDS_WITHIN_S
     while (
@@ -85,8 +109,27 @@ def _once_quiet(client: Client) -> Status:
         and status.stream.silent_s < _QUIET_S
         and time.monotonic() < give_up_s
     ):
-        time.sleep(_QUIET_S / 3)
+        watch.listen(state, subscriber, _QUIET_S / 3)
     return status
+
+
+def _hear_the_end(
+    state: LiveState, subscriber: Subscriber, results: Results | None, has_rig_failed: bool
+) -> None:
+    """Leave the page with the final figures. The last counts and plots have come once the daemon says it is idle."""
+    give_up_s = time.monotonic() + STALE_S
+    while (moment := state.now()).phase != "ended":
+        if time.monotonic() > give_up_s:
+            return  # the page then says that it is out of date, which it is
+        watch.listen(state, subscriber, _QUIET_S / 3)
+    codes = {each.code for each in (results or moment.findings.results).warnings}
+    is_kept = not codes & {"storage_failed", "storage_pending"}
+    lead = "This run has ended, and is kept." if is_kept else "This run has ended."
+    details = "These are its final figures. evokd has exited, so this page won't change."
+    if has_rig_failed:
+        state.close(Alert("The rig has failed.", f"{lead} {details}"), results)
+    else:
+        state.close(Alert(lead, details, is_fault=False), results)
 
 
 class _Rig(subprocess.Popen[str]):
@@ -125,6 +168,7 @@ def _rig(args: argparse.Namespace, samples_endpoint: str) -> Iterator[_Rig]:
             if rig.poll() is None:
                 is_ending.set()
                 rig.terminate()
+                rig.send_signal(signal.SIGCONT)  # a process that has been stopped can't act on the first
             try:
                 rig.failed = bool(rig.wait(_RIG_ENDS_WITHIN_S)) and not is_ending.is_set()
             except subprocess.TimeoutExpired:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,12 +10,14 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from edge.report.run_words import outlook_text, why_not_significant
+from edge.report.alerts import LEADING_WARNINGS
+from edge.report.run_words import POOLED, as_shown, headline, is_tested, outlook_text, why_not_significant
 from protocol.measures import label
 from protocol.results import Condition, Estimate, Notice, Results
 from protocol.warning_text import listed
 
 _LOG_PROGRESS_EVERY_S = 5.0  # where there is no terminal to redraw
+_LINE_CHARACTERS = 100  # as wide as the tables
 
 
 def plain(text: str) -> str:
@@ -95,17 +98,26 @@ def _estimate_row(estimate: Estimate) -> list[str]:
 
 
 def results_text(results: Results) -> str:
-    """Conditions, estimates and warnings, for a person to read."""
+    """Conditions, estimates and warnings, for a person to read. What puts them in doubt comes first."""
+    results = as_shown(results)
+    first = [warning_line(each) for each in results.warnings if each.code in LEADING_WARNINGS]
     parts = (
+        "\n".join(filter(None, [*first, untested_line(results)])),
         conditions_text(results.conditions),
         estimates_text(results),
-        "\n".join(map(warning_line, results.warnings)),
+        "\n".join(warning_line(each) for each in results.warnings if each.code not in LEADING_WARNINGS),
     )
     return "\n\n".join(filter(None, parts))
 
 
+def untested_line(results: Results) -> str:
+    """The headline, if anything hasn't been tested. Otherwise the table of verdicts speaks for itself."""
+    judged: Sequence[Estimate | Condition] = results.conditions or results.estimates
+    return "" if all(map(is_tested, judged)) else headline(results)
+
+
 def estimates_text(results: Results) -> str:
-    """The estimates, the group delays, and why any that is significant isn't detected."""
+    """The estimates, the group delays, and why a flag may differ from its condition's."""
     headings = [
         "segment",
         "measure",
@@ -129,13 +141,18 @@ def estimates_text(results: Results) -> str:
             for delay in results.group_delays
         )
     )
-    held_back = dict.fromkeys(
-        plain(f"Not detected at {estimate.channel}: {estimate.reason}")
-        for estimate in results.estimates
-        if estimate.significant and not estimate.detected and estimate.reason
-    )
-    parts.append("\n".join(held_back))
+    verdicts = {(name, each.measure): each.detected for each in results.conditions for name in each.segments}
+    if any(
+        verdicts.get((each.segment, each.measure), each.detected) != each.detected
+        for each in results.estimates
+    ):
+        parts.append(textwrap.fill(POOLED, _LINE_CHARACTERS))
     return "\n\n".join(filter(None, parts))
+
+
+def run_name(run_id: str, label: str) -> str:
+    """Goes above a run's results, to say whose they are."""
+    return plain(f"{label} (run {run_id})" if label else f"Run {run_id}")
 
 
 def warning_line(warning: Notice) -> str:

@@ -15,5 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the final results."""
     with Client(args.control, keys=options.keys(args)) as client:
-        output.print_results(client.stop(), args.json)
+        status = client.status()
+        results = client.stop()
+    if status.run and not args.json:
+        print(output.run_name(status.run, status.label))
+    output.print_results(results, args.json)
     return 0

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 
 from edge.cli import options, output
+from edge.cli.status import alarm_text
 from edge.cli.watch_text import screen_text, silence_text
 from edge.report.live import serving
 from edge.report.live_state import STALE_S, TOPICS, LiveState
@@ -61,12 +62,17 @@ def follow(state: LiveState, subscriber: Subscriber, endpoint: str, goes_on: Cal
     (_redraw if sys.stdout.isatty() else _print_changes)(state, subscriber, endpoint, goes_on)
 
 
+def listen(state: LiveState, subscriber: Subscriber, duration_s: float) -> None:
+    """Take what is published for so long."""
+    due_s = time.monotonic() + duration_s
+    while (left_s := due_s - time.monotonic()) > 0:
+        if message := subscriber.receive(left_s):
+            state.take(message)
+
+
 def _updates(state: LiveState, subscriber: Subscriber, every_s: float) -> Iterator[None]:
     while True:
-        due_s = time.monotonic() + every_s
-        while (left_s := due_s - time.monotonic()) > 0:
-            if message := subscriber.receive(left_s):
-                state.take(message)
+        listen(state, subscriber, every_s)
         yield
 
 
@@ -79,9 +85,12 @@ def _print_once(state: LiveState, subscriber: Subscriber, endpoint: str, as_json
     next(updates)
     moment = state.now()
     if as_json:
-        bodies = {"status": moment.status, "check": moment.check and moment.check.body}
+        check = moment.check.body if moment.check and moment.has_samples else None
+        bodies = {"status": moment.status, "check": check}
         document = {name: body.model_dump(mode="json") if body else None for name, body in bodies.items()}
-        output.print_json(document | moment.findings.results.model_dump(mode="json"))
+        output.print_json(
+            {"phase": moment.phase} | document | moment.findings.results.model_dump(mode="json")
+        )
     else:
         print(screen_text(moment, endpoint))
 
@@ -92,8 +101,9 @@ def _print_changes(
     printed = None
     for _ in _updates(state, subscriber, 1.0):
         moment = state.now()
-        check = moment.check and (moment.check.body.advice, moment.check.body.settled)
-        news = moment.findings.results, moment.is_stale, moment.status and moment.status.run, check
+        check = moment.check and (moment.check.body.advice, moment.check.body.settled, moment.has_samples)
+        alarm = moment.status and alarm_text(moment.status)
+        news = moment.findings.results, moment.findings.run, moment.findings.title, moment.phase, alarm, check
         if news != printed:
             print(screen_text(moment, endpoint), end="\n\n", flush=True)
             printed = news
@@ -107,10 +117,12 @@ def _redraw(state: LiveState, subscriber: Subscriber, endpoint: str, goes_on: Ca
 
     with Live(auto_refresh=False, transient=True) as live:
         for _ in _updates(state, subscriber, 0.25):
-            screen = Text(screen_text(state.now(), endpoint))
-            screen.highlight_regex(r"(?m)^NOT LIVE|OVERLOADED|^CHECK|^Warning \(\w+\)", "bold yellow")
+            moment = state.now()
+            screen = Text(screen_text(moment, endpoint))
+            screen.highlight_regex(r"(?m)^NOT LIVE.*|OVERLOADED|^CHECK|^Warning \(\w+\)", "bold yellow")
             screen.highlight_regex(r"(?m)^ALARM.*", "bold white on red")
-            screen.highlight_regex(r"  DETECTED\b", "bold green")
+            if moment.phase == "live":
+                screen.highlight_regex(r"  DETECTED\b", "bold green")
             live.update(screen, refresh=True)
             if not goes_on():
                 return

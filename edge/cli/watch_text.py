@@ -5,8 +5,10 @@ import numpy as np
 from edge.cli import output
 from edge.cli.status import alarm_text, counts_text
 from edge.report import run_words
+from edge.report.fitting_words import fitting_headline
 from edge.report.live_state import LiveMoment
-from protocol.signal_check import Checked
+from edge.report.live_words import PHASE_NAMES, check_summary, live_alerts
+from protocol.results import Results
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TRACE_CHARACTERS = 24  # what the other columns leave of 100
@@ -14,19 +16,37 @@ _TRACE_CHARACTERS = 24  # what the other columns leave of 100
 
 def screen_text(moment: LiveMoment, endpoint: str) -> str:
     """The whole screen."""
-    results, status, check = moment.findings.results, moment.status, moment.check
-    top = [f"NOT LIVE: {silence_text(endpoint)}"] * moment.is_stale + [alarm_text(status) if status else ""]
-    top.append(output.plain(moment.findings.title) + (f" ({status.state})" if status else ""))
-    top += [output.plain(f"CHECK: {each}") for each in (check.body.advice if check else [])]
+    results, status, fitting = run_words.as_shown(moment.findings.results), moment.status, moment.fitting
+    has_ended = moment.phase == "ended"
+    advice = [output.plain(f"CHECK: {each}") for each in (moment.check.body.advice if moment.check else [])]
+    top = [heading_text(moment, endpoint)]
+    if fitting and has_ended:  # the verdict on its last level is no result by itself
+        top += [fitting_headline(fitting), f"For its results: evokd report {output.plain(fitting.fitting)}"]
+        top += map(output.warning_line, fitting.warnings)
+        results = Results()
+    # After a run, the electrodes may be the next listener's, so their advice is kept apart from its results.
+    top += [output.untested_line(results), *([] if has_ended else advice)]
     top += map(output.warning_line, results.warnings)
     parts = [
         "\n".join(filter(None, top)),
-        output.conditions_text(results.conditions, with_outlook=True),
-        _check_text(check),
+        output.conditions_text(results.conditions, with_outlook=moment.phase == "live"),
+        "\n".join([_check_text(moment), *(advice if has_ended else [])]),
         counts_text(status) if status else "",
         output.estimates_text(results) if results.estimates else "",
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def heading_text(moment: LiveMoment, endpoint: str) -> str:
+    """Any alarm, why the run isn't live, and whose it is."""
+    alerts = [str(each) for each in live_alerts(moment)]
+    if moment.phase in ("waiting", "daemon_silent"):
+        alerts[0] = silence_text(endpoint)
+    lines = [alarm_text(moment.status) if moment.status else ""]
+    lines += [output.plain(f"NOT LIVE: {each}") for each in alerts]
+    state = "running" if moment.phase == "live" else PHASE_NAMES[moment.phase].lower()
+    lines.append(output.plain(moment.findings.title) + f" ({state})" * bool(moment.findings.run))
+    return "\n".join(filter(None, lines))
 
 
 def silence_text(endpoint: str) -> str:
@@ -34,9 +54,10 @@ def silence_text(endpoint: str) -> str:
     return f"nothing heard from {endpoint}; check that `evokd serve` is running there"
 
 
-def _check_text(check: Checked | None) -> str:
+def _check_text(moment: LiveMoment) -> str:
+    check = moment.check
     if check is None:
-        return run_words.NO_SAMPLES
+        return "Checking the electrodes." if moment.has_samples else run_words.NO_SAMPLES
     body = check.body
     ordered = ((column, body.channels[column]) for column in run_words.columns_by_urgency(body))
     used = [(column, channel) for column, channel in ordered if channel.used]
@@ -54,9 +75,8 @@ def _check_text(check: Checked | None) -> str:
         for column, channel in shown
     ]
     headings = ["channel", "state", ">noise µV", ">hum µV", ">offset mV", ">rejected", "last second"]
-    summary = ("" if body.advice else f"{run_words.check_headline(body)} ") + run_words.stimulus_seen(body)
     more = [f"and {len(used) - len(shown)} more with no fault"] * (len(used) > len(shown))
-    return "\n".join([summary, output.table(headings, rows), *more])
+    return "\n".join([check_summary(moment, body), output.table(headings, rows), *more])
 
 
 def _bars(trace_uv: np.typing.NDArray[np.float32]) -> str:

@@ -6,36 +6,47 @@ import numpy as np
 
 from edge.report import run_words
 from edge.report.chart import COLOURS, GREY, Chart, legend, span, sparkline
-from edge.report.markup import Child, card, el, figure, section, table
+from edge.report.live_state import LiveMoment
+from edge.report.live_words import check_summary
+from edge.report.markup import Child, card, el, figure, folded, section, table
 from edge.report.run_words import LISTED_CHANNELS, TRACE_UV
 from protocol.signal_check import ChannelCheck, Checked
 
 _LEAST_DENSITY = 1e-3  # µV/√Hz, under any amplifier's own noise
 
 
-def check_section(check: Checked | None) -> Element:
+def advice_list(check: Checked | None) -> Element | None:
+    """What to do about the faulty electrodes, if there are any."""
+    advice = check.body.advice if check else []
+    return el("ul.warnings.advice", *(el("li", each) for each in advice)) if advice else None
+
+
+def check_section(moment: LiveMoment) -> Element:
     """The faulty channels come first."""
+    check = moment.check
     if check is None:
-        return section("Signal check", run_words.NO_SAMPLES)
+        return section(
+            "Signal check", "Checking the electrodes." if moment.has_samples else run_words.NO_SAMPLES
+        )
     body = check.body
     columns = run_words.columns_by_urgency(body)
     listed = min(LISTED_CHANNELS, sum(each.used for each in body.channels)) or LISTED_CHANNELS
     shown, rest = columns[:listed], columns[listed:]
-    summary = el("summary", f"{len(rest)} more channels")
     against = f"against {body.reference}" if body.reference else "as recorded"
     channels = el(
         "div",
         _table(check, shown),
-        el("details", summary, _table(check, rest), id="more-checks") if rest else None,
+        folded(f"{len(rest)} more channels", _table(check, rest), "more-checks") if rest else None,
         el(
             "p.note",
             f"Traces are the last second, {against}, within ±{TRACE_UV:g} µV. Noise is each electrode's own.",
         ),
     )
+    has_ended = moment.phase == "ended"
     return section(
-        "Signal check",
-        "" if body.advice else run_words.check_headline(body),
-        el("p.caption", run_words.stimulus_seen(body)),
+        "Signal check, outside the run" if has_ended else "Signal check",
+        check_summary(moment, body),
+        advice_list(check) if has_ended else None,  # during a run, the advice is at the top of the page
         el("div.beside", channels, card(f"Spectrum, {against}", _spectrum(check, shown[: len(COLOURS)]))),
     )
 

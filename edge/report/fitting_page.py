@@ -5,11 +5,13 @@ from xml.etree.ElementTree import Element
 
 from edge.findings import duration
 from edge.report import fitting_plots as plots
+from edge.report.alerts import unfinished_fitting_alert, warning_alerts
 from edge.report.chart import GREY, legend
 from edge.report.fitting_plots import FOUND, INFERRED, TRUTH, name_of
-from edge.report.fitting_words import NO_T_LEVEL, stimulus_text
+from edge.report.fitting_words import NO_T_LEVEL, fitting_headline, stimulus_text
 from edge.report.markup import (
     Child,
+    banners,
     card,
     el,
     facts,
@@ -34,26 +36,33 @@ _OUTCOMES = {
 
 
 def fitting_main(result: FitResult) -> Element:
-    """The page's content."""
+    """The content of a fitting's report."""
+    unfinished = unfinished_fitting_alert(result)
+    alerts = [*warning_alerts(result.warnings), *([unfinished] if unfinished else [])]
+    return el("main", banners(alerts), *fitting_parts(result, "Fitting", is_live=False))
+
+
+def fitting_parts(result: FitResult, kind: str, is_live: bool) -> list[Element]:
+    """All but the banners. `kind` goes above the title. Only a live fitting has a time left."""
     fits = sorted(result.all_fits(), key=lambda fit: (fit.electrode, fit.burst_pulses))
-    played = [fit for fit in fits if fit.levels]
-    responses = sum(fit.outcome in ("threshold", "response") for fit in fits)
-    thresholds = sum(fit.outcome == "threshold" for fit in fits)
-    inferred = sum(fit.basis == "inferred" for fit in fits)
-    headline = f"{len(played)} of {result.planned} played: {responses} with a response, {thresholds} with a threshold"
-    headline += f", of which {inferred} inferred." if inferred else "."
-    about = [
+    inferred = any(fit.basis == "inferred" for fit in fits)
+    time_left = None
+    if is_live and result.time_left_s is not None:
+        time_left = el("span.outlook", f"at most {duration(result.time_left_s)}")
+    about: list[tuple[str, Child]] = [
         ("Listener", result.listener),
+        ("Fitting", result.fitting),
         ("Procedure", f"{result.procedure.replace('_', ' ')}, by e{NEEDS[result.measure].title}"),
         ("Stimulus", stimulus_text(result)),
         ("Device", result.profile),
         ("Stimulation", duration(result.stimulation_s)),
-        ("Time left", None if result.time_left_s is None else f"at most {duration(result.time_left_s)}"),
+        ("Time left", time_left),
         ("Resumes", result.resumes),
         ("State", result.state if result.state == "finished" else f"{result.state}: {result.activity}"),
+        ("Analysed by", str(result.made_by())),
     ]
     simulated = any(fit.true_threshold_ua is not None for fit in fits)
-    entries = [("measured", FOUND), *[("inferred", INFERRED)] * bool(inferred), ("ceiling", GREY)]
+    entries = [("measured", FOUND), *[("inferred", INFERRED)] * inferred, ("ceiling", GREY)]
     key = legend([*entries, *[("simulated truth", TRUTH)] * simulated])
     slopes = [
         [str(each.electrode), figure(each.db_per_doubling, 2), _interval(each.interval_db, 2)]
@@ -76,10 +85,9 @@ def fitting_main(result: FitResult) -> Element:
         plots.across_the_array(result),
         key,
     )
-    return el(
-        "main",
-        heading("Fitting", result.fitting, headline),
-        facts([(name, value) for name, value in about if value]),
+    parts = (
+        heading(kind, result.listener, fitting_headline(result)),
+        facts([(name, value) for name, value in about if value is not None]),
         el("p.warnings", el("strong", NO_T_LEVEL)),
         el("div.wide", profile),
         section("Electrodes", "", _table(fits, simulated)) if fits else None,
@@ -103,6 +111,7 @@ def fitting_main(result: FitResult) -> Element:
             map(_card, fits),
         ),
     )
+    return [each for each in parts if each is not None]
 
 
 def _interval(ends: tuple[float, float] | None, digits: int = 0) -> str:

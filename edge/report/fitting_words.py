@@ -8,6 +8,17 @@ NO_T_LEVEL = (
 )
 
 
+def fitting_headline(result: FitResult) -> str:
+    """How far it has come, and what it has found."""
+    fits = result.all_fits()
+    played = sum(bool(fit.levels) for fit in fits)
+    responses = sum(fit.outcome in ("threshold", "response") for fit in fits)
+    thresholds = sum(fit.outcome == "threshold" for fit in fits)
+    inferred = sum(fit.basis == "inferred" for fit in fits)
+    text = f"{played} of {result.planned} played: {responses} with a response, {thresholds} with a threshold"
+    return text + (f", of which {inferred} inferred." if inferred else ".")
+
+
 def stimulus_text(result: FitResult) -> str | None:
     """The rate and the pulse. None for a fitting that was stored without its settings."""
     if not (settings := result.settings):

@@ -1,7 +1,9 @@
 """The live page: an ordinary subscriber's view of the daemon, served read-only."""
 
+import math
 import secrets
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -9,32 +11,45 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from xml.etree.ElementTree import Element
 
-from edge.report.check_section import check_section
-from edge.report.fitting_page import fitting_main
+from edge.report.alerts import Alert, warning_alerts
+from edge.report.check_section import advice_list, check_section
+from edge.report.fitting_page import fitting_parts
 from edge.report.live_state import STALE_S, LiveMoment, LiveState
-from edge.report.markup import asset, document, el, html
+from edge.report.live_words import PHASE_NAMES, live_alerts
+from edge.report.markup import asset, banners, document, el, html
 from edge.report.run_page import LiveParts, run_main
 from protocol import InputError, Status
 
 _LOOPBACK = "127.0.0.1"
+_REFRESH_S = 1.0  # as often as live.js asks
+_LAST_REFRESH_S = 2.5  # in this time every open page has asked again, even if its last answer was slow
 
 
 def live_main(moment: LiveMoment) -> Element:
     """The page's content."""
-    status, findings = moment.status, moment.findings
-    findings = replace(findings, facts=findings.facts + (_facts(status) if status else []))
-    main = run_main(
-        findings, LiveParts(moment.check.body.advice if moment.check else [], check_section(moment.check))
-    )
-    if moment.fitting:
-        main.extend([el("hr"), *fitting_main(moment.fitting)])
-    if status is None:
-        main.insert(0, el("p.alert", "Waiting for the daemon. Is evokd serve running?"))
-    elif moment.is_stale:
-        text = f"The daemon has been silent for {moment.silent_s:.0f} s. What follows is out of date."
-        main.insert(0, el("p.alert", text))
+    status, fitting, has_ended = moment.status, moment.fitting, moment.phase == "ended"
+    kind, alerts = PHASE_NAMES[moment.phase], live_alerts(moment)
     if status and status.stimulator and status.stimulator.alarm:
-        main.insert(0, el("p.alert", status.stimulator.alarm))
+        alerts.insert(0, Alert("Alarm:", status.stimulator.alarm))
+    signal_check = None if moment.closing_alert else check_section(moment)
+    if fitting and has_ended:
+        # The verdict on its last level is no result by itself, so only the fitting is shown.
+        alerts += warning_alerts(fitting.warnings)
+        main = el("main", banners(alerts), *fitting_parts(fitting, kind, is_live=False), signal_check)
+    else:
+        findings, is_live = moment.findings, moment.phase == "live"
+        if status and not has_ended:
+            findings = replace(findings, facts=findings.facts + _facts(status))
+        advice = None if has_ended else advice_list(moment.check)
+        main = run_main(findings, LiveParts(kind, alerts, advice, signal_check, with_outlook=is_live))
+        if fitting:
+            main.extend([el("hr"), *fitting_parts(fitting, "Fitting", is_live)])
+    if moment.closing_alert:
+        main.set("class", "watched final")
+    elif moment.is_out_of_date:
+        main.set("class", "watched out-of-date")
+    else:
+        main.set("class", "watched ended" if has_ended else "watched")
     return main
 
 
@@ -50,8 +65,13 @@ def live_server(
     render: Callable[[], Element], port: int, address: str = _LOOPBACK, prefix: str = "/"
 ) -> ThreadingHTTPServer:
     """A server that answers GET under `prefix`, and nothing else. Port 0 picks a free one."""
+
+    def whole_page() -> bytes:
+        main = render()
+        return document(f"{main.findtext('header/p')}: {main.findtext('header/h1')}", main, live=True)
+
     pages: dict[str, tuple[str, Callable[[], bytes]]] = {
-        prefix: ("text/html", lambda: document("Live", render(), live=True)),
+        prefix: ("text/html", whole_page),
         f"{prefix}main": ("text/html", lambda: html(render()).encode(errors="replace")),
         f"{prefix}live.js": ("text/javascript", lambda: asset("live.js").encode()),
     }
@@ -65,8 +85,11 @@ def live_server(
                 return self.send_error(
                     HTTPStatus.FORBIDDEN, "Open this page by the address that evokd printed"
                 )
-            if (page := pages.get(self.path.partition("?")[0])) is None:
+            path, _, query = self.path.partition("?")
+            if (page := pages.get(path)) is None:
                 return self.send_error(HTTPStatus.NOT_FOUND)
+            if query == "paced":  # from a hidden tab, whose own timers can't be relied on
+                time.sleep(_REFRESH_S)
             content = page[1]()
             self.send_response(HTTPStatus.OK)
             self.send_header("Content-Type", f"{page[0]}; charset=utf-8")
@@ -95,9 +118,18 @@ def serving(state: LiveState, port: int, address: str | None) -> Iterator[str]:
             "--listen needs this machine's own address on the network, as `hostname -I` shows it"
         )
     prefix = f"/{secrets.token_urlsafe(9)}/" if address else "/"
-    with live_server(lambda: live_main(state.now()), port, address or _LOOPBACK, prefix) as server:
+    asked_s = -math.inf
+
+    def render() -> Element:
+        nonlocal asked_s
+        asked_s = time.monotonic()
+        return live_main(state.now())
+
+    with live_server(render, port, address or _LOOPBACK, prefix) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             yield f"http://{address or _LOOPBACK}:{server.server_port}{prefix}"
+            if state.now().closing_alert and time.monotonic() - asked_s < _LAST_REFRESH_S:
+                time.sleep(_LAST_REFRESH_S)  # a page is open, and has yet to fetch the final figures
         finally:
             server.shutdown()

@@ -1,13 +1,18 @@
 """Pages are built as element trees, never as strings, so that a user's text can only ever be text."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
+from edge.report.alerts import LEADING_WARNINGS, Alert
+from protocol.provenance import this_evokd
 from protocol.results import Notice
 
 Child = Element | str | None
+
+_LONGEST_UNBROKEN = 16  # characters. A longer name may wrap, so that it can't push other columns off the page
+_MARGIN_CHARACTERS = 60  # as many of the widest letters as fit across a sheet
 
 
 def el(tag: str, *children: Child, **attributes: object) -> Element:
@@ -47,16 +52,39 @@ def document(title: str, main: Element, live: bool = False) -> bytes:
         el("title", f"{title} · evokd"),
         el("style", asset("page.css")),
     )
-    footer = el("footer", f"evokd {version('evokd')}. Research software, not a medical device.")
+    footer = el("footer", f"Page drawn by {this_evokd()}. Research software, not a medical device.")
     body = el("body", main, footer, el("script", src="live.js") if live else None)
     return f"<!doctype html>\n{html(el('html', head, body, lang='en'))}\n".encode(errors="replace")
 
 
 def heading(kind: str, title: str, headline: str) -> Element:
-    return el("header", el("p.kind", kind), el("h1", title), el("p.headline", headline))
+    """The top of a page. On paper, the title is repeated in the margin of every sheet."""
+    breakable = textwrap.fill(title, _MARGIN_CHARACTERS)  # a browser won't break a long word in the margin
+    # With every other character as a CSS escape, no title can end the string or the style element.
+    escaped = "".join(
+        each if each.isascii() and each.isalnum() else f"\\{ord(each):x} " for each in breakable
+    )
+    margin = el("style", f'@page {{ @top-left {{ content: "{escaped}"; }} }}')
+    return el("header", el("p.kind", kind), el("h1", title), el("p.headline", headline), margin)
 
 
-def facts(pairs: Sequence[tuple[str, str]]) -> Element | None:
+def banners(alerts: Iterable[Alert]) -> Element:
+    """What comes before everything else. It is there even if empty, for the live page's script to add to."""
+    return el(
+        "div.alerts",
+        *(
+            el("p.alert" if each.is_fault else "p.alert.calm", el("strong", each.lead), " ", each.details)
+            for each in alerts
+        ),
+    )
+
+
+def folded(summary: str, content: Element, name: str) -> Element:
+    """Hidden on a screen until it is opened. The content lies beside the `details`, or it wouldn't print."""
+    return el("div.folded", el("details", el("summary", summary), id=name), content)
+
+
+def facts(pairs: Sequence[tuple[str, Child]]) -> Element | None:
     """Each is a name and its value."""
     return el("dl", *(el("div", el("dt", name), el("dd", value)) for name, value in pairs)) if pairs else None
 
@@ -83,14 +111,17 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Child]]) -> Element:
     def cells(row: Sequence[Child]) -> Iterable[Element]:
         """On a phone a row wraps, so each cell carries its heading."""
         for kind, text, cell in zip(kinds, headings, row, strict=True):
-            yield el(f"td{kind}", cell, data_heading=text.lstrip(">"))
+            is_long = isinstance(cell, str) and len(cell) > _LONGEST_UNBROKEN
+            yield el(f"td{kind}{'.long' * is_long}", cell, data_heading=text.lstrip(">"))
 
     body = (el("tr", *cells(row)) for row in rows)
     return el("div.scroll", el("table", el("thead", el("tr", *head)), el("tbody", *body)))
 
 
 def warnings(notices: Sequence[Notice]) -> Element | None:
-    items = [el("li", el("code", notice.code), " ", notice.message) for notice in notices]
+    """Those that have no banner of their own."""
+    others = (notice for notice in notices if notice.code not in LEADING_WARNINGS)
+    items = [el("li", el("code", notice.code), " ", notice.message) for notice in others]
     return section("Warnings", "", el("ul.warnings", *items)) if items else None
 
 

@@ -6,27 +6,47 @@ from xml.etree.ElementTree import Element
 
 from edge.findings import Findings
 from edge.report import run_plots
+from edge.report.alerts import Alert, warning_alerts
 from edge.report.chart import COLOURS, legend
-from edge.report.markup import Child, el, facts, figure, gallery, heading, section, table, warnings
+from edge.report.markup import (
+    Child,
+    banners,
+    el,
+    facts,
+    figure,
+    folded,
+    gallery,
+    heading,
+    section,
+    table,
+    warnings,
+)
 from edge.report.run_plots import Colours, measure_name
-from edge.report.run_words import outlook_text, why_not_significant
+from edge.report.run_words import POOLED, as_shown, headline, outlook_text, why_not_significant
 from protocol.measures import NEEDS
 from protocol.plan import channel_key
 from protocol.results import Condition, Estimate, Peak, Results
-from protocol.warning_text import listed
 
 
 class LiveParts(NamedTuple):
     """What only the live page has."""
 
-    advice: list[str]
-    signal_check: Element
+    kind: str
+    """The word above the title, such as Live or Ended."""
+    alerts: list[Alert]
+    advice: Element | None
+    signal_check: Element | None
+    with_outlook: bool
+    """A time left is shown only while the run is making progress."""
 
 
 def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
-    """The page's content. The verdicts come first."""
+    """The page's content. Whatever puts it in doubt comes first, and then the verdicts."""
     time_label = "Time watched (s)" if live else "Time (s)"
-    results, pictures, plan = findings.results, findings.pictures, findings.plan
+    results, pictures, plan = as_shown(findings.results), findings.pictures, findings.plan
+    alerts = [*(live.alerts if live else []), *warning_alerts(results.warnings)]
+    if findings.is_running:
+        alerts.append(Alert("This run was still going.", "These aren't its final results.", is_fault=False))
     roles = _roles(findings)
     colours = _colours(results, roles)
     key = legend([(name + roles.get(channel_key(name), ""), colour) for name, colour in colours.items()])
@@ -67,11 +87,12 @@ def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
     settings = plan.model_dump_json(indent=2, exclude_defaults=True) if plan else None
     return el(
         "main",
-        heading("Live" if live else "Report", findings.title, _headline(results)),
-        el("ul.warnings.advice", *(el("li", each) for each in live.advice)) if live and live.advice else None,
-        _conditions(results.conditions, with_outlook=live is not None),
+        banners(alerts),
+        heading(live.kind if live else "Report", findings.title, headline(results)),
+        live.advice if live else None,
+        _conditions(results.conditions, with_outlook=live is not None and live.with_outlook),
         warnings(results.warnings),
-        facts([*findings.facts, *_counts(findings)]),
+        facts([*findings.facts, *_counts(findings), ("Analysed by", str(results.made_by()))]),
         live.signal_check if live else None,
         gallery(
             "Evidence over time",
@@ -82,7 +103,7 @@ def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
         _flags(results, colours),
         *(gallery(title, caption, cards, key) for title, caption, cards in galleries),
         *_further_tables(results),
-        el("details", el("summary", "The plan"), el("pre", settings), id="plan") if settings else None,
+        folded("The plan", el("pre", settings), "plan") if settings else None,
     )
 
 
@@ -101,24 +122,6 @@ def _colours(results: Results, roles: dict[str, str]) -> Colours:
     others = [name for name in detections if name not in sides]
     best = sorted(others, key=lambda name: -detections[name])[: len(COLOURS) - len(sides)]
     return dict(zip([*sides, *(name for name in others if name in best)], COLOURS, strict=False))
-
-
-def _headline(results: Results) -> str:
-    if not any(each.epochs for each in results.estimates):
-        return "No epoch has been analysed."
-    # A run that was stored by an earlier release has no conditions.
-    judged, noun = (
-        (results.conditions, "condition") if results.conditions else (results.estimates, "estimate")
-    )
-    count, detected = len(judged), sum(each.detected for each in judged)
-    doubtful = sum(each.significant and not each.detected for each in judged)
-    counted = f"{count} {noun}{'s' * (count > 1)}"
-    text = f"A response is detected in {detected} of {counted}." if detected else "No response is detected."
-    if doubtful:
-        verb = "is" if doubtful == 1 else "are"
-        among = "more" if detected else f"of {counted}"
-        text += f" {doubtful} {among} {verb} significant, but not shown to be neural."
-    return text
 
 
 def _counts(findings: Findings) -> Iterator[tuple[str, str]]:
@@ -154,10 +157,10 @@ def _badge(judged: Estimate | Condition) -> Element:
 def _conditions(conditions: list[Condition], with_outlook: bool) -> Element | None:
     rows: list[list[Child]] = [
         [
-            listed(each.segments),
+            ", ".join(each.segments),
             _badge(each),
             NEEDS[each.measure].title,
-            *[el("strong", outlook_text(each))] * with_outlook,
+            *[el("strong.outlook", outlook_text(each))] * with_outlook,
             *map(figure, (each.amplitude_uv, each.noise_uv, each.ruled_out_uv)),
             figure(each.latency_ms, 1),
             el("span.reason", each.reason),
@@ -175,8 +178,7 @@ def _conditions(conditions: list[Condition], with_outlook: bool) -> Element | No
         ">Latency ms",
         "Why",
     ]
-    caption = "One verdict for each stimulus, from all its channels and modulation frequencies."
-    return section("Conditions", caption, table(headings, rows)) if rows else None
+    return section("Conditions", POOLED, table(headings, rows)) if rows else None
 
 
 def _peaks(peaks: dict[str, Peak] | None) -> str:
@@ -209,10 +211,11 @@ def _flags(results: Results, colours: Colours) -> Element | None:
     summary = f"Other channels: {sum(each.detected for each in rest)} of {len(rest)} estimates detected"
     return section(
         "Flags",
-        "Artifact is locked to the stimulus too, so only Detected means a response: significant, with "
-        "evidence that artifact can't imitate. “At most” is the largest response that the data allow.",
+        "Each channel by itself, without pooling. Artifact is locked to the stimulus too, so only Detected "
+        "means a response: significant, with evidence that artifact can't imitate. “At most” is the largest "
+        "response that the data allow.",
         _flag_table([each for each in results.estimates if each.channel in colours]),
-        el("details", el("summary", summary), _flag_table(rest), id="other-channels") if rest else None,
+        folded(summary, _flag_table(rest), "other-channels") if rest else None,
     )
 
 

@@ -27,6 +27,11 @@ def measure_name(item: Estimate | SweepPoint) -> str:
     return needs.title + (f" harmonic {item.harmonic}" if len(needs.harmonics) > 1 else "")
 
 
+def _when(time_s: float, history: Sequence[HistoryPoint]) -> str:
+    """A page that is opened late never saw the moment of detection."""
+    return "before this plot begins" if time_s == history[0].time_s else f"at {time_s:.0f} s"
+
+
 def evidence(history: Sequence[HistoryPoint], time_label: str) -> Iterator[Element]:
     courses: dict[str, list[tuple[float, Condition]]] = defaultdict(list)
     # An eASSR's condition grows as its frequencies are first played, so its plot is named as it ended.
@@ -47,7 +52,9 @@ def evidence(history: Sequence[HistoryPoint], time_label: str) -> Iterator[Eleme
         chart.line([time_s for time_s, _ in course], shares, COLOURS[1])
         note = "Not detected"
         if first := next((point for point in course if point[1].detected), None):
-            note = f"Detected at {first[0]:.0f} s" + ("" if course[-1][1].detected else ", later withdrawn")
+            note = f"Detected {_when(first[0], history)}" + (
+                "" if course[-1][1].detected else ", later withdrawn"
+            )
             chart.dot(first[0], first[1].evidence or 0.0, COLOURS[1], note, filled=course[-1][1].detected)
         yield card(title, chart.svg, notes=[note])
 
@@ -74,12 +81,12 @@ def over_time(history: Sequence[HistoryPoint], colours: Colours, time_label: str
             chart.line(times_s, np.array([each.noise_uv for _, each in course], float), colour, "dashed")
             chart.line(times_s, np.array([each.amplitude_uv for _, each in course], float), colour)
             if first := next((point for point in course if point[1].detected), None):
-                text = f"{channel} detected at {first[0]:.0f} s"
+                text = f"{channel} detected {_when(first[0], history)}"
                 text += "" if course[-1][1].detected else ", later withdrawn"
                 height_uv = first[1].amplitude_uv or first[1].noise_uv or 0
                 chart.dot(first[0], height_uv, colour, text, filled=course[-1][1].detected)
                 notes.append(text)
-        yield card(title, chart.svg, notes=notes or ["Not detected"])
+        yield card(title, chart.svg, notes=notes or ["No channel is flagged by itself"])
 
 
 def phase_line(

@@ -4,6 +4,8 @@ import json
 import re
 import signal
 import subprocess
+import time
+import urllib.request
 
 import pytest
 
@@ -57,7 +59,9 @@ def test_a_warning_goes_once_it_no_longer_stands_and_leads_until_then(start_daem
     with listening(daemon, *TOPICS) as subscriber, daemon.client() as client, daemon.sender() as sender:
         client.start(PLAN, label="left ear")
         text = screen_once(state, subscriber, lambda text: "source_silent" in text)
-        assert re.match(r"left ear \(running\)\nWarning \(source_silent\)", text)
+        assert re.match(
+            r"NOT LIVE: The rig has sent no samples.*\nleft ear .*\nWarning \(source_silent\)", text
+        )
         blocks = iter(cut(tone(600), 64))
 
         def mended(text):
@@ -94,14 +98,22 @@ def test_one_command_shows_a_bad_electrode_and_ctrl_c_keeps_the_run(live, tmp_pa
     command = [*live, *SMALL_RIG, "--fault", "mal=noisy", "--speed=3", "--label", "S01"]
     command = ["env", "--default-signal=INT", *command]  # a job in the background inherits deafness to it
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        url = next(line for line in process.stderr if "live page" in line).split()[-1]
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         assert any(line.startswith("CHECK: MaL: noisy") for line in process.stdout)
+        direct.open(url).close()  # the command waits for a page only if one is open
         process.send_signal(signal.SIGINT)
+        while "ended, and is kept" not in (page := direct.open(f"{url}main").read().decode()):
+            time.sleep(0.2)
         out, err = process.communicate(timeout=120)
     run = RunStore(tmp_path).get("latest").summary()
     assert (process.returncode, run.state, run.label) == (0, "finished", "S01")
     assert run.duration_s < 200  # of the 246 s that the simulation has
     assert "Warning (bad_electrode): MaL: noisy" in out
     assert f"evokd report {run.run}" in err
+    assert f"S01 (run {run.run})" in out
+    assert f"<dt>Epochs</dt><dd>{run.epochs}</dd>" in page
+    assert "bad_electrode" in page  # only the final results have this warning
 
 
 def test_a_slip_in_the_rigs_options_is_named(live):

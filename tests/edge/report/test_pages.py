@@ -17,6 +17,7 @@ from edge.cli.main import main
 from edge.daemon.process import EVOKD
 from edge.findings import Findings
 from edge.report import run_plots
+from edge.report.alerts import Alert
 from edge.report.chart import Chart
 from edge.report.fitting_page import fitting_main
 from edge.report.live import live_main, live_server, serving
@@ -29,7 +30,8 @@ from protocol import Estimate, Plan, Results
 from protocol.fitting import FitResult
 from protocol.results import Condition, GroupDelay
 from tests.edge.daemon.rig import play, tone
-from tests.tools import tool
+from tests.edge.report.browser import chromium
+from tests.edge.report.constructed_lab import Lab
 
 SCRIPT = "<script>document.title='ran'</script>"
 IMAGE = '"></title></svg><img src=x>'
@@ -68,17 +70,8 @@ class Dom(HTMLParser):
 
 @pytest.fixture
 def browse(tmp_path):
-    browser = tool("chromium", "chromium-browser", "google-chrome")
-
     def load(url, page_ms=100):
-        # No name resolves, so that the browser's own services reach nothing.
-        flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
-        flags += ["--no-proxy-server"]
-        flags += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--enable-logging=stderr"]
-        flags += [f"--user-data-dir={tmp_path / 'profile'}", f"--virtual-time-budget={page_ms}", "--dump-dom"]
-        done = subprocess.run([browser, *flags, url], capture_output=True, text=True, timeout=120, check=True)
-        assert "CONSOLE" not in done.stderr
-        return Dom(done.stdout)
+        return Dom(chromium(tmp_path, url, f"--virtual-time-budget={page_ms}", "--dump-dom"))
 
     return load
 
@@ -131,7 +124,9 @@ def test_the_live_page(daemon, finished_run, browse):
         try:
             url, deadline_s = watch.stderr.readline().split()[-1], time.monotonic() + 60
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            while not re.search(rb"Flags.*Waveforms.*The artifact", direct.open(url).read(), re.DOTALL):
+            while not re.search(
+                rb"has ended.*Flags.*Waveforms.*The artifact", direct.open(url).read(), re.DOTALL
+            ):
                 assert time.monotonic() < deadline_s
                 time.sleep(0.05)
             page = browse(url, page_ms=1500)
@@ -139,6 +134,8 @@ def test_the_live_page(daemon, finished_run, browse):
             watch.terminate()
     check_run_page(page, finished_run[1])
     assert page.of("script") == [{"src": "live.js"}]
+    assert page.text_in("strong")[0] == "This run has ended."  # it was opened after the run
+    assert "MaL detected before this plot begins" in page.text_in("p")
 
 
 @pytest.fixture
@@ -168,13 +165,30 @@ def test_the_live_page_updates_itself(served, browse):
     assert page.text_in("h1") == [f"{SCRIPT} 3"]
 
 
+@pytest.mark.parametrize("is_final", [False, True])
+def test_once_its_server_has_gone_a_page_is_out_of_date_unless_it_was_final(served, browse, is_final):
+    lab = Lab()
+    lab.start("Anna")
+    lab.wait(2)
+    if is_final:
+        lab.state.close(Alert("This run has ended, and is kept.", ""))
+    pages = [live_main(lab.state.now())]
+    server = served(pages.pop)  # every later request fails, and is left unanswered
+    server.handle_error = lambda *_: None
+    page = browse(f"http://127.0.0.1:{server.server_port}/", page_ms=1500)
+    texts = page.text_in("p") + page.text_in("strong")
+    assert ("evokd isn't answering. What follows is out of date." in texts) != is_final
+    assert ("out-of-date" in page.of("main")[0]["class"]) != is_final
+    assert not {"Live", "done"} & set(texts)
+
+
 def test_a_silent_daemon_is_never_shown_as_live(daemon):
     now_s = 0.0
     state = LiveState(lambda: now_s)
     assert "Waiting for the daemon" in html(live_main(state.now()))
     with daemon.subscriber("status") as subscriber:
         state.take(subscriber.receive(30))
-    assert "alert" not in html(live_main(state.now()))
+    assert "daemon has been silent" not in html(live_main(state.now()))
     now_s = 10.0
     assert "silent for 10 s" in html(live_main(state.now()))
     status = state.now().status
