@@ -50,6 +50,8 @@ class StampedTimes:
         """`stamps` are by the sender's clock. `synced_s` (bins,) is each bin's first one by the recorder's."""
         self._stamps, self._size, self._period_s = stamps, bin_samples(nominal_hz), 1 / nominal_hz
         self._synced_s, self._least_step_s = synced_s, 0.5 / nominal_hz
+        self.stray_s = 0.0
+        """How far the stamps leave a steady rate for seconds at a time, where that is more than their jitter."""
         edges = [0, *self._cuts(), len(stamps)]
         by_span = [self._fitted(start, stop) for start, stop in pairwise(edges)]
         self._fits = [fit for fits in by_span for fit in fits]
@@ -140,4 +142,7 @@ class StampedTimes:
             usual = errors_s <= np.quantile(errors_s, 0.75)  # without the sender's stalls
             slope_s, shift_s = np.polyfit(x[usual], y[usual], 1).tolist()
             level_s += shift_s
+            lasting_s = np.median(sliding_window_view(y - shift_s - slope_s * x, _LASTING_BINS), axis=1)
+            if (stray_s := float(np.abs(lasting_s).max())) > 2 * self._least_step_s:
+                self.stray_s = max(self.stray_s, stray_s)
         return _Fit(start, stop, level_s + start * self._period_s, self._period_s + slope_s, ends_span)
