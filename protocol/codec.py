@@ -151,15 +151,14 @@ class BlockDecoder:
         fixed = list(map(fields.get, _FIXED_FIELDS))
         in_range = type(first_sample) is int and 0 <= first_sample <= limits.MAX_SAMPLE_INDEX
         if fixed != self._fixed or not in_range:
-            facts = validated(RecordingFacts, fields, "a block's header", "malformed")
-            self._adopt(validated(SampleHeader, fields, "a block's header", "malformed"), facts)
+            self._adopt(validated(SampleHeader, fields, "a block's header", "malformed"))
             self._fixed = fixed
         before, found, after = header.partition(_INDEX_KEY + self._pack(first_sample))
         unambiguous = found and header.count(b"first_sample") == 1
         self._around_index, self._expected_header = (before + _INDEX_KEY, after) if unambiguous else (), None
         return int(first_sample)
 
-    def _adopt(self, header: SampleHeader, facts: RecordingFacts) -> None:
+    def _adopt(self, header: SampleHeader) -> None:
         channels = tuple(header.channels)
         self._stream = Stream(
             str(header.stream),
@@ -167,9 +166,9 @@ class BlockDecoder:
             channels,
             header.uv_per_count,
             header.rail_counts,
-            facts.file_name,
-            tuple(facts.filters),
-            tuple(facts.warnings),
+            header.file_name,
+            tuple(header.filters),
+            tuple(header.warnings),
         )
         self._dtype, cell = _LAYOUTS[header.dtype]
         self._row = (len(channels), *cell)

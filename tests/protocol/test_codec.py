@@ -146,3 +146,14 @@ def test_lengths_that_a_frame_only_claims_take_no_memory():
         assert tracemalloc.get_traced_memory()[1] < 4 * len(nested_lists)
     finally:
         tracemalloc.stop()
+
+
+def test_what_a_recording_says_of_itself_may_change_within_a_stream():
+    decoder, warning = codec.BlockDecoder(), {"code": "truncated", "message": "cut short"}
+    facts = {"file_name": "a.bdf", "filters": [{"channels": ["Fz"], "notch_hz": 50}]}
+    streams = [decoder.decode(frames(**each)).stream for each in (facts, facts | {"warnings": [warning]}, {})]
+    assert [each.file_name for each in streams] == ["a.bdf", "a.bdf", ""]
+    assert [[one.notch_hz for one in each.filters] for each in streams] == [[50], [50], []]
+    assert [[one.model_dump() for one in each.warnings] for each in streams] == [[], [warning], []]
+    with pytest.raises(InputError, match="filters"):
+        decoder.decode(frames(filters="notch"))
