@@ -32,6 +32,9 @@ def findings_in(spectra: SignalSpectra, clipped: Flags, roles: ChannelRoles) -> 
     """`clipped` is (channels,). At a low sample rate only the unit and the reference are judged."""
     judges_electrodes = spectra.rate_hz >= LOWEST_RATE_HZ
     blamed = blames(spectra, clipped) if judges_electrodes else unit_blames(spectra, clipped)
+    zeros = np.flatnonzero((spectra.offsets_uv == 0) & ~spectra.values_uv[:-1].any(axis=1)).tolist()
+    if len(zeros) == 1 and roles.reference is not None:
+        blamed.pop(zeros[0], None)  # the electrode that the amplifier records against, stored as zeros
     of_montage = []
     if cancelling := cancelling_channels(spectra, roles, blamed):
         of_montage.append(advice.cancelling_advice([roles.names[row] for row in cancelling]))

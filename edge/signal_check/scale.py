@@ -63,4 +63,4 @@ def _with_power(slipped: Flags, size_uv: Floats) -> dict[int, int]:
 
 def _size_uv(eeg_uv: Floats, noise_uv: Floats) -> Floats:
     """The larger of the two bands, since a filter may have removed either. All three are (channels,)."""
-    return np.maximum(eeg_uv / _SLOW_OVER_FAST, noise_uv)
+    return np.asarray(np.maximum(eeg_uv / _SLOW_OVER_FAST, noise_uv))

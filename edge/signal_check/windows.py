@@ -115,8 +115,8 @@ class Windower:
 
 def _outside_the_integers(values_uv: Floats) -> Flags:
     """(channels,) from (channels, points): those that vary, but too finely or too widely for the engine's integers."""
-    all_numbers = np.isfinite(values_uv).all(axis=1)
-    span_uv = np.ptp(np.where(all_numbers[:, None], values_uv, 0), axis=1)
+    all_numbers = np.isfinite(values_uv).all(axis=1, keepdims=True)
+    span_uv = np.ptp(np.where(all_numbers, values_uv, 0), axis=1)
     too_wide = np.mean(np.abs(values_uv) > _LARGEST_HELD_UV, axis=1) > _CLIPPED_SHARE
     return np.asarray((span_uv > 0) & (too_wide | (span_uv < _LEAST_SPAN_UV)))
 

@@ -147,7 +147,7 @@ def test_neither_the_blocks_size_nor_their_type_matters(size):
 
 @pytest.mark.parametrize(
     ("column", "gain", "named"),
-    [(1, 10, "MaL: noisy"), (0, 10, "Fz (the reference): noisy"), (0, 0, "Fz (the")],
+    [(1, 10, "MaL: noisy"), (0, 10, "Fz (the reference): noisy")],
 )
 def test_a_recordings_results_name_a_bad_electrode_that_the_plan_uses(column, gain, named):
     values_uv = eeg_uv(8)

@@ -56,7 +56,7 @@ def test_one_channel_in_the_wrong_unit_is_named_alone(factor):
 
 
 @pytest.mark.parametrize(
-    ("gains", "advice"), [([1, 100, 1, 1], "Add gel"), ([1, 0, 1, 1], "plugged in"), (32, "raw counts")]
+    ("gains", "advice"), [([1, 100, 1, 1], "Add gel"), ([1, 0, 1, 0], "plugged in"), (32, "raw counts")]
 )
 def test_a_bad_electrode_is_not_taken_for_a_slip_of_unit(gains, advice):
     found = warnings_of(eeg_uv(4) * gains, reference="Fz")
@@ -133,6 +133,16 @@ def test_a_hint_comes_only_where_the_analysed_channels_cancel(subtracted, montag
 def test_mastoids_that_a_lead_links_to_the_amplifiers_reference_get_a_hint(reference):
     found = warnings_of(eeg_uv(4) * [1, 0, 0, 1], reference=reference, ipsi="MaL", contra="MaR")
     assert re.match("MaL, MaR: both are flat.*linked mastoids", found["linked_reference"])
+
+
+@pytest.mark.parametrize(
+    ("constant_uv", "reference", "codes"),
+    [(0, "Fz", []), (0, "MaL", []), (0, None, ["bad_electrode"]), (5, "Fz", ["bad_electrode"])],
+)
+def test_one_channel_of_zeros_is_the_amplifiers_reference_and_no_fault(constant_uv, reference, codes):
+    values_uv = eeg_uv(4)
+    values_uv[:, 0] = constant_uv
+    assert list(warnings_of(values_uv, reference=reference)) == codes
 
 
 def test_artifact_and_hum_of_opposite_sign_are_not_taken_for_linked_mastoids():
