@@ -12,6 +12,7 @@ LEADING_WARNINGS = {
     "run_interrupted": "This run was interrupted.",
     "reanalysis_cut_short": "Part of this run is missing.",
     "truncated": "This recording is cut short.",
+    "wrong_unit": "The signal's unit seems to be wrong.",
     "engine_failed": "The analysis failed.",
     "out_of_memory": "The analysis ended early.",
     "plan_too_large": "Nothing was analysed.",
