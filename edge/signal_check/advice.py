@@ -89,10 +89,10 @@ def cancelling_advice(names: list[str]) -> Notice:
 
 
 def joined_mastoids_advice(names: list[str]) -> Notice:
-    """For two mastoids that both follow the amplifier's reference."""
+    """For two mastoids that a lead links."""
     return Notice(
         code=LINKED_REFERENCE,
-        message=f"{listed(names)}: both are flat. They seem to be linked mastoids that serve as the amplifier's "
-        "reference. A response cancels on them, and they can't be compared to tell it from artifact. Record "
-        "each mastoid separately, against a channel on the midline such as Cz or Fz.",
+        message=f"{listed(names)}: they carry the same signal, or none. They seem to be linked mastoids. A response "
+        "cancels on them if they are also the reference. Either way, don't trust a flag that rests on comparing "
+        "them, since artifact then looks alike on both. Record each mastoid separately, against Cz or Fz.",
     )

@@ -31,8 +31,12 @@ def cancelling_channels(spectra: SignalSpectra, roles: ChannelRoles, blamed: dic
 
 
 def mastoids_are_joined(roles: ChannelRoles, blamed: dict[int, Blame]) -> bool:
-    """Whether both mastoids follow the amplifier's reference, as they do when a lead links them to it."""
-    return len(roles.mastoids) == 2 and all(blamed.get(row) == Blame("flat") for row in roles.mastoids)
+    """Whether a lead seems to link the two mastoids: both follow the amplifier's reference, or each other."""
+    if len(roles.mastoids) != 2:
+        return False
+    one, other = roles.mastoids
+    both_flat = blamed.get(one) == blamed.get(other) == Blame("flat")
+    return both_flat or blamed.get(one) == Blame("bridged", other)
 
 
 def _most_opposed_pair(phasors: Complexes) -> list[int]:

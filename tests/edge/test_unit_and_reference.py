@@ -132,7 +132,14 @@ def test_a_hint_comes_only_where_the_analysed_channels_cancel(subtracted, montag
 @pytest.mark.parametrize("reference", [None, "Fz"])
 def test_mastoids_that_a_lead_links_to_the_amplifiers_reference_get_a_hint(reference):
     found = warnings_of(eeg_uv(4) * [1, 0, 0, 1], reference=reference, ipsi="MaL", contra="MaR")
-    assert re.match("MaL, MaR: both are flat.*linked mastoids", found["linked_reference"])
+    assert re.match(
+        "MaL, MaR: they carry the same signal, or none.*linked mastoids", found["linked_reference"]
+    )
+
+
+def test_mastoids_that_a_lead_links_to_each_other_get_a_hint():
+    found = warnings_of(eeg_uv(4)[:, [0, 1, 1, 3]], reference="Fz", ipsi="MaL", contra="MaR")
+    assert re.match("MaL, MaR: they carry the same signal.*linked mastoids", found["linked_reference"])
 
 
 @pytest.mark.parametrize(
