@@ -20,8 +20,8 @@ Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutra
 MAX_SEGMENTS, MAX_TRIAL_S, MAX_STEPS = 64, 120.0, 200_000
 
 UNSTORED_REFERENCE = (
-    "If the amplifier recorded against that electrode, the channels are referenced to it already: leave "
-    "montage.reference out. Don't name another in its place, which may cancel the response"
+    "if the amplifier recorded against that electrode, leave montage.reference out, since the channels are "
+    "referenced to it already and another reference may cancel the response"
 )
 """Advice for a plan whose reference isn't among the recorded channels."""
 

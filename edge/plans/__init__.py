@@ -77,13 +77,10 @@ class PlanFile:
                 continue
             close = nearest(name, available)
             more = ", ..." if len(available) > _LISTED_CHANNELS else ""
-            message = f"{place(self.name, self.text, location)}: {source} has no channel {name!r}; "
-            is_reference = location == ("montage", "reference")
-            if close:
-                message += f"did you mean {close!r}? It has "
-            else:
-                message += "it has " if is_reference else "name one of "
-            message += f"{', '.join(available[:_LISTED_CHANNELS])}{more}"
-            raise InputError(
-                f"{message}. {UNSTORED_REFERENCE}" if is_reference else message, "unknown_channel"
-            )
+            mend = f"did you mean {close!r}? It has" if close else "name one of"
+            mend += f" {', '.join(available[:_LISTED_CHANNELS])}{more}"
+            # A list of channels alone would invite a mastoid as the reference.
+            if location == ("montage", "reference"):
+                mend = f"{UNSTORED_REFERENCE}. If it is only misnamed, {mend}"
+            problem = f"{place(self.name, self.text, location)}: {source} has no channel {name!r}"
+            raise InputError(f"{problem}; {mend}", "unknown_channel")

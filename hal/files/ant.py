@@ -114,7 +114,7 @@ def _later_segments(path: Path) -> list[int]:
     """The samples in each segment but the first. The library reads this file too, and crashes on a bad one."""
     if not (listing := beside(path, ".seg")):
         return []
-    first, *lines = read_text(listing).strip().splitlines() or [""]
+    first, *lines = read_text(listing).splitlines() or [""]
     count, segments = _SEGMENT_COUNT.match(first), [_SEGMENT.fullmatch(line) for line in lines]
     if not count or int(count[1]) != len(segments) + 1 or not all(segments):
         raise damaged(listing, "it doesn't list the segments that it counts")

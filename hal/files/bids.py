@@ -173,7 +173,7 @@ def _rows(path: Path, needed: str) -> list[_Row]:
             filled = [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}; correct the table") from None
-        columns = [cell.strip().casefold() for cell in filled[0][1]] if filled else [needed]
+        columns = ["_".join(cell.casefold().split()) for cell in filled[0][1]] if filled else [needed]
         if needed in columns:
             return [_row(path, line, columns, cells) for line, cells in filled[1:]]
     raise InputError(

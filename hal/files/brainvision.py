@@ -36,7 +36,7 @@ def open_brainvision(mne: Any, path: Path, wanted: Sequence[str], cleanup: ExitS
     settings, _, comment = "\n".join(read_text(header).splitlines()).partition(_COMMENT)
     keys = _keys(settings)
     _check_kind(header, keys)
-    data, notices = companion(header, keys["DataFile"].replace("$b", header.stem), ".eeg")
+    data, notices = companion(header, keys["datafile"].replace("$b", header.stem), ".eeg")
     notes, started, marker_notices = _markers(header, keys)
 
     # Each channel's fields are its label, its reference, its resolution and its unit.
@@ -55,17 +55,20 @@ def open_brainvision(mne: Any, path: Path, wanted: Sequence[str], cleanup: ExitS
     folder = scratch_folder(cleanup)
     link(folder / "samples.eeg", data)
     settings = settings.replace(listing, "\n" + "\n".join(lines) + "\n")
-    settings = re.sub(r"(?m)^(Codepage|MarkerFile)\s*=.*$", "", settings)
-    settings = re.sub(r"(?m)^DataFile\s*=.*$", "DataFile=samples.eeg", settings)
+    settings = re.sub(r"(?mi)^(Codepage|MarkerFile)\s*=.*$", "", settings)
+    settings = re.sub(r"(?mi)^DataFile\s*=.*$", "DataFile=samples.eeg", settings)
     raw = _read(mne, folder / f"header{header.suffix.lower()}", settings, comment)
     raw.filenames = [data]
+    cleanup.close()
     raw.set_meas_date(started)
     _check_length(raw, data, keys, notes, has_hidden_channel=header.suffix.lower() == ".ahdr")
     return Opened(raw, notices + marker_notices + label_notices, notes, lambda: references)
 
 
 def _keys(text: str) -> dict[str, str]:
-    return dict(re.findall(r"^(\w+)[ \t]*=[ \t]*(.*?)[ \t]*$", text, re.MULTILINE))
+    """By their names in lower case, since programs differ in that."""
+    pairs = re.findall(r"^(\w+)[ \t]*=[ \t]*(.*?)[ \t]*$", text, re.MULTILINE)
+    return {key.lower(): value for key, value in pairs}
 
 
 def _section(text: str, title: str) -> str:
@@ -80,14 +83,14 @@ def _literal(text: str) -> str:
 
 def _check_kind(header: Path, keys: dict[str, str]) -> None:
     """MNE doesn't look at most of these keys, and would read such files as if they were usual ones."""
-    if not {"DataFile", "NumberOfChannels", "Ch1"} <= keys.keys():
+    if not {"datafile", "numberofchannels", "ch1"} <= keys.keys():
         raise damaged(header, "it doesn't name a data file and its channels")
-    is_segmented = keys.get("SegmentationType", "NOTSEGMENTED").upper() != "NOTSEGMENTED"
-    if is_segmented or keys.get("Averaged", "").upper() == "YES":
+    is_segmented = keys.get("segmentationtype", "NOTSEGMENTED").upper() != "NOTSEGMENTED"
+    if is_segmented or keys.get("averaged", "").upper() == "YES":
         raise epoched(header)
-    if keys.get("DataType", "TIMEDOMAIN").upper() != "TIMEDOMAIN":
-        raise unsupported(header, f"its DataType is {keys['DataType']}")
-    if keys.get("UseBigEndianOrder", "").upper() == "YES":
+    if keys.get("datatype", "TIMEDOMAIN").upper() != "TIMEDOMAIN":
+        raise unsupported(header, f"its DataType is {keys['datatype']}")
+    if keys.get("usebigendianorder", "").upper() == "YES":
         raise unsupported(header, "its numbers are big-endian")
 
 
@@ -104,16 +107,16 @@ def _read(mne: Any, copy: Path, settings: str, comment: str) -> Any:
 
 def _markers(header: Path, keys: dict[str, str]) -> tuple[list[TimedText], datetime | None, list[Notice]]:
     """The markers, the time at which the recording began, and any doubt that they are this recording's."""
-    if not keys.get("MarkerFile"):
+    if not keys.get("markerfile"):
         return [], None, []
     usual_suffix = ".amrk" if header.suffix.lower() == ".ahdr" else ".vmrk"
-    path, notices = companion(header, keys["MarkerFile"].replace("$b", header.stem), usual_suffix)
+    path, notices = companion(header, keys["markerfile"].replace("$b", header.stem), usual_suffix)
     text = "\n".join(read_text(path).splitlines())
-    belongs_to = PureWindowsPath(_keys(text).get("DataFile", "").replace("$b", header.stem))
+    belongs_to = PureWindowsPath(_keys(text).get("datafile", "").replace("$b", header.stem))
     if belongs_to.stem.casefold() not in (
         "",
         header.stem.casefold(),
-        PureWindowsPath(keys["DataFile"]).stem.casefold(),
+        PureWindowsPath(keys["datafile"]).stem.casefold(),
     ):
         message = f"{path.name} says that it belongs to {belongs_to.name}; check that the markers are the right ones"
         notices.append(Notice(code="renamed_files", message=message))
@@ -134,11 +137,11 @@ def _check_length(
     raw: Any, data: Path, keys: dict[str, str], notes: Sequence[TimedText], has_hidden_channel: bool
 ) -> None:
     """MNE takes the length from the size of the data file, and so doesn't notice one that is cut short."""
-    if keys.get("DataFormat") == "BINARY":
-        sample_bytes = (len(raw.ch_names) + has_hidden_channel) * _SAMPLE_BYTES[keys["BinaryFormat"]]
+    if keys.get("dataformat") == "BINARY":
+        sample_bytes = (len(raw.ch_names) + has_hidden_channel) * _SAMPLE_BYTES[keys["binaryformat"]]
         if data.stat().st_size % sample_bytes:
             raise damaged(data, "it ends within a sample")
-    stated = int(keys.get("DataPoints") or 0)
+    stated = int(keys.get("datapoints") or 0)
     if stated > raw.n_times:
         raise damaged(data, f"it has {raw.n_times:,} of {stated:,} samples")
     last_marker = max((note.place for note in notes), default=0)

@@ -164,8 +164,8 @@ class NeuroscanRecording(MicrovoltRecording):
 def _header(path: Path, file: BinaryIO) -> tuple[Any, NDArray[Any]]:
     """The setup, and the electrodes (channels,)."""
     content = file.read(_SETUP.itemsize)
-    if not content.startswith(b"Version") or len(content) < _SETUP.itemsize:
-        raise damaged(path, "it begins with neither Neuroscan's header nor ANT's")
+    if len(content) < _SETUP.itemsize:
+        raise damaged(path, "it is shorter than Neuroscan's header")
     setup = np.frombuffer(content, _SETUP)[0]
     size = int(setup["channels"]) * _ELECTRODE.itemsize
     if not size or len(content := file.read(size)) < size:

@@ -32,6 +32,7 @@ def open_persyst(mne: Any, layout: Path, wanted: Sequence[str], cleanup: ExitSta
         (folder / "layout.lay").write_text(_DATA_FILE.sub("File=samples.dat", text, count=1), "utf-8")
     raw = mne.io.read_raw_persyst(folder / "layout.lay")
     raw.filenames = [data]
+    cleanup.close()
 
     notes, table = annotations_of(raw), _SAMPLE_TIMES.search(text)
     rows = re.findall(r"^(\d+)=(\d+\.?\d*)", table[1] if table else "", re.MULTILINE)

@@ -161,7 +161,7 @@ def _checked(triggers: Iterable[tuple[int, int]], samples: int) -> Iterator[Trig
         if np.shape(pair) != (2,):
             raise InputError(
                 "triggers are pairs of (sample, code), counted from the first sample that is given; of MNE's "
-                "events, give column 0 less raw.first_samp, and column 2"
+                "events, give columns 0 and 2, after subtracting raw.first_samp from column 0"
             )
         sample, code = pair
         if not 0 <= sample < samples or sample % 1:

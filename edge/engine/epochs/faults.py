@@ -13,7 +13,8 @@ _MESSAGES = {
     "clipping": "{channels} clipped; the epoch is discarded there",
     "spike_clipping": "the pulses clip on {channels}; those samples are blanked, but recovery may bend the tail",
     "not_a_number": "{channels} held NaN or infinity; the epoch is discarded there",
-    "flat_channel": "{channels} stayed flat; the epoch is discarded there; check the electrode",
+    "flat_channel": "{channels} stayed flat; the epoch is discarded there; check the electrode, "
+    "or leave it out if it is the one that the amplifier records against",
 }
 
 

@@ -65,5 +65,5 @@ def _column(name: str, recorded: tuple[str, ...], advice: str = "") -> int:
         nearest = difflib.get_close_matches(channel_key(name), keys, n=1, cutoff=0.5)
         hint = f"did you mean {recorded[keys.index(nearest[0])]!r}? " if nearest else ""
         problem = f"the plan names channel {name!r}, which isn't recorded; {hint}the channels are "
-        problem += listed(recorded, most=16) + (f". {advice}" if advice else "")
+        problem += listed(recorded, most=16) + (f"; {advice}" if advice else "")
     raise InputError(problem, "unknown_channel")

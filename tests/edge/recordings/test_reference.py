@@ -43,10 +43,10 @@ def test_the_online_reference_can_be_subtracted_or_analysed(write, tmp_path):
     against = edge.analyze_file(path, labs.plan(labs.TONE, montage={"reference": "Cz"}))
     found_uv = {each.channel: labs.phasor_uv(each) for each in against.estimates}
     assert (found_uv["MaL"], found_uv["MaR"]) == pytest.approx((1, 1), abs=0.08)
-    assert labs.warnings(against).keys() <= {"bad_electrode"}
+    assert against.warnings == []
     vertex = edge.analyze_file(path, labs.plan(labs.TONE, montage={"reference": "MaL", "channels": ["Cz"]}))
     assert labs.phasor_uv(vertex.estimates[0]) == pytest.approx(-found_uv["MaL"], abs=1e-3)
-    assert labs.warnings(vertex).keys() - {"bad_electrode"} == {"zero_reference"}
+    assert labs.warnings(vertex).keys() == {"zero_reference"}
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_the_online_reference_can_be_subtracted_or_analysed(write, tmp_path):
 def test_a_reference_that_the_file_does_not_name_is_refused_with_safe_advice(write, reference, tmp_path):
     with pytest.raises(InputError, match=r"leave montage\.reference out") as caught:
         edge.analyze_file(write(tmp_path), labs.plan(labs.TONE, montage={"reference": reference}))
-    assert "name one of" not in str(caught.value)
+    assert "MaL" not in str(caught.value).partition("leave montage.reference out")[0]
 
 
 @pytest.mark.parametrize("fault", ["two of zeros", "a constant", "zeros from halfway"])

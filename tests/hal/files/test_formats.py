@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 from datetime import datetime
+from itertools import product
 
 import mne
 import numpy as np
@@ -83,8 +84,11 @@ def test_samples_and_triggers_come_back(write, tmp_path):
     assert (triggers_of(recording), recording.notices) == (TRIGGERS, [])
 
 
-@every_format
-@pytest.mark.parametrize("fault", ["cut", "empty", "garbage"])
+@pytest.mark.parametrize(
+    ("write", "fault"),
+    # An XDF file that is cut short is read as far as it goes.
+    [pair for pair in product(WRITERS, ["cut", "empty", "garbage"]) if pair != (foreign.xdf, "cut")],
+)
 def test_a_damaged_file_is_refused_in_one_line(write, fault, tmp_path, capfd):
     path = write(tmp_path, *SMALL)
     victim = max(tmp_path.iterdir(), key=lambda each: each.stat().st_size) if fault == "cut" else path

@@ -78,6 +78,7 @@ def test_a_repeated_label_is_numbered(write, tmp_path):
     ("old", "new", "encoding"),
     [
         ("µV", "μV", "utf-8-sig"),
+        ("DataFile=", "datafile = ", "utf-8"),
         ("Codepage=UTF-8", "Codepage=ANSI", "cp1252"),
         ("[Comment]", "[Comment]\nChannels\n#  Name\nnone were noted\n[Comment]", "utf-8"),
     ],
