@@ -1,6 +1,9 @@
 """`evokd report`: one self-contained HTML page."""
 
 import argparse
+import filecmp
+import os
+from itertools import count
 from pathlib import Path
 
 from edge.cli.output import note, plain
@@ -21,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="FILE.html",
-        help="replaced if it exists (default: a new file in this folder, named after the source)",
+        help="replaced if it exists (default: named after the source, and any earlier report is kept)",
     )
 
 
@@ -43,33 +46,34 @@ def run(args: argparse.Namespace) -> int:
         if is_replaced:
             note(f"Replaced the earlier {output}.")
     else:
-        output = _write_beside_others(_default_name(args.source, found), page)
+        output = _write_keeping_earlier(_name_of(args.source), page)
+        # `latest` is another listener each time, so the report also gets a name that will stay its own.
+        if args.source == "latest" and isinstance(found, Findings) and found.run:
+            output = _write_keeping_earlier(Path(found.run).name, page)
     print(plain(str(output.absolute())))
     return 0
 
 
-def _default_name(source: str, found: Findings | FitResult) -> str:
-    """The source's own name. `latest` is another listener each time, so it gives way to the run's id."""
-    if source == "latest" and isinstance(found, Findings) and found.run:
-        return Path(found.run).name
+def _name_of(source: str) -> str:
     path = Path(source).absolute()
     ending = ".json" if path.suffix.lower() == ".json" else format_suffix(path)
     return path.name[: len(path.name) - len(ending)]
 
 
-def _write_beside_others(name: str, page: bytes) -> Path:
-    """Write NAME.html, or NAME-2.html and so on if another report has that name."""
-    path, number = Path(f"{name}.html"), 1
-    while True:
-        try:
-            with path.open("xb") as file:
-                file.write(page)
-            break
-        except FileExistsError:
-            if path.is_file() and path.read_bytes() == page:
-                break
-        number += 1
-        path = Path(f"{name}-{number}.html")
-    if number > 1:
-        note(f"{name}.html holds something else, and is kept. This report is {path}.")
+def _write_keeping_earlier(name: str, page: bytes) -> Path:
+    """NAME.html is always the newest report, since a script that opens it must not get the last listener's.
+
+    An earlier report of that name becomes NAME-1.html or the like, unless the folder holds a copy of it already.
+    """
+    path = Path(f"{name}.html")
+    if path.is_file() and path.read_bytes() != page and not _has_a_copy(path):
+        numbered = (Path(f"{name}-{number}.html") for number in count(1))
+        kept = path.rename(next(each for each in numbered if not os.path.lexists(each)))
+        note(f"The earlier {path} is kept as {kept}.")
+    path.write_bytes(page)
     return path
+
+
+def _has_a_copy(path: Path) -> bool:
+    others = (each for each in path.parent.glob("*.html") if each.is_file() and not each.samefile(path))
+    return any(filecmp.cmp(path, other, shallow=False) for other in others)

@@ -138,6 +138,8 @@ def test_reports_of_latest_for_two_listeners_are_both_kept(daemon, tmp_path, mon
         assert capsys.readouterr().out == f"{tmp_path / runs[label]}.html\n"
     for label, run in runs.items():
         assert f"<h1>{label}</h1>" in Path(f"{run}.html").read_text("utf-8")
+    assert "<h1>Ben</h1>" in Path("latest.html").read_text("utf-8")
+    assert len(list(tmp_path.glob("*.html"))) == 3
 
 
 def test_a_report_is_replaced_only_by_naming_it_and_never_without_a_word(tmp_path, monkeypatch, capsys):
@@ -145,11 +147,11 @@ def test_a_report_is_replaced_only_by_naming_it_and_never_without_a_word(tmp_pat
     for listener in ("Anna", "Ben", "Ben"):
         Path("fitting.json").write_text(json.dumps(FITTING | {"listener": listener}))
         assert main(["report", "fitting.json"]) == 0
-    assert "This report is fitting-2.html" in capsys.readouterr().err
+    assert "The earlier fitting.html is kept as fitting-1.html" in capsys.readouterr().err
     titles = {
         path.name: re.findall("<h1>(.*)</h1>", path.read_text("utf-8")) for path in tmp_path.glob("*.html")
     }
-    assert titles == {"fitting.html": ["Anna"], "fitting-2.html": ["Ben"]}
+    assert titles == {"fitting-1.html": ["Anna"], "fitting.html": ["Ben"]}
     assert main(["report", "fitting.json", "-o", "fitting.html"]) == 0
     assert "Replaced the earlier fitting.html" in capsys.readouterr().err
     assert "<h1>Ben</h1>" in Path("fitting.html").read_text("utf-8")
