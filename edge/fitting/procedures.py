@@ -24,6 +24,9 @@ class Sitting:
             Search(each, self._total_left_s, known.get((each.electrode, each.burst_pulses)))
             for each in conditions
         ]
+        for fit in known.values():
+            if fit.myogenic_ua:  # a burst length that wasn't reached has no entry of its own
+                self.end_for_twitch(fit.electrode, fit.myogenic_ua, "a muscle seemed to twitch")
         self.concluded: set[Search] = set()
         """Those that have had their turn. An array's may get more."""
         self._beliefs: tuple[object, dict[Search, Belief]] = None, {}

@@ -159,6 +159,20 @@ def test_a_twitch_to_a_longer_burst_takes_the_electrodes_earlier_threshold_away(
     assert [fit.outcome for fit in finish(lab, lambda: None).electrodes] == ["inconclusive"] * 2
 
 
+def test_a_burst_length_that_a_twitch_kept_from_being_played_is_not_played_after_resuming(tmp_path):
+    lab, start = begin(tmp_path, burst_pulses=[1, 4])
+    lab.eeg.twitch_above_ua = 170
+    start()
+    wait_for(lab, lambda: "myogenic" in lab.host.warnings)
+    lab.ask("abort")
+    arm_again(lab)
+    lab.ask("disarm", lease=lab.lease)
+    lab.ask("forget_twitch", listener="test", electrode=1)  # so that only the stored fitting knows of it
+    arm_again(lab)
+    result = finish(lab, lambda: start("latest"))
+    assert ([bool(fit.myogenic_ua) for fit in result.electrodes], lab.delivered) == ([True, True], [])
+
+
 @pytest.mark.parametrize("stored_by", ["this version", "0.1.0"])
 def test_an_implants_limit_still_stands_after_resuming(tmp_path, stored_by):
     lab, start = begin(tmp_path, lambda _: 0.0)
