@@ -4,13 +4,14 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
-from edge.cohort.listing import StudyEntry
+from edge.cohort.entry import StudyEntry
 from edge.export.tables import TABLES, Row, Table
 from edge.findings import Findings
 from edge.offline import open_recording, run_engine
 from edge.plans import PlanFile
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment
+from protocol.provenance import this_evokd
 from protocol.results import Results
 
 StudyTable = Literal["conditions", "estimates", "peaks", "group-delays"]
@@ -18,8 +19,9 @@ StudyTable = Literal["conditions", "estimates", "peaks", "group-delays"]
 _STIMULUS = ("electrode", "current_ua", "rate_pps", "modulation_hz", "burst_pulses", "polarity", "control")
 _LAST = ("warnings", "warning_text", "error")
 _ONLY_LIVE = ("awaits", "time_left_s")
-# No zero at either end, which a number would lose, and no more than the 15 digits that a spreadsheet keeps.
-_PLAIN_NUMBER = re.compile(r"(?!-0$)(?=-?.{1,15}$)-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")
+_COMPARING_SHARE = 0.25  # of a study's time, roughly, is spent looking for samples that occur twice
+# No zero at either end that a number would lose, and no more than the 15 digits that a spreadsheet keeps.
+_PLAIN_NUMBER = re.compile(r"(?!-0$)(?=-?.{1,15}$)-?(0|[1-9][0-9]*)(\.[0-9]*[1-9]|\.0)?")
 
 
 def study_table(
@@ -41,24 +43,32 @@ def study_table(
         raise InputError(f"the list's column {min(taken)!r} is one that evokd fills in; rename it")
     columns = ["file", "listener", *own_columns, "plan", *_STIMULUS, *found_columns, *_LAST]
 
+    from edge.cohort.repeats import repeated_entries  # it loads parts of scipy that nothing else needs
+
+    def analysed(count: float) -> None:
+        done(_COMPARING_SHARE * len(entries) + (1 - _COMPARING_SHARE) * count)
+
+    own_plans = [own_plan for each in entries if (own_plan := plans[each.plan])]
+    repeated = repeated_entries(entries, own_plans, lambda count: done(_COMPARING_SHARE * count))
     rows: list[Row] = []
-    for count, entry in enumerate(entries):
-        own_plan, files = plans[entry.plan], "; ".join(map(str, entry.paths))
-        assert own_plan is not None
+    for count, (entry, own_plan) in enumerate(zip(entries, own_plans, strict=True)):
+        files = "; ".join(map(str, entry.paths))
         # Rows have more fields than are shown, and those mustn't replace a list's column of the same name.
         own = {name: cells[count] for name, cells in own_columns.items()}
         about = dict.fromkeys(columns) | dict.fromkeys(_LAST, "")
         # An empty flag would be NaN in pandas and Matlab, which counts as true.
         about |= dict.fromkeys(("significant", "detected"), False)
-        about |= {"file": files, "listener": entry.listener, "plan": own_plan.name}
+        about |= {"file": files, "listener": entry.listener, "plan": own_plan.name} | this_evokd().as_fields()
         try:
-            results = _analysed(entry, own_plan, count, done)
+            if fault := entry.fault or repeated.get(count):
+                raise InputError(fault)
+            results = _analysed(entry, own_plan, count, analysed)
             rows += [about | each | own for each in _rows(results, own_plan.plan, table)]
         except Exception as error:  # the other listeners' hours of analysis mustn't be lost to one file
             why = str(error) if isinstance(error, InputError) else f"{files}: {type(error).__name__}: {error}"
             rows.append(about | own | {"error": why})
             failed(why)
-        done(count + 1)
+        analysed(count + 1)
     return columns, rows
 
 

@@ -1,9 +1,11 @@
 """A study's table in pandas, R, Excel and Octave; and `import evokd`."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
+from datetime import date
 from pathlib import Path
 
 import evokd
@@ -48,10 +50,12 @@ def head(responder=True):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     (folder / "plan.toml").write_text(PLAN)
-    for name, responder in LISTENERS.items():
+    for seed, (name, responder) in enumerate(reversed(LISTENERS.items())):
         (folder / "data" / name).mkdir(parents=True)
         with BdfWriter(folder / "data" / name / "abr.bdf") as writer:
-            writer.write(SimulatedAmplifier(head(responder), plan(folder), SCHEDULE, 16_384).record())
+            writer.write(
+                SimulatedAmplifier(head(responder), plan(folder), SCHEDULE, 16_384, seed=seed).record()
+            )
     (folder / "data" / "007" / "broken.bdf").write_text("not a recording")
     return folder
 
@@ -146,7 +150,18 @@ def test_a_slip_in_a_list_is_named(text, cause, tmp_path):
     [
         (["S1.bdf", "S2.bdf"], ["S1", "S2"]),
         (["S1/eeg/a.bdf", "S2/eeg/a.bdf"], ["S1", "S2"]),
-        (["ses-1/sub-03_task-abr.bdf", "ses-2/sub-03_task-abr.bdf"], ["sub-03"]),
+        (["sub-03_task-abr_run-1.bdf", "sub-03_task-abr_run-2.bdf"], ["sub-03"]),
+        (["ses-1/sub-03_task-abr.bdf", "ses-2/sub-03_task-abr.bdf"], ["sub-03", "sub-03"]),
+        (["S01/abr_sub-threshold.bdf", "S02/abr_sub-threshold.bdf"], ["S01", "S02"]),
+        (["sub-CI-01.bdf", "sub-CI-02.bdf"], ["sub-CI-01", "sub-CI-02"]),
+        (["sub-CI_01.bdf", "sub-CI_02.bdf"], ["sub-CI_01", "sub-CI_02"]),
+        (["sub-40Hz_anna.bdf", "sub-40Hz_ben.bdf"], ["sub-40Hz_anna", "sub-40Hz_ben"]),
+        (["sub-study/S0/abr.bdf", "sub-study/S1/abr.bdf"], ["S0", "S1"]),
+        (["sub-2024/anna/abr.bdf", "sub-2024/ben/abr.bdf"], ["anna", "ben"]),
+        (["a/sub-01/eeg/sub-01_eeg.bdf", "b/sub-01/eeg/sub-01_eeg.bdf"], ["a/sub-01", "b/sub-01"]),
+        (["adults/S01.bdf", "children/S02.bdf"], ["adults/S01", "children/S02"]),
+        (["S01/a.bdf", "S01/b.bdf", "007/a.bdf", "007/b.bdf"], ["S01", "007"]),
+        (["anna/34Hz.bdf", "anna/37.5 Hz.bdf", "ben/abr_part1.bdf", "ben/abr_part2.bdf"], ["anna", "ben"]),
     ],
 )
 def test_a_listener_is_named_by_what_sets_a_file_apart(files, listeners):
@@ -245,11 +260,89 @@ def test_a_split_fif_is_listed_once_but_files_that_a_user_numbered_are_not(namin
     assert [each.paths[0] for each in study_entries([tmp_path], join=False)] == [parts[0], *numbered]
 
 
-@pytest.mark.parametrize("groups", [("child", "child", "adult"), ("sub-study",) * 3])
-def test_files_in_different_folders_are_not_joined_on_a_guess(groups, tmp_path):
-    touched(tmp_path, *(f"{group}/S{number}/abr.bdf" for number, group in enumerate(groups)))
+@pytest.mark.parametrize(
+    "files",
+    [
+        ["child/S0/abr.bdf", "child/S1/abr.bdf", "adult/S2/abr.bdf"],
+        ["pre/S01.bdf", "pre/S02.bdf", "post/S01.bdf"],
+        ["day1/anna.bdf", "day1/ben.bdf", "day2/cleo.bdf"],
+        ["2024/1.bdf", "2024/2.bdf", "2025/1.bdf"],
+        ["CI1/S01_run1.bdf", "CI1/S02_run2.bdf", "CI2/S03_run1.bdf"],
+    ],
+)
+def test_files_are_not_joined_on_a_guess(files):
     with pytest.raises(evokd.InputError, match="name the listeners in a list"):
-        study_entries([tmp_path], join=True)
+        study_entries(files, join=True)
+
+
+def test_a_plan_that_gives_each_file_its_own_trial_shows_that_they_belong_together():
+    segment = {"duration_s": 1, "modulation_hz": 40, "measures": ["assr"]}
+    trials = [
+        {"file": f"*{name}*", "trigger": 1, "segment": [segment | {"name": name}]}
+        for name in ("soft", "loud")
+    ]
+    by_file = PlanFile(evokd.Plan.model_validate({"trial": trials}))
+    for files in (
+        ["anna/soft.bdf", "anna/loud.bdf", "ben/soft.bdf"],
+        ["sub-1_task-soft.bdf", "sub-1_task-loud.bdf", "sub-2_task-soft.bdf"],
+    ):
+        assert [len(each.paths) for each in study_entries(files, True, by_file)] == [2, 1]
+
+
+def workbook(path, rows, change=lambda sheet: None):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the study"])
+    sheet = book.create_sheet("list")
+    for row in rows:
+        sheet.append(row)
+    change(sheet)
+    book.save(path)
+    return path
+
+
+def test_a_workbook_is_read_as_its_cells_show(tmp_path):
+    def change(sheet):
+        sheet.merge_cells("C3:C4")
+        sheet["C3"].number_format = "000"
+
+    rows = [
+        ["A title"],
+        [None, "File", "Listener", "level_db", "seen"],
+        [None, "a.bdf", 7, 0.1 + 0.2, date(2024, 5, 6)],
+    ]
+    rows += [[None, "b.bdf", None, -10, True], [], [None, " c.bdf ", "Zoë"]]
+    entries = study_entries([workbook(tmp_path / "list.XLSX", rows, change)], join=False)
+    assert [(each.paths[0].name, each.listener, *each.own_columns.values()) for each in entries] == [
+        ("a.bdf", "007", "0.3", "2024-05-06"),
+        ("b.bdf", "007", "-10", "TRUE"),
+        ("c.bdf", "Zoë", "", ""),
+    ]
+
+
+def test_a_workbook_that_cannot_be_trusted_is_refused(tmp_path):
+    (tmp_path / "text.xlsx").write_text("file\na.bdf")
+    rows = [["file", "listener"], ["a.bdf", "S1"]]
+    for path, cause in [
+        (workbook(tmp_path / "a.xlsx", [*rows, ["b.bdf", "=B2"]]), "cell B3: its formula has no result"),
+        (workbook(tmp_path / "b.xlsx", [*rows, ["b.bdf", "#N/A"]]), "cell B3"),
+        (
+            workbook(tmp_path / "c.xlsx", rows, lambda sheet: sheet.parent.copy_worksheet(sheet)),
+            "hide all but one",
+        ),
+        (workbook(tmp_path / "d.xlsx", rows[1:]), "no column named file"),
+        (tmp_path / "text.xlsx", "isn't an Excel workbook"),
+        (tmp_path / "gone.xlsx", "check the path"),
+        (tmp_path / "list.ods", "save it as .xlsx or as CSV"),
+    ]:
+        with pytest.raises(evokd.InputError, match=cause):
+            study_entries([path], join=False)
+
+
+def test_naming_the_listeners_takes_work_in_step_with_their_number(monkeypatch):
+    calls, abspath = [], os.path.abspath
+    monkeypatch.setattr("os.path.abspath", lambda path: calls.append(path) or abspath(path))
+    assert len(study_entries([f"data/S{number}/abr.bdf" for number in range(200)], join=True)) == 200
+    assert 200 <= len(calls) < 200 * 20
 
 
 @pytest.mark.parametrize("pattern", ["S0*/*.bdf", "S0*"])
@@ -276,7 +369,7 @@ def test_a_lists_columns_outlast_fields_that_the_table_leaves_out(folder, tmp_pa
     ("cells", "values"),
     [
         (["7", "-3.5", ""], [7, -3.5, None]),
-        (["0", "-10", "0.05"], [0, -10, 0.05]),
+        (["0", "-10.0", "0.05"], [0, -10, 0.05]),
         *(
             (["1", "2", text], ["1", "2", text])
             for text in ["007", "1.10", "-0", "1e3", "nan", "٣", "1234567890123456", "-1+2"]

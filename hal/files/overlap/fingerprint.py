@@ -47,8 +47,8 @@ ROUGH_KEY_S = _BITS * _STEP_FRAMES * _HOP_SAMPLES / _RATE_HZ
 class Fingerprint:
     """Of one recording. Times count from its first sample, without its gaps."""
 
-    digest: bytes
-    """Of all the compared samples. It shows a whole copy of a signal that has no noise, and so no keys."""
+    digest: bytes | None
+    """Of all the compared samples, unless they are flat. It shows a whole copy even of a signal that has no noise."""
     exact: NDArray[np.void]
     rough: NDArray[np.void]
     """Both are (keys,) of `KEY`."""
@@ -58,11 +58,14 @@ def fingerprint(recording: RecordedAmplifier, wanted: Sequence[str], most_keys: 
     """`wanted` are the plan's channels. At most `most_keys` of each kind are kept."""
     columns, rate_hz = compared_columns(recording.stream.channels, wanted), recording.stream.sample_rate_hz
     digest, exact = hashlib.sha256(), [np.zeros(0, KEY)]
+    varies = False
 
     def pieces() -> Iterator[NDArray[np.float32]]:
+        nonlocal varies
         start = 0
         for piece in pieces_uv(recording, columns):
             digest.update(piece.tobytes())
+            varies = varies or bool((np.diff(piece) > 0).any())
             exact.extend(
                 _exact_keys(values_uv, trace, start, rate_hz) for trace, values_uv in enumerate(piece)
             )
@@ -70,7 +73,7 @@ def fingerprint(recording: RecordedAmplifier, wanted: Sequence[str], most_keys: 
             yield piece
 
     rough = [np.zeros(0, KEY), *_rough_keys(resampled(pieces(), rate_hz, _RATE_HZ))]
-    return Fingerprint(digest.digest(), _kept(exact, most_keys), _kept(rough, most_keys))
+    return Fingerprint(digest.digest() if varies else None, _kept(exact, most_keys), _kept(rough, most_keys))
 
 
 def _exact_keys(values_uv: NDArray[np.float32], trace: int, start: int, rate_hz: float) -> NDArray[np.void]:

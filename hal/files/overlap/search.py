@@ -84,7 +84,7 @@ class OverlapSearch:
         found = dict(self._known)
         first_with: dict[bytes, int] = {}
         for number, each in self._prints.items():
-            if (first := first_with.setdefault(each.digest, number)) != number:
+            if each.digest and (first := first_with.setdefault(each.digest, number)) != number:
                 found[first, number] = Overlap(first, number, is_exact=True)
         distinct = {number: self._prints[number] for number in first_with.values()}
 
