@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """An action, and the run that it is on."""
     parser.add_argument("action", nargs="?", choices=("list", "show", "verify", "reanalyze"), default="list")
     parser.add_argument(
-        "run", nargs="?", help="a run's id or folder (default: the latest, but verify checks all runs)"
+        "run",
+        nargs="?",
+        help="a run's id or folder (default: the latest, but verify checks all that is stored)",
     )
     parser.add_argument("--plan", type=Path, metavar="PLAN.toml", help="reanalyze: use this plan instead")
     parser.add_argument("--keep", action="store_true", help="reanalyze: store the outcome as a new run")
@@ -85,9 +87,10 @@ def _list(runs: list[RunSummary], warnings: list[Notice], state_dir: Path, as_js
 
 
 def _verify(store: RunStore, name: str | None, state_dir: Path, as_json: bool) -> int:
-    """List one run or all, having read every byte. The exit code is 1 if anything is wrong."""
+    """Read every byte of one run, or of the whole state directory. The exit code is 1 if anything is wrong."""
     if name is None:
         runs, warnings = store.summaries(check_bytes=math.inf)
+        warnings += store.damage_beside_runs()
     else:
         stored = store.find(name)
         warnings = stored.damage(check_bytes=math.inf)

@@ -14,6 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 from edge.cli.options import add_state_dir
 from edge.cli.output import note, progress, warning_line
 from edge.findings import Findings, duration
+from edge.fitting.saving import load_fitting
 from edge.folders import default_state_dir
 from edge.plans import PlanFile
 from edge.storage.store import RunStore
@@ -21,6 +22,7 @@ from edge.storage.stored_run import StoredRun
 from edge.toml_input import explain, read_text
 from hal.amplifier import Amplifier
 from hal.files.formats import format_suffix
+from protocol.checksum import is_changed
 from protocol.errors import InputError
 from protocol.fitting import FitResult
 from protocol.plan import Plan
@@ -137,7 +139,17 @@ def _stored_run(args: argparse.Namespace) -> StoredRun:
     return RunStore(args.state_dir or default_state_dir()).find(args.source)
 
 
+def _has_changed(path: Path) -> bool:
+    try:
+        return path.is_file() and path.stat().st_size <= _MAX_JSON_BYTES and is_changed(path.read_bytes())
+    except OSError:
+        return False  # reading it as text then gives the cause
+
+
 def _from_json(path: Path) -> Findings | FitResult:
+    # Stored fittings have a checksum. It comes first, since a changed byte may have spoilt the JSON itself.
+    if _has_changed(path):
+        return load_fitting(path)
     text = read_text(path, _MAX_JSON_BYTES)
     try:
         fields = json.loads(text)

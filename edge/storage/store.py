@@ -6,14 +6,16 @@ from pathlib import Path
 from edge.folders import SERVICE_STATE_DIR
 from edge.storage import layout
 from edge.storage.catalogue import Entry, catalogue, identify
-from edge.storage.damage import QUICK_CHECK_BYTES, ChangedAndUnreadable
+from edge.storage.damage import CHANGED, QUICK_CHECK_BYTES, ChangedAndUnreadable
 from edge.storage.stored_run import StoredRun, reading
+from protocol.checksum import changed_lines, is_changed
 from protocol.errors import InputError
 from protocol.messages import RunSummary
 from protocol.results import Notice
 from protocol.validation import shown
 
 _MOST_CUT_SHORT = 10  # more than a person would read in a status
+_FILES_BESIDE_RUNS = ("*.json", "*.jsonl", "fittings/*.json")
 
 
 class RunStore:
@@ -65,6 +67,18 @@ class RunStore:
             except InputError as error:
                 warnings.append(Notice(code=error.code, message=str(error)))
         return runs, warnings
+
+    def damage_beside_runs(self) -> list[Notice]:
+        """A warning for each stored fitting, and each of the stimulator's files, that fails its checksum."""
+        state_dir, notices = self._folder.parent, []
+        for path in sorted(path for pattern in _FILES_BESIDE_RUNS for path in state_dir.glob(pattern)):
+            with reading(path), path.open("rb") as file:
+                changed = any(changed_lines(file)) if path.suffix == ".jsonl" else is_changed(file.read())
+            if changed:
+                notices.append(
+                    Notice(code="run_damaged", message=f"{path} is {CHANGED}; restore it from a copy")
+                )
+        return notices
 
     def cut_short(self) -> list[RunSummary]:
         """The recordings that were interrupted since one last finished, newest first."""

@@ -12,15 +12,21 @@ import pytest
 from edge.cli.main import main
 from edge.daemon.archivist import Archivist
 from edge.daemon.run import Run
+from edge.daemon.stimulation import LOG_NAME
 from edge.engine import Continuity
+from edge.fitting.saving import save
 from edge.storage.raw import RawWriter
 from edge.storage.raw_checksums import parts_match, read_raw_checksums, recording_damage
 from edge.storage.store import RunStore
 from edge.storage.stored_run import StoredRun
 from edge.storage.writer import RunWriter, new_run_file
+from hal.stimulator.controller import LATCH_NAME
+from hal.stimulator.twitches import TWITCHES_NAME
 from protocol import Block, Plan
+from protocol.checksum import with_checksum
 from protocol.provenance import this_evokd
 from tests.edge.daemon.rig import AMPLITUDE_UV, PLAN_WITH_WAVEFORM, cut, tone, wait_until
+from tests.edge.fitting.scripted import begin, finish
 
 RUN = "20260302-120000-000000"
 EVERY_RUNS_FILES = ["run.json", "results.json", "history.jsonl", "events.jsonl", "pictures.msgpack"]
@@ -214,3 +220,23 @@ def test_a_crash_at_any_moment_leaves_no_checksum_out_of_date(tmp_path):
                 raw.sync(at_rest=rng.random() < 0.5)
     assert checked_bytes > 0.7 * (tmp_path / "raw-001.bdf").stat().st_size
     raw.close()
+
+
+@pytest.mark.parametrize("name", ["fittings/1.json", LOG_NAME, LATCH_NAME, TWITCHES_NAME])
+def test_verify_also_names_a_changed_file_beside_the_runs(name, tmp_path, capsys):
+    path = tmp_path / name
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(with_checksum('{"version": 1}'))
+    assert said(capsys, "runs", "verify", "--state-dir", tmp_path)[0] == 0
+    with with_byte_changed(path, 12, 2):
+        code, _, complaint = said(capsys, "runs", "verify", "--state-dir", tmp_path)
+    assert (code, f"{name} is damaged" in complaint) == (1, True)
+
+
+def test_an_export_names_any_changed_byte_of_a_fitting(tmp_path, capsys):
+    path = save(finish(*begin(tmp_path)), tmp_path / "out") / "fitting.json"
+    assert said(capsys, "export", path)[::2] == (0, "")
+    rng, content = np.random.default_rng(0), path.read_bytes()
+    for at in (0, content.index(b'"fitting"') + 1, *rng.integers(len(content), size=10)):
+        with with_byte_changed(path, at, int(rng.choice([1, 128]))):
+            assert "run_damaged" in said(capsys, "export", path)[2], at
