@@ -22,7 +22,10 @@ def run(args: argparse.Namespace) -> int:
     """Ask once."""
     with Client(args.control, keys=options.keys(args), timeout_s=1.0) as client:
         if args.results:
-            output.print_results(client.snapshot(), args.json)
+            results = client.snapshot()
+            if not args.json:
+                _print_heading(client.status())
+            output.print_results(results, args.json)
         elif args.json:
             output.print_json(client.request("status"))
         else:
@@ -31,6 +34,14 @@ def run(args: argparse.Namespace) -> int:
                 warnings = client.snapshot().warnings
             print(status_text(status, warnings))
     return 0
+
+
+def _print_heading(status: Status) -> None:
+    """Results alone don't say whose they are, or that they have stopped growing."""
+    for warning in status.warnings:
+        if warning.code == "source_silent":
+            print(output.warning_line(warning))
+    print(output.run_name(status.last_run or status.run or "unknown", status.label), end="\n\n")
 
 
 def status_text(status: Status, warnings: Sequence[Notice]) -> str:
