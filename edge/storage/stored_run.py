@@ -141,7 +141,7 @@ class StoredRun:
 
     def losses(self) -> list[Notice]:
         """What the run lacks. Programs get this beside the results."""
-        return [*self.damage(), *self._interruption()]
+        return [*self._interruption(), *self.damage()]
 
     def progress(self) -> Progress:
         """The engine's counts at the same moment."""
@@ -234,7 +234,7 @@ class StoredRun:
         self.require_samples()
         self._files.check(*_RESULT_FILES, *_SIDE_FILES)
         raw_faults = self._raw_faults(pause)
-        notices = []
+        notices = self._interruption()
         if faults := self._audit.faults | self._files.faults():
             if raw_faults:
                 effect = "what is left of the BDF files is read by itself, so results may differ from the live ones"
@@ -245,7 +245,6 @@ class StoredRun:
             else:
                 effect = "this analysis of the raw samples isn't affected"
             notices.append(Notice(code="run_damaged", message=f"{self._named(faults)}; {effect}"))
-        notices += self._interruption()
         raw_s, live_s = self._audit.duration_s, self.analysed_s()
         if raw_s < live_s * (1 - _SUMMING_ERROR) - _HALF_A_SAMPLE_S:
             message = (

@@ -131,7 +131,7 @@ def test_every_command_and_op_names_it_and_only_unreadable_results_stop_them(
         if code == 0:
             reply = msgpack.unpackb(Archivist(folder.parents[1]).show(RUN))
             assert reply["damaged"]
-            assert named in reply["losses"][0]["message"]
+            assert named in reply["losses"][-1]["message"]
             assert named in reply["results"]["warnings"][0]["message"]
     for code, out, err in outcomes:
         assert named in out + err
