@@ -120,9 +120,7 @@ class ArtifactGroup:
         if not self._fittable or not members:
             return replace(self.fit, epochs=epochs)
         longest = max(members, key=lambda member: member.table.added)
-        mastoids = self._channels.mastoids
-        if mastoids and not health.good[list(mastoids)].all():
-            mastoids = None
+        mastoids = health.comparable_mastoids
         evidence = Evidence(
             self.grid,
             replace(self._channels, mastoids=mastoids),

@@ -13,6 +13,9 @@ _FEWEST_TO_COMPARE = 5  # channels, so that two bad ones can't move the median
 # The slow EEG is taken as steps between means of this length, which leave out drift and most of the amplifier's
 # own noise. The first few hold the artifact's step at the segment's start.
 _EEG_STEP_MS, _UNSETTLED_STEPS = 10.0, 3
+# From one epoch to the next, the level of two linked mastoids changes alike, but for their amplifiers' own noise.
+_LINKED_UV = 1.0  # the difference between two separate sites changes by more
+_LINKED_SHARE = 0.15  # of their own change, since a high-pass filter leaves little change on any channel
 
 
 class ChannelHealth:
@@ -26,6 +29,11 @@ class ChannelHealth:
         """(channels, channels): the covariance of the slow EEG, unscaled."""
         self.ever_failed: Flags = np.zeros(len(channels), np.bool_)
         """(channels,): spoiled from the start, or for several epochs on end."""
+        self._last_levels_uv: Floats | None = None
+        """(2,): the mean of the mastoids' levels in the last epoch, and their difference."""
+        self._level_changes = 0
+        self._summed_changes_uv2 = np.zeros(2)
+        """(2,): the squared changes of those two from each epoch to the next."""
 
     def add(self, epoch: Epoch) -> None:
         """Take one epoch."""
@@ -37,6 +45,26 @@ class ChannelHealth:
         if len(self._channels) >= _FEWEST_TO_COMPARE:
             median_uv2 = np.sort(epoch.noise_power_uv2)[len(self._channels) // 2]
             self._noisy_epochs += epoch.valid & (epoch.noise_power_uv2 > _NOISY_POWER * median_uv2)
+        if self._channels.mastoids and epoch.valid[list(self._channels.mastoids)].all():
+            self._add_levels(epoch.series_uv[list(self._channels.mastoids)])
+
+    def _add_levels(self, series_uv: Floats) -> None:
+        """`series_uv` (2, pulses) is of ipsi and contra."""
+        ipsi_uv, contra_uv = series_uv.mean(axis=1)
+        levels_uv = np.array([(ipsi_uv + contra_uv) / 2, ipsi_uv - contra_uv])
+        if self._last_levels_uv is not None:
+            self._summed_changes_uv2 += (levels_uv - self._last_levels_uv) ** 2
+            self._level_changes += 1
+        self._last_levels_uv = levels_uv
+
+    @property
+    def comparable_mastoids(self) -> tuple[int, int] | None:
+        """The mastoids, unless one is bad or a lead links them, which would make any artifact look two-sided."""
+        mastoids = self._channels.mastoids
+        if not mastoids or not self.good[list(mastoids)].all():
+            return None
+        shared_uv, apart_uv = np.sqrt(self._summed_changes_uv2 / max(1, self._level_changes))
+        return None if apart_uv < min(_LINKED_UV, _LINKED_SHARE * shared_uv) else mastoids
 
     def add_eeg(self, epoch: Epoch) -> None:
         """Add to `eeg_scatter`."""
