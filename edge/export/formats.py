@@ -23,6 +23,7 @@ _EXCEL_DIGITS = 15  # of a number. Excel turns any further digits into zeros
 _EXCEL_ESCAPE = re.compile(
     r"(?<=_)(?=x[0-9A-Fa-f]{4}_)"
 )  # just inside text such as _x0041_, which Excel shows as A
+_SIGNED_NUMBER = re.compile(r"[+-][0-9]+([.,][0-9]+)?")  # it begins as a formula does, but is none
 _LARGEST_EXACT_INTEGER = 2**53  # in a double
 _UNSAFE_CHARACTER = re.compile(
     r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f"  # a terminal acts on these; tabs and line ends are left alone
@@ -95,6 +96,8 @@ def _csv_cell(value: Any) -> Any:
     value = _plain(value)
     if isinstance(value, bool):
         return str(value).upper()
+    if isinstance(value, str) and _SIGNED_NUMBER.fullmatch(value):
+        return value
     # A spreadsheet would run this text as a formula.
     if isinstance(value, str) and (
         value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))

@@ -100,3 +100,8 @@ def test_headings_that_matlab_cannot_tell_apart_keep_a_column_each(tmp_path):
     path = written(tmp_path, ".mat", **{"a b": [1], "a_b_2": [2], "a-b": [3], "年齢": [4], "性別": [5]})
     table = loadmat(path, simplify_cells=True)["table"]
     assert table == {"a_b": 1, "a_b_2": 2, "a_b_3": 3, "x__": 4, "x___4": 5}
+
+
+def test_a_signed_number_in_a_column_of_text_is_no_formula(tmp_path):
+    path = written(tmp_path, ".csv", level=["-10.50", "+5", "-1,5", "n/a", "-1+2", "-5\n=A1"])
+    assert first_column(path) == ["-10.50", "+5", "-1,5", "n/a", "'-1+2", "'-5\n=A1"]
