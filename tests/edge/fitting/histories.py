@@ -34,7 +34,7 @@ INTERRUPTIONS = [
     *["pause, then abort", "shut down", "stop the run", "disarm", "lose the client", "lose the link"],
     "restart the adapter",
 ]
-MISHAPS = [None] * 5 + ["twitch"] * 4 + list(RECORDING_FAULTS)
+MISHAPS = [None] * 8 + ["twitch"] * 3 + list(RECORDING_FAULTS)
 
 
 class Clinic:
@@ -87,11 +87,20 @@ class Clinic:
         own = [each for each in self.sittings if each.listener == name]
         how = rng.choice(["latest"] * 5 + ["by id"] * 2 + ["afresh"]) if own else "afresh"
         earlier = None if how == "afresh" else own[-1] if how == "latest" else rng.choice(own)
-        share = rng.choice([1, 1, 1, rng.uniform(0.6, 1.1)])
-        ceilings_ua = {each: max(ua * share, self.starts_ua[each]) for each, ua in self.tops_ua.items()}
-        self.story[-1] += f"; {name} {how}, ceilings at {share:.2f}"
+        ceilings_ua = {each: self.choose_ceiling_ua(each, earlier) for each in self.tops_ua}
+        self.story[-1] += f"; {name} {how}, under {ceilings_ua}"
         resume = "latest" if how == "latest" else earlier and earlier.fitting
         return Sitting(name, self.starts_ua, ceilings_ua, earlier), resume
+
+    def choose_ceiling_ua(self, electrode, earlier):
+        """A clinician may lower it below the loudest level so far, and raise it again later."""
+        stimuli = [
+            each for sitting in (earlier.chain() if earlier else []) for each in sitting.stimuli.values()
+        ]
+        played_ua = [each.peak_ua for each in stimuli if each.electrode == electrode]
+        if not played_ua or self.rng.random() < 0.6:
+            return self.tops_ua[electrode]
+        return max(self.starts_ua[electrode], max(played_ua) * self.rng.uniform(0.75, 0.98))
 
     def begin(self, sitting, resume):
         lab, pulse = self.lab, {"rate_pps": self.rate_pps, "phase_us": 25, "burst_rate_pps": 10_000}
