@@ -126,8 +126,9 @@ def analyze_study(
     """What `evokd study` writes, as a `pandas.DataFrame`. A recording that fails is warned of, and has an `error`."""
     _check_choice(table, get_args(StudyTable))
     optional("pandas", "tables")
-    entries, failures = study_entries(_listed(sources), join), list[str]()
-    found = study_table(entries, None if plan is None else _plan_file(plan), table, failed=failures.append)
+    plan_file, failures = None if plan is None else _plan_file(plan), list[str]()
+    entries = study_entries(_listed(sources), join, plan_file)
+    found = study_table(entries, plan_file, table, failed=failures.append)
     for why in failures:
         warnings.warn(why, stacklevel=2)
     return data_frame(found)

@@ -133,8 +133,7 @@ def _are_one_listeners(paths: Sequence[Path], name: str, plan: Plan | None) -> b
         return True
     if len({_PART_OR_STIMULUS.sub("", stem) for stem in stems}) == 1:
         return True
-    # Each file is another stimulus of the plan.
-    segments = (
-        [trial.segment[0].name for path in paths for trial in plan.trials_in(path.name)] if plan else []
-    )
+    # Otherwise the plan must give each file stimuli of its own.
+    trials = [trial for path in paths for trial in plan.trials_in(path.name)] if plan else []
+    segments = [trial.segment[0].name for trial in trials]
     return 0 < len(segments) == len(set(segments))

@@ -64,7 +64,7 @@ def _recordings_at(source: Path, within: Path | None = None) -> list[Path]:
 
 def _in_folder(folder: Path) -> list[Path]:
     """At any depth, but for those that are hidden and a BIDS tree's copies."""
-    found = []
+    found: list[Path] = []
     for parent, folders, files in os.walk(folder):
         shown = [Path(parent, name) for name in [*folders, *files] if not name.startswith(".")]
         found += filter(format_suffix, shown)

@@ -38,10 +38,12 @@ def repeated_entries(
             recording = source.open()
             search.add(number, source, recording)
             stream = recording.stream
+            # The original has the most values, or else the fewest filters, or else the plainest name.
             fullness[place] += recording.samples * len(stream.channels), -len(stream.filters), -len(str(path))
         done(place + 1)
 
-    links, found = [], {}
+    links: list[tuple[int, int]] = []
+    found: dict[int, str] = {}
     for overlap in search.overlaps():
         (one, one_path), (other, other_path) = files[overlap.one], files[overlap.other]
         if one != other:  # files that are joined are checked again when they are opened together

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,7 @@ class CommonForm:
         for block in part.blocks(block_samples):
             if stream is None or stream.id != block.stream.id:
                 stream = replace(self.stream, id=block.stream.id, file_name=block.stream.file_name)
-            samples = microvolts(block) if self._as_microvolts else block.samples
+            samples: NDArray[Any] = microvolts(block) if self._as_microvolts else block.samples
             if is_reordered:
                 samples = np.ascontiguousarray(samples[:, columns])
             words = None if block.status is None else block.status ^ flipped

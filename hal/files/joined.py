@@ -60,7 +60,7 @@ class JoinedRecording:
     def blocks(self, block_samples: int | None = None) -> Iterator[Block]:
         """Blocks of at most `block_samples`."""
         last: Block | None = None
-        tail_uv = np.zeros((0, len(self.stream.channels)))
+        tail_uv = np.zeros((0, len(self.stream.channels)), np.float32)
         compared = round(_COMPARED_S * self.stream.sample_rate_hz)
         before = 0
         for number, (_, part) in enumerate(self.parts):

@@ -86,11 +86,8 @@ class XdfChunks:
         for left in range(length - len(start), 0, -_PIECE_BYTES):
             _exactly(file, min(left, _PIECE_BYTES))
         place = range(self._end, self._end + 1 + length_bytes + length)
-        tag, number, content = (
-            int.from_bytes(start[:2], "little"),
-            int.from_bytes(start[2:6], "little"),
-            start[6:],
-        )
+        tag, number = int.from_bytes(start[:2], "little"), int.from_bytes(start[2:6], "little")
+        content = start[6:]
         if tag == _SAMPLES and content:
             self._streams[number].samples += int.from_bytes(content[1 : 1 + content[0]], "little")
         elif tag == _CLOCK_OFFSET:

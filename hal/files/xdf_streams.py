@@ -66,11 +66,8 @@ class Signals:
     """A regular stream. pyxdf keeps only a stamp for each bin, which it puts on the recorder's clock."""
 
     def __init__(self, info: Any, values: NDArray[Any]) -> None:
-        self.info, self.name, self.rate_hz = (
-            info,
-            text_of(info, "name"),
-            float(text_of(info, "nominal_srate")),
-        )
+        self.info, self.name = info, text_of(info, "name")
+        self.rate_hz = float(text_of(info, "nominal_srate"))
         count = values.shape[1]
         nodes = [*children(info, "desc", "channels", "channel"), *[None] * count][:count]
         labels = unique_names([text_of(node, "label") or f"CH{at}" for at, node in enumerate(nodes, 1)])
@@ -222,10 +219,9 @@ class _Collector:
                 self._nothing[number] = values[:0].copy()
                 self.streams[number] = self._begin(header["info"], values)
             if (stream := self.streams[number]) and not self.failure:
-                left = (
-                    self._true_samples[number] - self._taken[number] if number in self._true_samples else None
-                )
-                values, stamps_s = values[:left], stamps_s[:left]
+                if number in self._true_samples:
+                    left = self._true_samples[number] - self._taken[number]
+                    values, stamps_s = values[:left], stamps_s[:left]
                 self._taken[number] += len(stamps_s)
                 kept_s = stream.take(values, stamps_s)
         except InputError as error:

@@ -35,9 +35,8 @@ _BANDS_HZ = np.array([8, 16, 24, 32, 44, 72, 84, 112, 136, 164, 192, 216])
 _WINDOW_SAMPLES = 128  # a quarter of a second, which makes each band 6 Hz wide
 _HOP_SAMPLES = 4  # so short that a copy's frames lie nearly where the original's do
 _STEP_FRAMES = 14  # 0.11 s, after which the power in such a band has mostly changed
-_BITS = (
-    32  # each says whether the power rose in one step; with fewer, a large study's keys would agree by chance
-)
+# Each says whether the power rose in one step; with fewer, a large study's keys would agree by chance.
+_BITS = 32
 _FRAMES_AT_ONCE = 8192  # about a minute, which bounds the memory
 ROUGH_KEY_S = _BITS * _STEP_FRAMES * _HOP_SAMPLES / _RATE_HZ
 """The length of recording that a rough key describes."""

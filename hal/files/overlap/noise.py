@@ -10,24 +10,21 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
-_WINDOWS_S = (
-    1 / 256,
-    1 / 64,
-    1 / 16,
-    1 / 8,
-    1 / 2,
-)  # the shortest fits between pulses, and the longest between lines
+# The shortest window fits between pulses, and the longest between lines.
+_WINDOWS_S = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 2)
 _LEAST_WINDOW_SAMPLES = 6  # fewer give no band of frequencies
 _LEAST_FRAMES = 60  # with fewer, the agreement is mostly chance
 _GAP_SHARE = 0.1  # the noise is judged by the quietest tenth of the cells, so that short gaps are enough
 _FILTERED_RATIO = 100.0  # two heads' noise doesn't differ this much more at one frequency than at another
 _ODD_BINS = 0.02  # the share of frequencies that may, as at the harmonics of one room's hum
-_ABOVE_NOISE = (
-    30.0  # the EEG is up to this much larger at low frequencies than between pulses; more is artifact
-)
+# The EEG is up to this much larger at low frequencies than between pulses; more is artifact.
+_ABOVE_NOISE = 30.0
 _BAND_BINS = 4  # neighbouring frequencies that must agree, so that no single one does by chance
 _MOST_LAG_S = 0.1  # the keys give the lag at least this well
+_SHORTEST_PERIOD_S = 0.5  # the longest window, after which noise has forgotten itself
+_WHITENED_HZ = 8.0  # wide enough to leave the ripple that such a period gives a spectrum
 _TINY = 1e-30  # in place of a power of zero
 
 
@@ -35,6 +32,26 @@ def noise_agreement(one_uv: NDArray[np.float64], other_uv: NDArray[np.float64], 
     """From two of (samples,). It is near 1 for the same noise, and near 0 for different noise."""
     # Steps between samples are free of the electrodes' offsets, and of most of the slow EEG.
     steps_uv = _aligned(np.diff(one_uv), np.diff(other_uv), round(_MOST_LAG_S * rate_hz))
+    agreement = _agreement(steps_uv, rate_hz)
+    # An artifact that fills every gap agrees just as well one trial later, and noise does not.
+    if period := _period_samples(steps_uv[0], rate_hz):
+        agreement -= max(0.0, _agreement(np.stack([steps_uv[0, :-period], steps_uv[1, period:]]), rate_hz))
+    return agreement
+
+
+def _period_samples(steps_uv: NDArray[np.float64], rate_hz: float) -> int:
+    """The lag at which a stretch (samples,) is most like itself, or 0 if it is too short to have one."""
+    size = fft.next_fast_len(2 * len(steps_uv), real=True)
+    power = np.abs(fft.rfft(steps_uv, size)) ** 2
+    # Whitened, so that every band has a say and not only the loudest.
+    usual = uniform_filter1d(power, max(1, round(_WHITENED_HZ * size / rate_hz)))
+    shortest = round(_SHORTEST_PERIOD_S * rate_hz)
+    likeness = np.abs(fft.irfft(power / (np.abs(usual) + _TINY), size))[shortest : len(steps_uv) // 3]
+    return shortest + int(likeness.argmax()) if len(likeness) else 0
+
+
+def _agreement(steps_uv: NDArray[np.float64], rate_hz: float) -> float:
+    """Of two aligned stretches (2, samples), in the band where it is highest."""
     windows = sorted({max(_LEAST_WINDOW_SAMPLES, round(window_s * rate_hz)) for window_s in _WINDOWS_S})
     views = [_View(steps_uv, each) for each in windows if steps_uv.shape[1] > _LEAST_FRAMES * each / 2]
     if not views:
@@ -80,9 +97,8 @@ class _View:
 
         The cells are chosen by their size alone, which says nothing of the phase between different noises.
         """
-        loudness = (np.abs(self._cells) ** 2 / self.noise[:, None]).mean(
-            axis=0
-        )  # (frames, bins), 1 for noise
+        # (frames, bins), and 1 on average where both hold only noise.
+        loudness = (np.abs(self._cells) ** 2 / self.noise[:, None]).mean(axis=0)
         # Each frame goes with the next that doesn't overlap it. Noise has changed by then, but hum has not.
         is_gap = (loudness[:-2] + loudness[2:]) / 2 < 1
         count = np.maximum(1, is_gap.sum(axis=0))

@@ -14,16 +14,15 @@ from hal.files.overlap.traces import compared_columns, pieces_uv, resampled, wit
 from hal.files.overlap.votes import Suspects, suspects
 from hal.files.recorded import RecordedAmplifier
 
-_ALL_KEYS = (
-    4_000_000  # of each kind, shared among the recordings: a few hundred megabytes while they are sorted
-)
+# Keys of each kind, shared among the recordings: a few hundred megabytes while they are sorted.
+_ALL_KEYS = 4_000_000
 _LEAST_KEYS = 4000  # for one recording, however many there are
 _MOST_CHECKS = 3  # for each recording, which keeps the reading in proportion to the study's size
 _CHECKED_TRACES = 2  # pairs of them, since an artifact may have given the first pair its votes
 _LONGEST_CHECK_S = 30.0  # over a hundred of the longest windows
 _SHORTEST_CHECK_S = 10.0  # just enough for those windows
 _CHECKED_HZ = 2048.0  # fast enough to see between the pulses of a slow train
-_SAME_NOISE = 0.4  # docs/recordings.md has the agreements that were measured on either side of this
+_SAME_NOISE = 0.4  # in simulation, derivatives mostly score over 0.7 and different recordings under 0.3
 
 
 @dataclass(frozen=True)
@@ -92,9 +91,8 @@ class OverlapSearch:
             found[pair.one, pair.other] = _overlap(pair, is_exact=True)
         checks = Counter[int]()
         for pair in suspects({number: each.rough for number, each in distinct.items()}, without_common=True):
-            if (pair.one, pair.other) not in found and min(
-                checks[pair.one], checks[pair.other]
-            ) < _MOST_CHECKS:
+            has_checks_left = min(checks[pair.one], checks[pair.other]) < _MOST_CHECKS
+            if has_checks_left and (pair.one, pair.other) not in found:
                 checks.update([pair.one, pair.other])
                 if self._agreement(pair) > _SAME_NOISE:
                     found[pair.one, pair.other] = _overlap(pair, is_exact=False)

@@ -47,9 +47,8 @@ def resampled(
     """Pieces (channels, samples) at another rate. Both series start at the same moment."""
     step = from_hz / to_hz
     width = max(1, round(step))
-    margin = (
-        _SMOOTHINGS * width
-    )  # at a piece's end, these samples can't be smoothed until the next piece comes
+    # At a piece's end, this many samples can't be smoothed until the next piece comes.
+    margin = _SMOOTHINGS * width
     held: NDArray[np.float64] | None = None
     held_from, given = 0, 0
     for piece in pieces:
