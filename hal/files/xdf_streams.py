@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 from numpy.typing import NDArray
@@ -175,8 +176,11 @@ class XdfStreams:
         with quietly(path, "pyxdf") as errors:
             chunks = XdfChunks(path)
             collector = _Collector(rules, chunks.true_samples)
-            with chunks.sound_bytes() as file:
-                loaded, header = pyxdf.load_xdf(file, on_chunk=collector, dejitter_timestamps=False)
+            try:
+                with chunks.sound_bytes() as file:
+                    loaded, header = pyxdf.load_xdf(file, on_chunk=collector, dejitter_timestamps=False)
+            except (ParseError, KeyError):
+                raise damaged(path, "a stream's header is missing, or isn't valid") from None
         if collector.failure or errors:
             raise collector.failure or damaged(path, "a chunk of it can't be read")
         self.is_cut, self.created = chunks.is_cut, text_of((header or {}).get("info"), "datetime")

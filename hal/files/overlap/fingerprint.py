@@ -64,7 +64,7 @@ def fingerprint(recording: RecordedAmplifier, wanted: Sequence[str], most_keys: 
         start = 0
         for piece in pieces_uv(recording, columns):
             digest.update(piece.tobytes())
-            varies = varies or bool((np.diff(piece) > 0).any())
+            varies = varies or bool((piece[:, 1:] > piece[:, :-1]).any())
             exact.extend(
                 _exact_keys(values_uv, trace, start, rate_hz) for trace, values_uv in enumerate(piece)
             )

@@ -132,6 +132,7 @@ def test_zeros_at_the_end_are_a_cut_but_damage_in_the_middle_is_refused(tmp_path
     recording = open_file(xdf_of(tmp_path, cues(2), eeg(1), bytes(4096)))
     assert (recording.samples, codes_of(recording)) == (len(STAMPS_S), {"truncated"})
     assert "is damaged" in refusal(xdf_of(tmp_path, eeg(1), bytes(9), chunk(5, BOUNDARY), cues(2)))
+    assert "is damaged" in refusal(xdf_of(tmp_path, eeg(1).replace(b"<name>", b"<nXme>")))
     with pytest.raises(InputError, match="before its first samples"):
         open_file(xdf_of(tmp_path, eeg(1)[:900]))
 
