@@ -8,6 +8,7 @@ from protocol.base import Lenient
 from protocol.measures import NEEDS
 from protocol.plan import Montage
 from protocol.results import Notice, Traceable
+from protocol.stimulation import SeenTwitch
 from protocol.stimulus import Count, Number, Polarity, PulseKeys
 
 Procedure = Literal["threshold", "growth", "sweep", "burst_slope", "array"]
@@ -233,6 +234,8 @@ class FitResult(Traceable):
     """While it runs: those with levels that aren't yet in `electrodes`. A daemon that dies leaves them to resume."""
     noise_floor_uv: dict[str, float] = Field(default_factory=dict)
     """By channel, the amplifier's own noise before the first level. Resuming checks the gain against it."""
+    twitches_at_start: list[SeenTwitch] = Field(default_factory=list)
+    """This listener's twitches that were known when it, or the fitting that it goes on from, began."""
 
     def all_fits(self) -> list[ElectrodeFit]:
         """Those that have ended, and those in progress."""

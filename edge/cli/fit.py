@@ -78,12 +78,16 @@ def run(args: argparse.Namespace) -> int:
     if args.out:
         _check_out(args)
         args.out.mkdir(parents=True, exist_ok=True)
-    result = _demo(args) if args.demo else _real(args)
-    if args.json:
-        output.print_json(result)
-    else:
-        print(result_text(result, with_truth=args.demo))
-    if args.out and (folder := save(result, args.out)) != args.out:
+    with fit_safety.interrupted_only_once():
+        result = _demo(args) if args.demo else _real(args)
+        try:  # first, since the Ctrl-C or hang-up that ended the fitting may have closed stdout
+            folder = save(result, args.out) if args.out else None
+        finally:
+            if args.json:
+                output.print_json(result)
+            else:
+                print(result_text(result, with_truth=args.demo))
+    if folder != args.out:
         output.note(f"{args.out} holds another fitting, which is kept. This one is in {folder}")
     if not args.demo:
         with _client(args) as client:
@@ -173,11 +177,8 @@ def _forget_twitch(args: argparse.Namespace) -> int:
     if args.json:
         output.print_json(remaining)
     else:
-        print(
-            output.plain(
-                f"Electrode {args.forget_twitch} of listener {listener} may reach its ceiling again."
-            )
-        )
+        lifted = f"Electrode {args.forget_twitch} of listener {listener} may reach its ceiling again."
+        print(output.plain(f"{lifted} Measure it in a new fitting, since the one that it ended stays so."))
     return 0
 
 

@@ -1,8 +1,10 @@
 """The parts of `evokd fit` that stand between an operator and a listener: the preview, and the ways to stop."""
 
+import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from edge.cli import output
 from edge.fitting.condition import conditions_of
@@ -80,6 +82,29 @@ def give_time_to_read() -> None:
         time.sleep(_TIME_TO_READ_S)
     else:
         output.note("Arming. Ctrl-C aborts.")
+
+
+@contextmanager
+def interrupted_only_once() -> Iterator[None]:
+    """Ctrl-C, a kill and a closed terminal all abort. A second one must not cut the abort or the saving short."""
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # One that is ignored already, as under nohup, is meant to stay so.
+    usual = {each: signal.getsignal(each) for each in numbers if signal.getsignal(each) != signal.SIG_IGN}
+    is_interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal is_interrupted
+        if not is_interrupted:
+            is_interrupted = True
+            raise KeyboardInterrupt
+
+    for number in usual:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
 
 
 def abort(client: Client) -> StimulatorStatus:

@@ -22,6 +22,7 @@ from protocol.fitting import ElectrodeFit, FitResult, FitSettings
 from protocol.plan import Plan, channel_key
 from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
+from protocol.stimulation import SeenTwitch
 
 PAUSED = "paused"
 
@@ -82,11 +83,12 @@ class Fitter:
         """That of the present level, or else of the last."""
         self._presentations, self._activity, self._first_segment, self._round_s = 0, "", "", 0.0
         self._reading, self._decided, self._pausing = LevelReading(), False, False
-        self._suspected_at_s: float | None = None
-        """How far into the present level the engine warned that its waves look like a muscle's."""
+        self._suspicion: tuple[Presentation, float] | None = None
+        """Where the engine last warned of a muscle, and after how much of the whole fitting's stimulation."""
+        self._taken_twitch: Finding | None = None
         self._summary: FitResult | None = None
         """The result as of the last level."""
-        self._recall_twitches(earlier)
+        self._twitches_at_start = self._recall_twitches(earlier)
         floor_uv = self._noise_floor_now_uv()
         self._noise_floor_uv = earlier.noise_floor_uv if earlier and earlier.noise_floor_uv else floor_uv
         self._steps = self._sitting.steps()
@@ -132,11 +134,13 @@ class Fitter:
 
     def take_twitch(self) -> bool:
         """End the electrode as soon as a twitch is found, even if the fitting has just stopped. True the first time."""
-        finding, search = self._own_finding(), self._search
-        if finding is None or finding.code != "myogenic" or search is None or search.myogenic_ua:
+        finding = self._own_finding()
+        if finding is None or finding.code != "myogenic" or finding is self._taken_twitch:
             return False
-        self._sitting.end_for_twitch(search.condition.electrode, self._presentation.current_ua, finding.cause)
-        self._warnings.keep_finding(finding, str(self._presentation))
+        assert finding.electrode and finding.current_ua  # noqa: PT018
+        self._taken_twitch = finding
+        self._sitting.end_for_twitch(finding.electrode, finding.current_ua, finding.cause)
+        self._warnings.keep_finding(finding, f"electrode {finding.electrode} at {finding.current_ua:.0f} µA")
         self._summary = None
         return True
 
@@ -201,31 +205,34 @@ class Fitter:
             time_left_s=sitting.left_s() if self.state == "running" else None,
             resumes=self._resumes,
             noise_floor_uv=self._noise_floor_uv,
+            twitches_at_start=self._twitches_at_start,
             **this_evokd().as_fields(),
         )
 
-    def _recall_twitches(self, earlier: FitResult | None) -> None:
-        """A resumed fitting may not know of a twitch: it came in a later fitting, or just before a crash."""
-        earlier_fits = earlier.all_fits() if earlier else []
-        for twitch in self._controller.twitches(self._listener).twitches:
-            if twitch.electrode not in self._settings.electrodes:
-                continue
-            self._warnings.keep_earlier_twitch(twitch)
-            # Had that fitting begun after the twitch, its ceiling would have lain below it.
-            if any(
-                fit.electrode == twitch.electrode and fit.ceiling_ua >= twitch.current_ua
-                for fit in earlier_fits
-            ):
+    def _recall_twitches(self, earlier: FitResult | None) -> list[SeenTwitch]:
+        """Returns those that were known when the first sitting began. Any later one ends its electrode.
+
+        A resumed fitting may hold no trace of such a twitch, if it came in another fitting or just before a crash.
+        """
+        remembered = self._controller.twitches(self._listener).twitches
+        at_start = earlier.twitches_at_start if earlier else remembered
+        known = {(twitch.electrode, twitch.current_ua) for twitch in at_start}
+        for twitch in remembered:
+            if twitch.electrode in self._settings.electrodes:
+                self._warnings.keep_earlier_twitch(twitch)
+            if (twitch.electrode, twitch.current_ua) not in known:
                 self._sitting.end_for_twitch(twitch.electrode, twitch.current_ua, twitch.cause)
+        return at_start
 
     def _noise_floor_now_uv(self) -> dict[str, float]:
         names = [*self._channels, self._settings.montage.reference]
         used = {channel_key(name) for name in names if name}
-        floor_uv = self._controller.noise_floor_uv()
+        if not (floor_uv := self._controller.noise_floor_uv()):
+            raise InputError("samples were lost a moment ago, so the gain can't be checked; retry", "busy")
         return {name: value_uv for name, value_uv in floor_uv.items() if channel_key(name) in used}
 
     def _stop_for_gain(self, cause: str) -> None:
-        self.stop(f"{cause}; restore the gain before resuming, or start afresh")
+        self.stop(f"{cause}; restore the gain or mend any noisy electrodes, and then resume; or start afresh")
 
     def _stimulus_id(self) -> str:
         return f"{self.id}/{self._presentations}"
@@ -236,6 +243,14 @@ class Fitter:
 
     def _own_finding(self) -> Finding | None:
         return self._controller.finding if self._is_own_stimulus() else None
+
+    def _finding_of_level(self) -> Finding | None:
+        """A suspicion that an interruption has turned into a finding may be of the electrode before."""
+        finding, electrode = self._own_finding(), self._presentation.search.condition.electrode
+        return finding if finding and finding.electrode in (None, electrode) else None
+
+    def _stimulated_s(self) -> float:
+        return self._sitting.spent_s + self._controller.played_s
 
     def _play(self, presentation: Presentation) -> None:
         def begin(delivered: Plan) -> str:
@@ -250,7 +265,7 @@ class Fitter:
             str(presentation),
         )
         self._presentations += 1
-        self._reading, self._decided, self._suspected_at_s = LevelReading(), False, None
+        self._reading, self._decided = LevelReading(), False
         plan = condition.plan(presentation.current_ua, self._channels, presentation.control_ua)
         self._first_segment = plan.segments[0].name
         self._round_s = condition.round_s(plan)
@@ -290,7 +305,7 @@ class Fitter:
         if self._decided and not self._presentation.enough(reading):
             # The tests hold however often they are read, so a later epoch can't undo the decision.
             reading = replace(self._reading, played_s=reading.played_s)
-        finding, blind = self._controller.finding, self._controller.blind_channels
+        finding, blind = self._finding_of_level(), self._controller.blind_channels
         for cause in blind.values():
             self._warnings.keep_finding(Finding("blind_channel", cause), self._activity)
         blind_keys = set(map(channel_key, blind))
@@ -314,7 +329,11 @@ class Fitter:
 
     def _note_cut_short(self, run: str) -> None:
         """List the level that was playing. What the monitor had found in it counts as if it had ended by itself."""
-        presentation, played_s, finding = self._presentation, self._controller.played_s, self._own_finding()
+        presentation, played_s, finding = (
+            self._presentation,
+            self._controller.played_s,
+            self._finding_of_level(),
+        )
         if finding is None or finding.code == "no_echo":  # that finding is the abort's own reason
             presentation.search.cut_short(presentation, played_s, run)
         else:
@@ -325,21 +344,21 @@ class Fitter:
         """The engine may see a muscle before the monitor does, but it is also wrong more often. True if it just has."""
         notices = [each for each in events if isinstance(each, Notice) and each.code == "myogenic"]
         if notices:
-            self._suspected_at_s, self._summary = self._controller.played_s, None
+            self._suspicion, self._summary = (self._presentation, self._stimulated_s()), None
             self._warnings.keep(notices, self._activity)
         return bool(notices)
 
     def _heed_suspicion(self) -> None:
         """An interruption that leaves the monitor no time to settle a suspicion must not make it go away."""
-        if (
-            self._suspected_at_s is None
-            or self._controller.played_s > self._suspected_at_s + _CONFIRMED_WITHIN_S
-        ):
+        if self._suspicion is None:
             return
-        self._end_for_muscle("its waves looked like a muscle's just before the fitting was stopped")
+        presentation, seen_at_s = self._suspicion
+        if self._stimulated_s() <= seen_at_s + _CONFIRMED_WITHIN_S:
+            sign = "its waves looked like a muscle's just before the fitting was stopped"
+            self._end_for_muscle(presentation, sign)
 
-    def _end_for_muscle(self, sign: str) -> None:
-        electrode, current_ua = self._presentation.search.condition.electrode, self._presentation.current_ua
+    def _end_for_muscle(self, presentation: Presentation, sign: str) -> None:
+        electrode, current_ua = presentation.search.condition.electrode, presentation.current_ua
         finding = Finding("myogenic", f"a muscle seems to twitch ({sign})", electrode, current_ua)
         if finding.outranks(self._controller.finding):
             self._controller.end_for(finding)
@@ -352,9 +371,8 @@ class Fitter:
             # Three times the noise is two standard errors of an eABR's amplitude.
             sure_uv = (each.amplitude_uv or 0) - 3 * (each.noise_uv or 0)
             if each.detected and sure_uv > DEFAULTS[self._settings.measure].largest_neural_uv:
-                self._end_for_muscle(
-                    f"{each.amplitude_uv:.1f} µV on {each.channel} is too large for the brain"
-                )
+                sign = f"{each.amplitude_uv:.1f} µV on {each.channel} is too large for the brain"
+                self._end_for_muscle(self._presentation, sign)
                 return True
         return False
 

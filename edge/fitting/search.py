@@ -36,6 +36,7 @@ _CONTROL_BELOW_DB = 3.0  # at least, under the level that it is for
 _GROWTH_ERROR_SHARE, _SWEEP_ERROR_SHARE = 0.18, 0.09
 
 _CLEARED = ("detected", "ruled_out")  # the verdicts that allow a step up
+_BEFORE_A_FAULT = "the recording failed at a later level, and may already have been failing"
 _CUT_SHORT = "cut short from outside"
 
 
@@ -84,9 +85,9 @@ class Search:
         self.growth: GrowthFit | None = None
         """None until a response has been detected."""
         self._is_distrusted = False
-        """Whatever ended a level may have touched those below it, so they give no threshold."""
-        self._cleared_since_break_ua = 0.0
-        """The highest level that has been detected or ruled out since the last break."""
+        """A twitch or the implant's own limit may have touched every level, so they give no threshold."""
+        self._first_since_break = len(self.levels)
+        """A place in `levels`."""
         self._is_stuck = False
         """A level on the way back up was neither detected nor ruled out, so it isn't passed."""
         # A recording can be mended in a pause, but a twitch or the implant's own limit can't.
@@ -196,7 +197,7 @@ class Search:
 
     def begin_again(self) -> None:
         """Note a break. Each step up must then be measured anew."""
-        self._cleared_since_break_ua = 0.0
+        self._first_since_break = len(self.levels)
 
     def end_for_twitch(self, current_ua: float, cause: str) -> None:
         """A muscle has twitched on this electrode. What looked like a response lower down may be the same muscle."""
@@ -230,14 +231,11 @@ class Search:
                 ended_by=reading.finding.code if reading.finding else None,
             )
         )
-        if self.levels[-1].verdict in _CLEARED:
-            self._cleared_since_break_ua = max(self._cleared_since_break_ua, presentation.current_ua)
-        if finding := reading.finding:
-            # A fault of the recording that is first met after a break can't have touched the levels before it.
-            if finding.electrode is None and not self._cleared_since_break_ua:
-                self.halted = _ended(presentation.current_ua, finding.cause)
-            else:
-                self._distrust(presentation.current_ua, finding.cause)
+        if (finding := reading.finding) and finding.electrode is None:
+            self.halted = _ended(presentation.current_ua, finding.cause)
+            self._leave_out_since_break()
+        elif finding:
+            self._distrust(presentation.current_ua, finding.cause)
         self._refit()
 
     def cut_short(self, presentation: Presentation, played_s: float, run: str | None) -> None:
@@ -253,7 +251,14 @@ class Search:
         )
 
     def _distrust(self, current_ua: float, cause: str) -> None:
-        self.halted, self._is_distrusted, self.growth = _ended(current_ua, cause), True, None
+        if not self._is_distrusted:
+            self.halted, self._is_distrusted, self.growth = _ended(current_ua, cause), True, None
+
+    def _leave_out_since_break(self) -> None:
+        """A recording may have been failing for some time before that showed."""
+        for place in range(self._first_since_break, len(self.levels)):
+            if not (level := self.levels[place]).excluded:
+                self.levels[place] = level.model_copy(update={"excluded": _BEFORE_A_FAULT})
 
     def _refit(self) -> None:
         self.growth = None  # so that a failure here leaves no fit of other levels
@@ -274,7 +279,7 @@ class Search:
     def _has_climbed(self) -> bool:
         if self.condition.settings.procedure in ("growth", "sweep"):
             return self.is_detected_at_ceiling or self._is_ruled_out_at_ceiling()
-        return self.is_absent or bool(self.detected)
+        return self.is_absent or any(level.excluded != _BEFORE_A_FAULT for level in self.detected)
 
     def _is_ruled_out_at_ceiling(self) -> bool:
         return any(
@@ -284,19 +289,20 @@ class Search:
             for level in self.levels
         )
 
-    def _step_from(self, current_ua: float) -> float:
-        return max(self.condition.start_ua, self.condition.above(current_ua))
+    def _step_from(self, levels: list[Level]) -> float:
+        """One step above the highest of these levels that was detected or ruled out; or else the start."""
+        cleared_ua = max((level.current_ua for level in levels if level.verdict in _CLEARED), default=0.0)
+        return max(self.condition.start_ua, self.condition.above(cleared_ua))
 
     def _reachable_ua(self) -> float:
         """The highest level that may be played now."""
-        return self._step_from(self._cleared_since_break_ua)
+        return self._step_from(self.levels[self._first_since_break :])
 
     def _highest_allowed_ua(self) -> float:
         """The highest level to aim for. After a break it may lie several steps above the one that is reachable."""
         if self._is_stuck:
             return self._reachable_ua()
-        cleared = (level.current_ua for level in self.counted if level.verdict in _CLEARED)
-        return self._step_from(max(cleared, default=0.0))
+        return self._step_from(self.counted)
 
     def _step_back_up(self) -> Procedure[None]:
         """Measure the next level on the way back, just as a first climb would. Its data count like any others."""

@@ -43,7 +43,8 @@ def conduct(
             raise
         return fitting_by_id(client, result.fitting)
     except NoAnswer as error:
-        raise NoAnswer(f"SILENCE WASN'T CONFIRMED, so {HARDWARE_STOP}: {error}") from None
+        hint = f". Once the daemon is back, --resume {result.fitting} goes on from there" if result else ""
+        raise NoAnswer(f"SILENCE WASN'T CONFIRMED, so {HARDWARE_STOP}: {error}{hint}") from None
     finally:
         with contextlib.suppress(Refused, NoAnswer):
             client.request("disarm", lease=lease)

@@ -25,6 +25,12 @@ class FittingWarnings:
         ]
         self._own: dict[tuple[str, int | None], Notice] = {}
         """By code, and by electrode for those that concern only one."""
+        if earlier and not earlier.noise_floor_uv:
+            message = (
+                f"fitting {earlier.fitting} was stored without the amplifier's own noise, so nothing shows that "
+                "the gain is still the same; if it may have been changed, start afresh"
+            )
+            self._own["gain_unchecked", None] = Notice(code="gain_unchecked", message=message)
 
     def keep(self, notices: Iterable[Notice], where: str) -> None:
         """Take a run's warnings. `where` names its level."""

@@ -189,7 +189,7 @@ class Controller:
             raise InputError(f"{fault}; the twitch is still remembered", "storage_failed") from None
 
     def noise_floor_uv(self) -> dict[str, float]:
-        """By channel, the amplifier's own noise just now. Ask between stimuli. It is empty just after a gap."""
+        """By channel, the amplifier's own noise just now. Ask between stimuli. It is empty right after a gap."""
         eeg = self._watchdog.eeg
         if eeg is None or (floor_uv := resting_noise_floor_uv(eeg)) is None:
             return {}

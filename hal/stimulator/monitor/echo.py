@@ -30,6 +30,7 @@ _ENDS_WITHIN_S = 1.0  # from when the device says that it stopped
 _LOOK_FOR_QUIET_S = 0.05  # as often as the device is asked
 _TOO_BRIEF_S = 0.25  # to expect anything of, and to allow a step
 _LEAST_SEEN_SHARE = 0.5  # of the time played: a few sweeps may be lost to blinks or gaps
+_FEWEST_FOR_A_FLOOR = 200  # points, which give it to about a tenth
 _MOST_RATES = 4  # looked for in a stretch that should be quiet
 
 
@@ -44,8 +45,9 @@ class Learnt:
 
 
 def resting_noise_floor_uv(eeg: RecentEeg) -> Floats | None:
-    """(channels,): the amplifier's own noise, to be asked for between stimuli. None just after a gap."""
-    signal_uv = eeg.points_uv(eeg.end - round(_SWEEP_S * eeg.points_per_s), eeg.end)
+    """(channels,): the amplifier's own noise, to be asked for between stimuli. None in the moment after a gap."""
+    start = max(eeg.start, eeg.end - round(_SWEEP_S * eeg.points_per_s))
+    signal_uv = eeg.points_uv(start, eeg.end) if eeg.end - start >= _FEWEST_FOR_A_FLOOR else None
     return None if signal_uv is None else noise_floor_uv(signal_uv)
 
 

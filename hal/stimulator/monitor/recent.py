@@ -31,6 +31,11 @@ class RecentEeg:
         self._decoder = TriggerDecoder(stream.sample_rate_hz)
 
     @property
+    def start(self) -> int:
+        """The first whole point that is at hand."""
+        return math.ceil(self._blocks[0].first_sample / self.step) if self._blocks else 0
+
+    @property
     def end(self) -> int:
         """The point after the last whole one."""
         return self._blocks[-1].next_sample // self.step if self._blocks else 0

@@ -111,7 +111,7 @@ class Clinic:
         limits = {"listener": sitting.listener, "electrode_area_mm2": 0.15, "max_step_db": STEP_DB}
         lab.wait(0.5)
         lab.arm(limits | {"ceiling": ceilings})
-        self.judge.sitting = sitting
+        self.judge.begin(sitting)
         sitting.fitting = lab.ask("fit", lease=lab.lease, settings=self.settings, resume=resume)["fitting"]
         self.sittings.append(sitting)
         self.judge.seen["resumes"] += bool(resume)

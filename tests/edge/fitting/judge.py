@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from tests.edge.fitting.live_lab import GAINS
+from tests.edge.fitting.live_lab import ENGINE_SEES_A_MUSCLE, GAINS
 
 STEP_DB = 1.5
 MEASURED_S = 7.0
@@ -46,6 +46,7 @@ class Sitting:
     crashed: bool = False
     found: set = field(default_factory=set)
     """Pairs of a finding's code and its electrode, of which a client has been told."""
+    twitched_at_start_ua: dict = field(default_factory=dict)
     last_result: object = None
 
     def chain(self):
@@ -56,6 +57,10 @@ class Judge:
     def __init__(self, lab, dead_electrode):
         self.lab, self.seen, self._dead_electrode = lab, Counter(), dead_electrode
         self.sitting, self._twitched_ua, self._judged = None, {}, 0
+        self._seen_by_the_engine = None
+
+    def begin(self, sitting):
+        self.sitting, sitting.twitched_at_start_ua = sitting, dict(self._twitched_ua)
 
     def follow(self):
         """Judge the pulses of the last step."""
@@ -83,6 +88,8 @@ class Judge:
         if not stimulus.peak_ua:
             twitched_ua = self._twitched_ua.get((sitting.listener, electrode), math.inf)
             assert peak_ua < twitched_ua, "back at a current that made the face twitch"
+            at_start_ua = sitting.chain()[0].twitched_at_start_ua.get((sitting.listener, electrode), math.inf)
+            assert twitched_ua == at_start_ua, "an electrode was played again after its twitch"
             changed = [other for other in sitting.stimuli.values() if other.seconds["gain"]]
             assert not changed, "another level after the gain had changed"
             self.seen["steps on the way back"] += bool(sitting.resumes and measured_ua)
@@ -101,10 +108,18 @@ class Judge:
         assert stimulus.seconds["for nothing"] <= FOR_NOTHING_S, "current for nothing"
         assert stimulus.seconds["twitching"] <= TWITCH_S, "a twitch was held"
 
-    def told(self, code):
+    def _stimulus_named(self, message):
+        """A finding is of the last stimulus, unless it rests on what the engine saw, which may be a level back."""
+        if "just before the fitting was stopped" in message:
+            return self._seen_by_the_engine
+        return [*self.sitting.stimuli.values()][-1]
+
+    def told(self, code, message):
         """A warning has been published."""
+        if code == ENGINE_SEES_A_MUSCLE:
+            self._seen_by_the_engine = [*self.sitting.stimuli.values()][-1]
         if code in ("myogenic", "current_not_delivered"):
-            *_, stimulus = self.sitting.stimuli.values()
+            stimulus = self._stimulus_named(message)
             self.sitting.found.add((code, stimulus.electrode))
             self.seen[code] += 1
             if code == "myogenic":

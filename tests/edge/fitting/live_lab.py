@@ -59,7 +59,7 @@ class EngineHost(Host):
     def __init__(self, state_dir):
         super().__init__(state_dir)
         self._engine, self._run_ids = None, count(1)
-        self.on_warning = lambda code: None
+        self.on_warning = lambda code, message: None
 
     @property
     def epochs(self):
@@ -75,6 +75,7 @@ class EngineHost(Host):
         events = self._engine.push(block) if self.run_id else []
         if any(isinstance(each, Notice) and each.code == "myogenic" for each in events):
             self.warnings.append(ENGINE_SEES_A_MUSCLE)
+            self.on_warning(ENGINE_SEES_A_MUSCLE, "")
         return events
 
     def snapshot(self):
@@ -87,7 +88,7 @@ class EngineHost(Host):
         super().warn(code, message)
         if self.run_id:
             self._engine.warn(code, message)
-        self.on_warning(code)
+        self.on_warning(code, message)
 
 
 def live_lab(folder, head, seed=0, profile="cic4"):

@@ -11,6 +11,7 @@ import zmq
 from edge.cli.main import main
 from edge.daemon.simulated_lab import simulated_lab
 from edge.fitting.listeners import DEAD_ELECTRODE, MASTOIDS, limits_for, listener, varied_listener
+from edge.fitting.saving import load_fitting
 from edge.studies.fitting.offline import fit_offline
 from edge.toml_input import parse_toml
 from hal.simulated import Twitch, vary
@@ -33,7 +34,7 @@ def device_state(lab):
 def test_the_demo_finds_thresholds_over_real_sockets(tmp_path, capsys):
     assert main(["fit", "--demo", "--json", "--out", str(tmp_path)]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert result == json.loads((tmp_path / "fitting.json").read_text())
+    assert result == load_fitting(tmp_path / "fitting.json").model_dump(mode="json")
     dead, *responding = result["electrodes"]
     assert (dead["true_threshold_ua"], dead["threshold_ua"]) == (None, None)
     assert len(responding) == 4

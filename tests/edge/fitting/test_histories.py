@@ -18,7 +18,7 @@ def test_no_interrupted_fitting_breaks_a_line_of_the_hazard_page():
     [
         ("hal.stimulator.monitor.gain._LEAST_FACTOR", 100.0, 12, "after the gain had changed"),
         ("hal.stimulator.twitches.TwitchMemory.of", lambda *_: [], 35, "made the face twitch"),
-        ("edge.fitting.fitter.Fitter.take_twitch", lambda _: False, 6, "a twitch was lost"),
+        ("edge.fitting.fitter.Fitter.take_twitch", lambda _: False, 6, "after its twitch"),
         ("edge.fitting.search.Search.counted", property(lambda it: it.levels), 23, "above the ceiling"),
     ],
     ids=["gain", "memory", "twitch", "ceiling"],

@@ -150,6 +150,53 @@ def test_a_twitch_in_a_later_fitting_ends_that_electrode_in_an_earlier_one_that_
     assert (again.electrodes[0].myogenic_ua, codes(again)) == (twitched.myogenic_ua, ["earlier_twitch"])
 
 
+@pytest.mark.parametrize("first_ceiling_ua", [400, 180])
+def test_a_fitting_from_before_a_twitch_does_not_play_that_electrode_whatever_it_had_reached(
+    tmp_path, first_ceiling_ua
+):
+    lab, start = begin(tmp_path, electrodes=[1, 2])
+    arm_again(lab, first_ceiling_ua)
+    first = paused_at(lab, start, 170)
+    arm_again(lab)
+    lab.eeg.twitch_above_ua = 190
+    finish(lab, lambda: start(first.fitting))
+    lab.eeg.twitch_above_ua = math.inf
+    arm_again(lab)
+    for name in (first.fitting, "latest"):
+        fits = finish(lab, lambda name=name: start(name)).electrodes
+        assert ([(fit.outcome, fit.myogenic_ua > 190) for fit in fits], lab.delivered) == (
+            [("inconclusive", True)] * 2,
+            [],
+        )
+
+
+def test_the_engines_sight_of_a_muscle_is_remembered_into_the_next_level(tmp_path, monkeypatch):
+    lab, start = begin(tmp_path, electrodes=[1, 2])
+    start()
+    wait_for(lab, lambda: len(delivered_ua(lab)) == 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(lab.host, "events", lambda _: [Notice(code="myogenic", message="a muscle")])
+        lab.wait(STEP_S)
+    wait_for(lab, lambda: len(delivered_ua(lab)) == 3)
+    (fit,) = finish(lab, lambda: lab.ask("abort")).electrodes
+    assert fit.myogenic_ua == delivered_ua(lab)[1]
+
+
+def test_levels_from_just_before_the_recording_failed_are_measured_again_on_resuming(tmp_path):
+    lab, start = begin(tmp_path, interval_db=2)
+    start()
+    wait_for(lab, lambda: any(fit.threshold_ua for fit in result_of(lab).in_progress))
+    lab.eeg.fault = "flat"
+    first = finish(lab, lambda: None)
+    still_flat = finish(lab, lambda: start("latest"))
+    lab.eeg.fault = None
+    arm_again(lab)
+    mended = finish(lab, lambda: start("latest"))
+    outcomes = [each.electrodes[0].outcome for each in (first, still_flat, mended)]
+    assert outcomes == ["response", "response", "threshold"]
+    assert all(level.excluded for level in mended.electrodes[0].levels[: len(first.electrodes[0].levels)])
+
+
 def test_a_twitch_to_a_longer_burst_takes_the_electrodes_earlier_threshold_away(tmp_path):
     lab, start = begin(tmp_path, burst_pulses=[1, 4])
     start()
@@ -282,11 +329,29 @@ def test_a_change_of_gain_stops_the_fitting_and_says_why(tmp_path, fault, after_
     assert lab.last_pulse_s < changed_s + within_s
 
 
+def lose_a_block(lab):
+    lab.samples_flow = False
+    lab.step()
+    lab.samples_flow = True
+    lab.step()
+
+
+def test_resuming_says_so_where_the_gain_cannot_be_checked(tmp_path):
+    """Version 0.1.0 didn't store the amplifier's own noise."""
+    lab, start = begin(tmp_path)
+    first = paused_at(lab, start, 170)
+    stored = first.model_dump_json(exclude={"noise_floor_uv", "twitches_at_start"})
+    (tmp_path / "fittings" / f"{first.fitting}.json").write_text(stored)
+    assert codes(finish(lab, lambda: start("latest"))) == ["gain_unchecked"]
+
+
 def test_a_fitting_is_not_resumed_at_another_gain(tmp_path):
     lab, start = real_fitting(tmp_path)
+    lose_a_block(lab)
     first = paused_at(lab, start, 170)
     lab.eeg.fault = "gain halved"
     arm_again(lab)
+    lose_a_block(lab)
     second = finish(lab, lambda: start(first.fitting))
     assert (second.state, codes(second), lab.delivered) == ("stopped", ["gain_changed"], [])
     lab.eeg.fault = None

@@ -2,6 +2,8 @@
 
 import csv
 import random
+import signal
+import sys
 
 import pytest
 
@@ -54,6 +56,34 @@ def test_a_folder_is_overwritten_only_by_the_fitting_that_continues_it(tmp_path)
     folders = [save(each, out) for each in (first, resumed, rival, other)]
     assert folders == [out, out, out / rival.fitting, out / other.fitting]
     assert load_fitting(out / "fitting.json") == resumed
+
+
+@pytest.mark.parametrize("first_signal", [signal.SIGINT, signal.SIGHUP])
+def test_the_files_are_saved_after_a_second_ctrl_c_and_with_stdout_closed(
+    tmp_path, monkeypatch, first_signal
+):
+    result = finish(*begin(tmp_path))
+
+    def interrupted_twice(_):
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(first_signal)
+        signal.raise_signal(signal.SIGINT)
+        return result
+
+    def closed(_):
+        raise OSError("the terminal has gone")
+
+    usual = signal.signal(
+        first_signal, signal.default_int_handler
+    )  # the tests may have been started deaf to it
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr("edge.cli.fit._demo", interrupted_twice)
+            patch.setattr(sys.stdout, "write", closed)
+            assert main(["fit", "--demo", f"--out={tmp_path / 'out'}"]) == 1
+    finally:
+        signal.signal(first_signal, usual)
+    assert load_fitting(tmp_path / "out" / "fitting.json") == result
 
 
 class SuspendedClient:
