@@ -113,6 +113,10 @@ class Segment(StimulusKeys):
             (len(set(self.measures)) < len(self.measures), "lists a measure twice"),
             *(fault for measure in self.measures for fault in self._unmet_needs(measure)),
             (rate and modulation and modulation >= rate / 2, "needs modulation_hz below half of rate_pps"),
+            (
+                rate and modulation and math.isinf(rate / 2 / modulation),  # the pulses in half a cycle
+                "has a modulation_hz too near zero to compute with; correct it, or leave it out",
+            ),
             (self.burst_pulses > 1 and not rate, "has bursts, so it needs rate_pps"),
             (self.burst_pulses > 1 and not self.burst_rate_pps, "has bursts, so it needs burst_rate_pps"),
             (self.burst_span_s * (rate or 0) >= 1, "has bursts that outlast their interval; lower rate_pps"),

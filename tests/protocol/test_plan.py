@@ -28,6 +28,7 @@ def test_a_plan_of_version_1_is_read_with_or_without_saying_so():
     [
         (plan(modulation_hz=None), "needs modulation_hz"),
         (plan(modulation_hz=450), "below half"),
+        (plan(modulation_hz=1e-320, measures=["acc"]), "too near zero"),
         (plan(duration_s=0.03), "too short"),
         (plan(duration_s=True), "not true or false"),
         (plan(duration_s=float("nan")), "finite"),
