@@ -193,7 +193,16 @@ class FileTriggers:
             each.triggers = [match or trigger for match, trigger in zip(matches, each.triggers, strict=True)]
             confirmed[each.source] = sum(map(bool, matches))
         lists = [each for each in lists if each.triggers]
-        lists.sort(key=lambda each: (each.fit(rules), confirmed[each.source], each.source == "value"))
+
+        def merit(column: TriggerList) -> tuple[object, ...]:
+            # MNE-BIDS keeps a file's codes in trial_type. Its values number every kind of row anew, comments too.
+            keeps_codes = column.source == "trial_type" and 2 * min(
+                confirmed[column.source], len(column.planned(rules))
+            ) > len(column.triggers)
+            is_value = column.source == "value"
+            return column.is_named, keeps_codes, column.fit(rules), confirmed[column.source], is_value
+
+        lists.sort(key=merit)
         if not lists or lists[-1].fit(rules) < own.fit(rules):
             return None
         best, *others = reversed(lists)
@@ -202,7 +211,7 @@ class FileTriggers:
             each.source = f"the column {each.source} of {table.name}"
         for other in [*others, own]:
             # Without a plan, two columns are only two ways to number the events.
-            if other is own or (rules.codes and other.fit(rules) == best.fit(rules)):
+            if other is own or (rules.codes and other.fit(rules) >= best.fit(rules)):
                 self._compare(best, other, within_samples=0)
         if table.rounding_s * self._rate_hz > 1 and not is_exact:
             message = (

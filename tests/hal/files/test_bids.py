@@ -189,3 +189,13 @@ def test_bad_channels_and_those_that_are_no_electrodes_are_left_out(write, tmp_p
     )
     assert open_file(path, ["Erg1"]).stream.channels == ("Cz", "Erg1", "Fz")
     assert "is marked bad in channels.tsv" in refusal(path, ["MaL"])
+
+
+def test_the_numbers_that_mne_bids_gives_to_rows_do_not_displace_the_files_own_codes(tmp_path):
+    """A run of stimulus 3 alone, whose values 1 and 2 are codes of the plan's other stimuli."""
+    true = [(500, 3), (1500, 3)]
+    text = "onset trial_type value\n0.1 Comment/awake 1\n0.5 Stimulus/S____3 2\n1.5 Stimulus/S____3 2\n"
+    path = tabled(in_bids(tmp_path, foreign.brainvision, true), text)
+    recording = open_file(path, (), rules(1, 2, 3))
+    assert (triggers_of(recording), codes_of(recording)) == (true, {"trigger_sources"})
+    assert triggers_of(open_file(path, (), rules(2))) == [(100, 1), (500, 2), (1500, 2)]
