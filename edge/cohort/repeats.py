@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -11,10 +12,14 @@ from scipy.sparse.csgraph import connected_components
 
 from edge.cohort.entry import StudyEntry
 from edge.plans import PlanFile
-from hal.files.formats import open_file
+from hal.files import Recording
+from hal.files.formats import format_suffix, open_file
 from hal.files.overlap.search import OverlapSearch, Source
+from hal.files.recorded import RecordedAmplifier
 from hal.files.triggers import TriggerRules
 from protocol.warning_text import listed
+
+_ANALYSIS_SUFFIXES = (".set", ".fif", ".fif.gz")  # EEGLAB and MNE save their processed data as these
 
 
 def repeated_entries(
@@ -23,12 +28,12 @@ def repeated_entries(
     """Why each is left out, by its place in `entries`. `plans` has each one's plan.
 
     Samples under two listeners' names are nobody's for sure, so all who hold them are left out. Of one listener's
-    copies with one plan, the fullest is kept.
+    copies with one plan, the likeliest original is kept.
     """
     if len(entries) < 2:
         return {}
     files = [(place, path) for place, entry in enumerate(entries) for path in entry.paths]
-    search, fullness = OverlapSearch(len(files)), np.zeros((len(entries), 3))
+    search, originality = OverlapSearch(len(files)), defaultdict(list)
     for number, (place, path) in enumerate(files):
         wanted = list(plans[place].channels.values())
         source = Source(partial(open_file, path, wanted, TriggerRules.of(plans[place].plan)), wanted)
@@ -37,9 +42,7 @@ def repeated_entries(
         ):  # a file that can't be read gets its error when its turn comes to be analysed
             recording = source.open()
             search.add(number, source, recording)
-            stream = recording.stream
-            # The original has the most values, or else the fewest filters, or else the plainest name.
-            fullness[place] += recording.samples * len(stream.channels), -len(stream.filters), -len(str(path))
+            originality[place].append(_originality(recording, path))
         done(place + 1)
 
     links: list[tuple[int, int]] = []
@@ -53,15 +56,27 @@ def repeated_entries(
     reasons = {}
     for group in _connected(links, len(entries)):
         listeners = dict.fromkeys(repr(entries[place].listener) for place in group)
-        fullest: dict[str, int] = {}
-        for place in sorted(group, key=lambda place: fullness[place].tolist(), reverse=True):
+        originals: dict[str, int] = {}
+        for place in sorted(group, key=lambda place: np.sum(originality[place], 0).tolist(), reverse=True):
             if len(listeners) > 1:
                 whose = f"which are under the names {listed(listeners)}; find out whose they are, and keep one file"
                 reasons[place] = f"{found[place]}, {whose}"
-            elif (kept := fullest.setdefault(entries[place].plan, place)) != place:
+            elif (kept := originals.setdefault(entries[place].plan, place)) != place:
                 mend = f"only {entries[kept].paths[0]} was analysed; leave out {entries[place].paths[0]}"
                 reasons[place] = f"{found[place]}, which would count twice, so {mend}"
     return reasons
+
+
+def _originality(recording: RecordedAmplifier, path: Path) -> list[int]:
+    """Signs that a file is the original, with the strongest first. The higher, the likelier."""
+    return [
+        -(isinstance(recording, Recording) and recording.is_cleaned),
+        recording.samples * len(recording.stream.channels),
+        # This comes before the filters, since an amplifier declares its own and EEGLAB declares none.
+        -(format_suffix(path).lower() in _ANALYSIS_SUFFIXES),
+        -len(recording.stream.filters),
+        -len(str(path)),
+    ]
 
 
 def _connected(links: Sequence[tuple[int, int]], count: int) -> list[list[int]]:

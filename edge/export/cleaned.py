@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from edge.engine import Engine
 from hal.files import BdfWriter
+from hal.files.annotations import CLEANED
 from hal.files.status import TriggerTrack
 from protocol.block import Block, Stream
 from protocol.events import Event, Signal, Trigger
@@ -17,6 +18,7 @@ _HELD_SAMPLES = 1024
 
 def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> list[Notice]:
     """Run the engine and store its signal. Each trigger goes to the nearest sample at the lower rate."""
+    writer.prefiltering = CLEANED
     engine, merger = Engine(plan, signal=True), _Merger(writer, plan.trigger_codes)
     stream_id = None
     for block in blocks:

@@ -9,6 +9,8 @@ from hal.files.records import Records
 FORMAT_VERSION = 1
 EQUIPMENT = "evokd-"
 """With the format's version, the equipment code in the header of a file that evokd wrote."""
+CLEANED = "Artifact removed by evokd"
+"""Each channel's prefiltering field in a cleaned export."""
 GAP = "BAD_gap lost="
 RESTART = "BAD_restart first_sample="
 PADDING = "BAD_ACQ_SKIP"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError
 
-from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, read_annotations
+from hal.files.annotations import CLEANED, EQUIPMENT, EXACT, FORMAT_VERSION, read_annotations
 from hal.files.bids import events_beside
 from hal.files.breaks import TimedText, broken_further, marked_break, merged
 from hal.files.channels import choose_channels
@@ -69,6 +69,7 @@ class Recording:
             self.notices += channels.notices
             self._every, self._signals = channels.every, list(channels.used.values())
             first = self._signals[0]
+            self.is_cleaned = first.filters == CLEANED
             pauses = record_starts_s if header.discontinuous else {}
             timeline = RecordTimes(first.samples_per_record, header.record_s, pauses)
             rate_hz, file_samples = header.rate_hz(first), records.count * first.samples_per_record

@@ -70,6 +70,8 @@ class BdfWriter:
         self.path = Path(path)
         self.samples = 0
         """Real samples taken so far."""
+        self.prefiltering = ""
+        """What was done to the samples, for the header. Set it before the first block."""
         self._stream: Stream | None = None
         self._records = self._filled = self._next_sample = 0
         self._marks: deque[bytes] = deque()
@@ -171,7 +173,8 @@ class BdfWriter:
         self._last = np.zeros((channels + 1, 3), np.uint8)
 
         whole = (-0x800000, 0x7FFFFF)
-        eeg = (unit, f"-{full_scale}", full_scale, -self._rail - 1, self._rail, "", self._per_record, "")
+        scale = (unit, f"-{full_scale}", full_scale, -self._rail - 1, self._rail)
+        eeg = (*scale, self.prefiltering, self._per_record, "")
         signals: list[tuple[object, ...]] = [(label, "", *eeg) for label in labels]
         signals.append(("Status", "Triggers and Status", "Boolean", *whole, *whole, "", self._per_record, ""))
         signals.append(("BDF Annotations", "", "", -1, 1, *whole, "", mark_samples, ""))

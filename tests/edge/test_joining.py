@@ -133,6 +133,25 @@ def test_of_one_listeners_copies_the_fullest_counts_once_for_each_plan(tmp_path,
     assert "would count twice" in rows[0]["error"]
 
 
+@pytest.mark.parametrize("derivative", ["cleaned", "EEGLAB"])
+def test_an_original_that_declares_its_filters_is_preferred_to_a_derivative(
+    derivative, tmp_path, plan, capfd
+):
+    original = biosemi(tmp_path / "original.bdf", mastoids_uv(0))
+    content = bytearray(original.read_bytes())
+    prefiltering = 256 + 136 * int(content[252:256])  # the first channel's field
+    content[prefiltering : prefiltering + 80] = b"HP:DC; LP:208 Hz".ljust(80)
+    original.write_bytes(content)
+    if derivative == "cleaned":
+        copy = tmp_path / "a.bdf"
+        assert main(["export", str(original), "--plan", str(plan), "-o", str(copy)]) == 0
+    else:
+        copy = exported(foreign.eeglab, tmp_path, 0.9 * mastoids_uv(0))
+    (tmp_path / "list.csv").write_text(f"file,listener\n{copy},S1\n{original},S1")
+    _, rows = study(capfd, tmp_path / "list.csv", "--plan", plan)
+    assert [f"only {original} was analysed" in row["error"] for row in rows] == [True, False]
+
+
 def test_a_bids_tree_joins_runs_but_not_sessions_tasks_or_copies(tmp_path, plan, capfd):
     names = [
         "01_ses-a_task-assr_run-1",
