@@ -45,13 +45,13 @@ def with_listeners(
 ) -> list[StudyEntry]:
     """Each entry has one file. `join` makes one entry of the files that are known to be one listener's."""
     groups = defaultdict(list)
-    for number, each in enumerate(_named(entries)):
+    for number, each in enumerate(_named(entries, join)):
         key = _join_key(each, plan_of) if join and not each.entry.fault else number
         groups[key].append(each)
     return [_as_one(group, plan_of) for group in groups.values()]
 
 
-def _named(entries: Sequence[StudyEntry]) -> list[_Whose]:
+def _named(entries: Sequence[StudyEntry], join: bool) -> list[_Whose]:
     """By the list; or else by BIDS's subject; or else by the first folder, or file, in which the paths differ."""
     subjects = {each.paths[0]: bids.subject_of(each.paths[0]) for each in entries if not each.listener}
     shared_folders = _shared_length([Path(os.path.abspath(path)).parent for path in subjects])
@@ -66,8 +66,11 @@ def _named(entries: Sequence[StudyEntry]) -> list[_Whose]:
             entry = replace(entry, listener=names[subject], own_columns=columns, fault=bids.misfiled(path))
             named.append(_Whose(entry, entry.listener, entities=tuple(bids.entities_of(path).items())))
         else:
-            own_names = [*Path(os.path.abspath(path)).parts[shared_folders:-1], _stem(path)]
-            named.append(_Whose(replace(entry, listener=_guess(own_names)), own_names[0], is_guess=True))
+            folders = Path(os.path.abspath(path)).parts[shared_folders:-1]
+            own_names = [*folders, _whole_of(path) if join and not folders else _stem(path)]
+            listener = _guess(own_names)
+            entry = replace(entry, listener=listener, fault=_misfiled(path, listener))
+            named.append(_Whose(entry, own_names[0], is_guess=True))
     return named
 
 
@@ -93,9 +96,36 @@ def _stem(path: Path) -> str:
 def _guess(names: Sequence[str]) -> str:
     """The first of a path's own names. If that is a group's folder, it goes on to the listener, as in adults/S01."""
     for count, name in enumerate(names, 1):
-        if _LISTENER_CODE.search(name) or (count == 1 and _BARE_NUMBER.fullmatch(name)):
+        if _LISTENER_CODE.search(name):
             return "/".join(names[:count])
     return names[0]
+
+
+def _whole_of(path: Path) -> str:
+    """The name that a file shares with its other parts, where a code shows whose they are: S01 for S01_run2."""
+    stem, folder = _stem(path), Path(os.path.abspath(path)).parent.name
+    whole = _PART_OR_STIMULUS.sub("", stem).strip("_- ")
+    if whole != stem and _LISTENER_CODE.search(whole):
+        return whole
+    if whole != stem and _LISTENER_CODE.search(folder):
+        return f"{folder}/{whole}".rstrip("/")
+    return stem
+
+
+def _misfiled(path: Path, listener: str) -> str:
+    """Why a file such as S01/S02_abr.bdf can't be analysed as S01's, or an empty string.
+
+    Only a code of the same form counts, since the L70 in S01/L70.bdf may be a level.
+    """
+    in_name = _LISTENER_CODE.findall(_stem(path).upper())
+    for code in _LISTENER_CODE.findall(listener.upper()):
+        alike = [other for other in in_name if re.fullmatch(re.sub(r"\d", r"\\d", code), other)]
+        if alike and code not in alike:
+            return (
+                f"{path} is named {alike[0]}, but lies in the folder {listener}; "
+                "move it or rename it, or name its listener in a list"
+            )
+    return ""
 
 
 def _join_key(each: _Whose, plan_of: Callable[[StudyEntry], Plan | None]) -> object:

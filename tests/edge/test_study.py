@@ -162,6 +162,10 @@ def test_a_slip_in_a_list_is_named(text, cause, tmp_path):
         (["adults/S01.bdf", "children/S02.bdf"], ["adults/S01", "children/S02"]),
         (["S01/a.bdf", "S01/b.bdf", "007/a.bdf", "007/b.bdf"], ["S01", "007"]),
         (["anna/34Hz.bdf", "anna/37.5 Hz.bdf", "ben/abr_part1.bdf", "ben/abr_part2.bdf"], ["anna", "ben"]),
+        (["S01_run1.bdf", "S01_run2.bdf", "S02_run1.bdf", "S02_pre.bdf"], ["S01", "S02", "S02_pre"]),
+        (["S01/37Hz.bdf", "S01/40Hz.bdf"], ["S01"]),
+        (["CI1/anna_run1.bdf", "CI1/anna_run2.bdf", "CI1/ben_run1.bdf"], ["CI1/anna", "CI1/ben"]),
+        (["data/run1.bdf", "data/run2.bdf"], ["run1", "run2"]),
     ],
 )
 def test_a_listener_is_named_by_what_sets_a_file_apart(files, listeners):
@@ -273,6 +277,29 @@ def test_a_split_fif_is_listed_once_but_files_that_a_user_numbered_are_not(namin
 def test_files_are_not_joined_on_a_guess(files):
     with pytest.raises(evokd.InputError, match="name the listeners in a list"):
         study_entries(files, join=True)
+
+
+def test_a_numbered_folder_does_not_give_two_listeners_one_name():
+    entries = study_entries(["1/S01.bdf", "1/S02.bdf", "2/abr.bdf"], join=False)
+    assert [each.listener for each in entries] == ["1/S01", "1/S02", "2"]
+
+
+@pytest.mark.parametrize("join", [False, True])
+@pytest.mark.parametrize(
+    ("file", "is_misfiled"),
+    [
+        ("S01/S02_abr.bdf", True),
+        ("P_07/pre/p_08.bdf", True),
+        ("adults/S01/abr_S02.bdf", True),
+        ("S01/s01_abr.bdf", False),
+        ("S01/L70.bdf", False),
+        ("S01/S2.bdf", False),
+        ("S01/S01_S02.bdf", False),
+    ],
+)
+def test_a_file_in_another_listeners_folder_gets_no_result(file, is_misfiled, join):
+    entry, other = study_entries([file, "S09/abr.bdf"], join)
+    assert ("lies in the folder" in entry.fault, other.fault) == (is_misfiled, "")
 
 
 def test_a_plan_that_gives_each_file_its_own_trial_shows_that_they_belong_together():
