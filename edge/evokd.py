@@ -9,7 +9,7 @@ from pathlib import Path
 
 def _check_packages() -> None:
     """A file of the user's own with one of those names would be imported in its place."""
-    for package, own_file in (("protocol", "plan.py"), ("hal", "amplifier.py"), ("edge", "api.py")):
+    for package, own_file in (("protocol", "adapter.py"), ("hal", "amplifier.py"), ("edge", "api.py")):
         spec = find_spec(package)
         folders = list(spec.submodule_search_locations or []) if spec else []
         if spec and not any(Path(folder, own_file).is_file() for folder in folders):

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from edge.storage.history import HistoryPoint
-from protocol.events import Progress, WithArrays
 from protocol.plan import Plan
 from protocol.results import Results
+from protocol.results.events import Progress, WithArrays
 
 
 @dataclass(frozen=True, slots=True)

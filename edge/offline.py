@@ -14,11 +14,11 @@ from hal.amplifier import Amplifier
 from hal.files.formats import open_files
 from hal.files.recorded import RecordedAmplifier
 from hal.streams import check_rate
-from protocol.block import Block
 from protocol.errors import InputError
-from protocol.events import EstimateUpdate, Event
 from protocol.plan import Plan
 from protocol.results import Notice
+from protocol.results.events import EstimateUpdate, Event
+from protocol.wire.block import Block
 
 
 def open_recording(paths: Sequence[str | os.PathLike[str]], plan_file: PlanFile) -> RecordedAmplifier:

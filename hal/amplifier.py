@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from protocol.block import Block
+from protocol.wire.block import Block
 
 
 class Amplifier(Protocol):

@@ -3,10 +3,10 @@
 import uuid
 from collections.abc import Sequence
 
-from protocol import limits
-from protocol.block import Stream
 from protocol.errors import InputError
 from protocol.plan import channel_key
+from protocol.wire import limits
+from protocol.wire.block import Stream
 
 
 def check_rate(sample_rate_hz: float, source: str) -> None:

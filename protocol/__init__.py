@@ -1,13 +1,13 @@
 """What outside programs rely on: the plan, the results, the wire and a small client."""
 
-from protocol.block import Block, Stream
-from protocol.client import BlockSender, Client, NoAnswer, Refused, Subscriber
-from protocol.codec import Publication
 from protocol.errors import InputError
-from protocol.messages import Status
 from protocol.plan import Plan
 from protocol.results import Estimate, Results
-from protocol.sockets import Keys
+from protocol.wire.block import Block, Stream
+from protocol.wire.client import BlockSender, Client, NoAnswer, Refused, Subscriber
+from protocol.wire.codec import Publication
+from protocol.wire.messages import Status
+from protocol.wire.sockets import Keys
 
 __all__ = [
     "Block",

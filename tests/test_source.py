@@ -7,8 +7,8 @@ from typing import get_args
 
 from edge.engine.artifact import METHODS
 from edge.engine.measures import MEASURES
-from protocol.measures import NEEDS, MeasureName
 from protocol.plan import Method
+from protocol.plan.measures import NEEDS, MeasureName
 
 ROOT = Path(__file__).parents[1]
 

@@ -11,12 +11,13 @@ import numpy as np
 from pydantic import BaseModel, create_model
 from pydantic.json_schema import GenerateJsonSchema
 
-from protocol import adapter, codec, messages, stimulation, stimulation_ops
-from protocol.block import Block, Stream
-from protocol.events import EstimateUpdate, SignalHeader
-from protocol.fitting import FitResult, FitSettings
+from protocol import adapter, stimulation
 from protocol.plan import Plan
 from protocol.results import Condition, Estimate, Notice, Results
+from protocol.results.events import EstimateUpdate, SignalHeader
+from protocol.stimulation.fitting import FitResult, FitSettings
+from protocol.wire import codec, messages, stimulation_ops
+from protocol.wire.block import Block, Stream
 
 REQUESTS = {
     "start": messages.StartRequest,

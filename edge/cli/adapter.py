@@ -20,11 +20,11 @@ from edge.daemon.config import is_local
 from hal.stimulator.adapter import Adapter, Device
 from hal.stimulator.conformance import WAIT_S, Conformance
 from hal.stimulator.server import AdapterServer
-from protocol import limits
 from protocol.adapter import DEFAULT_ADAPTER, ProfileName
-from protocol.client import BlockSender, NoAnswer
 from protocol.errors import InputError
-from protocol.sockets import connect, read_key_file, read_key_pair
+from protocol.wire import limits
+from protocol.wire.client import BlockSender, NoAnswer
+from protocol.wire.sockets import connect, read_key_file, read_key_pair
 
 if TYPE_CHECKING:
     from hal.stimulator.train import Train

@@ -6,8 +6,8 @@ from edge.cli.options import add_json, add_recording
 from edge.cli.output import number, print_results, progress, table
 from edge.plans import PlanFile
 from protocol.errors import InputError
-from protocol.measures import NEEDS
 from protocol.plan import Plan
+from protocol.plan.measures import NEEDS
 from protocol.results import SweepPoint
 
 DEFAULT_SWEEP_US = [500.0 * step for step in range(1, 11)]

@@ -12,7 +12,7 @@ from hal.bridges.lsl_markers import marker_key
 from hal.bridges.lsl_outlets import TOPICS, LslOutlets
 from protocol import BlockSender, InputError, Subscriber
 from protocol.results import Notice
-from protocol.status_word import TRIGGER_BITS
+from protocol.triggers.status_word import TRIGGER_BITS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

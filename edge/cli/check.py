@@ -18,9 +18,9 @@ from edge.toml_input import load_toml, read_text
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
 from protocol.errors import InputError
-from protocol.fitting import FitSettings
-from protocol.sockets import Keys, read_key_pair
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import FitSettings
+from protocol.wire.sockets import Keys, read_key_pair
 
 _RAW_MB_PER_MINUTE = 262_144 * 9 * 3 * 60 / 1e6  # 8 channels and Status, 3 bytes each
 # A file is of the first kind whose key or table it has.

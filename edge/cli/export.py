@@ -12,7 +12,7 @@ from edge.export.formats import TABLE_SUFFIXES, check_output, write_csv, write_t
 from edge.export.tables import TABLES, Table
 from edge.fitting.saving import fitting_tables
 from protocol.errors import InputError
-from protocol.fitting import FitResult
+from protocol.stimulation.fitting import FitResult
 
 _LOSSES = ("run_damaged", "run_interrupted", "reanalysis_cut_short")
 

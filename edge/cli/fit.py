@@ -10,11 +10,11 @@ from edge.cli.fit_text import narrator, result_text
 from edge.fitting.saving import holds_a_fitting, save, saved_in
 from edge.fitting.session import conduct
 from edge.toml_input import load_toml
-from protocol.client import Client
 from protocol.errors import InputError
-from protocol.fitting import FitMeasure, FitResult, FitSettings, Procedure
 from protocol.stimulation import Limits
-from protocol.validation import validated
+from protocol.stimulation.fitting import FitMeasure, FitResult, FitSettings, Procedure
+from protocol.wire.client import Client
+from protocol.wire.validation import validated
 
 _LEASE_S, _DEMO_LEASE_S = 2.0, 10.0  # the demo shares its machine with its own simulator, and may stall
 _SIMULATED_RATE_HZ = 16_384.0  # an ordinary BioSemi's highest

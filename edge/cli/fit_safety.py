@@ -12,10 +12,10 @@ from edge.fitting.session import fitting_by_id
 from hal.stimulator.gate import Gate, caps_of
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.silence import HARDWARE_STOP
-from protocol.client import Client, NoAnswer, Refused
 from protocol.errors import InputError
-from protocol.fitting import FitResult, FitSettings
 from protocol.stimulation import Limits, RememberedTwitches, SeenTwitch, StimulatorStatus
+from protocol.stimulation.fitting import FitResult, FitSettings
+from protocol.wire.client import Client, NoAnswer, Refused
 
 _TIME_TO_READ_S = 5  # the ceilings that were just printed
 _POLL_S = 0.05  # as often as the daemon asks the device

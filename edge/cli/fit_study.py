@@ -6,7 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from edge.cli import output
-from protocol.fitting import FitMeasure
+from protocol.stimulation.fitting import FitMeasure
 
 _Case = TypeVar("_Case")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from edge.cli import output
 from edge.report.fitting_words import NO_T_LEVEL, stimulus_text
-from protocol.fitting import ElectrodeFit, FitResult
+from protocol.stimulation.fitting import ElectrodeFit, FitResult
 
 
 def narrator() -> Callable[[FitResult], None]:

@@ -10,7 +10,7 @@ from edge.cli.output import number, plain, print_json, progress, table, warning_
 from edge.plans import PlanFile
 from hal.files.formats import open_files
 from hal.files.survey import Survey, survey
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _SHOWN_ANNOTATIONS = 30  # about a screen; --json has all
 

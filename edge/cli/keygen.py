@@ -8,7 +8,7 @@ from zmq.auth.certs import create_certificates
 
 from edge.cli import options, output
 from protocol.errors import InputError
-from protocol.sockets import read_key_file
+from protocol.wire.sockets import read_key_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

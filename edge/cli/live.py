@@ -18,7 +18,7 @@ from edge.plans import PlanFile
 from edge.report.alerts import Alert
 from edge.report.live_state import STALE_S, TOPICS, LiveState
 from protocol import Client, InputError, Results, Status
-from protocol.client import Subscriber
+from protocol.wire.client import Subscriber
 
 _BRIDGES, _PLAYERS = ("actiview", "open-ephys", "lsl"), ("replay", "simulate")
 _RIG_ENDS_WITHIN_S = 15.0  # a sender waits up to 10 s for its last blocks to go

@@ -11,9 +11,9 @@ from typing import Literal, get_args
 from edge.cli.output import note
 from edge.daemon.config import Config, load_config
 from edge.folders import CONFIG_VARIABLE, SERVICE_CONFIG
-from protocol import limits
 from protocol.errors import InputError
-from protocol.sockets import Keys
+from protocol.wire import limits
+from protocol.wire.sockets import Keys
 
 SocketName = Literal["samples", "publish", "control"]
 

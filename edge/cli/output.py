@@ -12,9 +12,9 @@ from pydantic import BaseModel
 
 from edge.report.alerts import LEADING_WARNINGS
 from edge.report.run_words import POOLED, as_shown, headline, is_tested, outlook_text, why_not_significant
-from protocol.measures import label
+from protocol.plan.measures import label
 from protocol.results import Condition, Estimate, Notice, Results
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _LOG_PROGRESS_EVERY_S = 5.0  # where there is no terminal to redraw
 _LINE_CHARACTERS = 100  # as wide as the tables

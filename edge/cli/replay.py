@@ -10,11 +10,11 @@ from edge.plans import PlanFile
 from hal.files.formats import open_files
 from hal.files.recorded import RecordedAmplifier
 from hal.streams import check_rate
-from protocol.block import Block
-from protocol.client import BlockSender
-from protocol.limits import MAX_HEADER_BYTES
-from protocol.recording_facts import MAX_WARNINGS
 from protocol.results import Notice
+from protocol.wire.block import Block
+from protocol.wire.client import BlockSender
+from protocol.wire.limits import MAX_HEADER_BYTES
+from protocol.wire.recording_facts import MAX_WARNINGS
 
 _BLOCK_S = 1 / 256  # a BioSemi's
 _FLAT_OUT_BLOCK_SAMPLES = 8192  # large blocks cost less

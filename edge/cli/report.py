@@ -14,7 +14,7 @@ from edge.report.markup import document
 from edge.report.run_page import run_main
 from hal.files.formats import format_suffix
 from protocol.errors import InputError
-from protocol.fitting import FitResult
+from protocol.stimulation.fitting import FitResult
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

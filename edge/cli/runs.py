@@ -12,8 +12,8 @@ from edge.storage.damage import QUICK_CHECK_BYTES
 from edge.storage.store import RunStore
 from edge.storage.stored_run import StoredRun
 from protocol.errors import InputError
-from protocol.messages import RunSummary
 from protocol.results import Notice
+from protocol.wire.messages import RunSummary
 
 _VERSION_WITHOUT_CHECKSUMS = "0.1.0"
 

@@ -5,8 +5,8 @@ import argparse
 from edge.cli import options
 from edge.daemon.config import Config, EndpointsConfig, load_config
 from edge.daemon.serve import serve
-from protocol.messages import Endpoints
-from protocol.sockets import check_endpoint
+from protocol.wire.messages import Endpoints
+from protocol.wire.sockets import check_endpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -19,10 +19,10 @@ from hal.simulated import TAILS, Head, Schedule, SimulatedAmplifier, Truth, draw
 from hal.simulated.head import Fault
 from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S, EAR_DELAY_S
 from hal.simulated.truth import SIMULATED_MEASURES
-from protocol.client import BlockSender
 from protocol.errors import InputError
-from protocol.measures import NEEDS, MeasureName, label
 from protocol.plan import Plan, Segment, channel_key
+from protocol.plan.measures import NEEDS, MeasureName, label
+from protocol.wire.client import BlockSender
 
 _BLOCKS_PER_S = 256  # a BioSemi's
 _BULK_BLOCK_SAMPLES = 8192  # large blocks cost less

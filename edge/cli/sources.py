@@ -24,9 +24,9 @@ from hal.amplifier import Amplifier
 from hal.files.formats import format_suffix
 from protocol.checksum import is_changed
 from protocol.errors import InputError
-from protocol.fitting import FitResult
 from protocol.plan import Plan
 from protocol.results import Notice, Results
+from protocol.stimulation.fitting import FitResult
 
 _MAX_JSON_BYTES = 64 << 20  # as much as the wire allows a result
 

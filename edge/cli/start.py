@@ -5,8 +5,8 @@ from pathlib import Path
 
 from edge.cli import options, output
 from edge.plans import PlanFile
-from protocol.client import Client
 from protocol.errors import InputError
+from protocol.wire.client import Client
 
 _LIVE_WITHIN_S = 0.25  # many blocks of any live source
 

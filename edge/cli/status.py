@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from edge.cli import options, output
-from protocol.client import Client, Refused
-from protocol.messages import ServiceTime, Status
 from protocol.provenance import Provenance
 from protocol.results import Notice
+from protocol.wire.client import Client, Refused
+from protocol.wire.messages import ServiceTime, Status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

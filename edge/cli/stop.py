@@ -3,7 +3,7 @@
 import argparse
 
 from edge.cli import options, output
-from protocol.client import Client
+from protocol.wire.client import Client
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

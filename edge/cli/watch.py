@@ -11,8 +11,8 @@ from edge.cli.status import alarm_text
 from edge.cli.watch_text import screen_text, silence_text
 from edge.report.live import serving
 from edge.report.live_state import STALE_S, TOPICS, LiveState
-from protocol.client import NoAnswer, Subscriber
 from protocol.errors import InputError
+from protocol.wire.client import NoAnswer, Subscriber
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

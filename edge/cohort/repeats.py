@@ -17,7 +17,7 @@ from hal.files.formats import format_suffix, open_file
 from hal.files.overlap.search import OverlapSearch, Source
 from hal.files.recorded import RecordedAmplifier
 from hal.files.triggers import TriggerRules
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _ANALYSIS_SUFFIXES = (".set", ".fif", ".fif.gz")  # EEGLAB and MNE save their processed data as these
 

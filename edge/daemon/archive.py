@@ -18,7 +18,7 @@ from edge.daemon.extension import Op
 from edge.daemon.memory import private_mb, resident_mb
 from edge.daemon.meters import RunRate
 from protocol.errors import InputError
-from protocol.messages import ReanalyzeRequest, RunsRequest, StoredRunRequest
+from protocol.wire.messages import ReanalyzeRequest, RunsRequest, StoredRunRequest
 
 _FOLLOW_EVERY_S = 0.1  # a wait that a person doesn't notice
 

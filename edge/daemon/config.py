@@ -7,12 +7,12 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from edge.toml_input import load_toml
-from protocol import limits
 from protocol.adapter import MAX_DEVICE_LEASE_S, ProfileName
 from protocol.base import Strict
 from protocol.errors import InputError
-from protocol.sockets import check_endpoint, is_key
-from protocol.stimulus import Count, Number
+from protocol.plan.stimulus import Count, Number
+from protocol.wire import limits
+from protocol.wire.sockets import check_endpoint, is_key
 
 
 def _public_key(text: str) -> str:

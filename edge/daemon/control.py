@@ -12,10 +12,10 @@ from pydantic import BaseModel, ValidationError
 
 from edge.daemon.extension import Later, Op
 from edge.toml_input import explain, nearest
-from protocol import codec, limits
 from protocol.errors import InputError
-from protocol.messages import MAX_ID_CHARACTERS
-from protocol.validation import shown
+from protocol.wire import codec, limits
+from protocol.wire.messages import MAX_ID_CHARACTERS
+from protocol.wire.validation import shown
 
 REMEMBERED_REPLIES = 20_000  # a retry comes within seconds, and this many take a flood longer than that
 _REMEMBERED_BYTES = 8 * 1024**2  # or fewer, where they are large

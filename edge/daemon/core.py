@@ -26,15 +26,15 @@ from edge.engine.input.continuity import StreamCounts
 from edge.engine.results.averages import Average
 from edge.storage.order import new_run_id
 from edge.storage.writer import RunWriter, new_run_file
-from protocol.block import Block, Stream
-from protocol.codec import BlockDecoder
 from protocol.errors import InputError
-from protocol.events import Event, Progress, Trigger
-from protocol.messages import RunSummary, Status, StreamStatus
 from protocol.plan import Plan
 from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
-from protocol.validation import shown
+from protocol.results.events import Event, Progress, Trigger
+from protocol.wire.block import Block, Stream
+from protocol.wire.codec import BlockDecoder
+from protocol.wire.messages import RunSummary, Status, StreamStatus
+from protocol.wire.validation import shown
 
 _CHECK_MEMORY_EVERY_S = 0.25  # no run outgrows the kernel's margin in this time
 _WORTH_GIVING_BACK_MB = 50.0  # finding less would cost more time than it is worth

@@ -11,11 +11,11 @@ from typing import Any, Protocol
 from pydantic import BaseModel
 
 from edge.engine.results.averages import Average
-from protocol.block import Block, Stream
-from protocol.events import Event
-from protocol.messages import Request
 from protocol.plan import Plan
 from protocol.results import Results
+from protocol.results.events import Event
+from protocol.wire.block import Block, Stream
+from protocol.wire.messages import Request
 
 TICK_S = 0.02  # well inside a stimulator's lease, and rare beside the blocks
 

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable, Iterable
 
-from protocol.block import Block
-from protocol.client import BlockSender
+from protocol.wire.block import Block
+from protocol.wire.client import BlockSender
 
 
 def feed(

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from edge.daemon.publisher import Publisher
 from edge.signal_check.advice import CHECK_CODES
 from edge.signal_check.checker import BULK_REST_S, SignalChecker
-from protocol.block import Block
 from protocol.results import Notice, Results
+from protocol.wire.block import Block
 
 _log = logging.getLogger("evokd")
 

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from protocol.errors import InputError
-from protocol.messages import ServiceTime
+from protocol.wire.messages import ServiceTime
 
 _STEPS_PER_OCTAVE = 32  # 2.2% apart
 _STEPS = 40 * _STEPS_PER_OCTAVE

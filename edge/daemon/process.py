@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Self
 
 from edge.folders import CONFIG_VARIABLE
-from protocol.client import BlockSender, Client, Subscriber
-from protocol.messages import Endpoints
+from protocol.wire.client import BlockSender, Client, Subscriber
+from protocol.wire.messages import Endpoints
 
 EVOKD = (sys.executable, "-P", "-m", "edge.cli.main")
 """The command that runs this installation's `evokd`, whatever the working directory holds."""

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from edge.daemon.sockets import has_input, receive
 from edge.storage.history import estimate_key
 from edge.storage.pictures import picture_key
-from protocol import codec
-from protocol.events import EstimateUpdate, Signal, SignalFormat, WithArrays
-from protocol.limits import WIRE_VERSION
 from protocol.results import Estimate, Results
-from protocol.sockets import Socket
+from protocol.results.events import EstimateUpdate, Signal, SignalFormat, WithArrays
+from protocol.wire import codec
+from protocol.wire.limits import WIRE_VERSION
+from protocol.wire.sockets import Socket
 
 # A subscriber's queue counts messages. Keeping `signal` messages few and small makes the queue last long in
 # time, so that the rarer topics aren't crowded out, and keeps it small in bytes.

@@ -7,10 +7,10 @@ from pathlib import Path
 from edge.storage.order import new_run_id
 from edge.storage.stored_run import StoredRun
 from edge.storage.writer import RunWriter, Warn, new_run_file
-from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import Plan
 from protocol.results import Notice, Results
+from protocol.wire.block import Block
 
 
 class Reanalysis:

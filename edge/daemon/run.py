@@ -14,11 +14,11 @@ from edge.storage.history import Thinning
 from edge.storage.layout import ResultsFile
 from edge.storage.recorder import RawRecorder
 from edge.storage.writer import RunWriter
-from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.events import EstimateUpdate, Event, Progress, Signal, Trigger, WithArrays
 from protocol.plan import Plan
 from protocol.results import Estimate, Notice, Results
+from protocol.results.events import EstimateUpdate, Event, Progress, Signal, Trigger, WithArrays
+from protocol.wire.block import Block, Stream
 
 _log = logging.getLogger("evokd")
 

@@ -10,8 +10,8 @@ from edge.daemon.extension import Op
 from edge.daemon.loop import Loop
 from edge.daemon.meters import RunRate
 from edge.daemon.run import Run
-from protocol.messages import Request, StartRequest
 from protocol.results import Notice, Results
+from protocol.wire.messages import Request, StartRequest
 
 # A reply waits this long for the disk, and the samples not at all.
 _WAIT_FOR_FOLDER_S, _WAIT_FOR_FILES_S = 1.0, 3.0

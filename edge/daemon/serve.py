@@ -21,8 +21,8 @@ from edge.daemon.systemd import Notifier, logging_to_stderr
 from edge.folders import default_state_dir
 from edge.storage.store import RunStore
 from protocol.errors import InputError
-from protocol.messages import Endpoints, RunSummary
 from protocol.provenance import this_evokd
+from protocol.wire.messages import Endpoints, RunSummary
 
 _log = logging.getLogger("evokd")
 

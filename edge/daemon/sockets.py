@@ -12,10 +12,10 @@ from zmq.utils import z85
 
 from edge.daemon.config import Config
 from edge.daemon.relay import Relay, unix_address
-from protocol import limits
 from protocol.errors import InputError
-from protocol.messages import Endpoints
-from protocol.sockets import KEEPALIVE, Socket, read_key_pair
+from protocol.wire import limits
+from protocol.wire.messages import Endpoints
+from protocol.wire.sockets import KEEPALIVE, Socket, read_key_pair
 
 RETRY_ADDRESS_S = 1.0  # a link takes seconds to come up
 IN_USE_MEND = "stop what is listening there, or choose another"

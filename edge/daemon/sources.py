@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from protocol.block import Block, Stream
+from protocol.wire.block import Block, Stream
 
 # A source is overdue after twice the longest pause of its last few seconds, and this much for jitter.
 _JITTER_S = 0.25

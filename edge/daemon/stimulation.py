@@ -18,16 +18,16 @@ from hal.stimulator.controller import Controller
 from hal.stimulator.log import StimulusLog
 from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.profiles import PROFILES
-from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.events import Event
-from protocol.fitting import FitResult
-from protocol.messages import Request
 from protocol.plan import Montage, Plan, channel_key
 from protocol.results import Notice, Results
-from protocol.sockets import Keys
+from protocol.results.events import Event
 from protocol.stimulation import RememberedTwitches, StimulatorStatus
-from protocol.stimulation_ops import (
+from protocol.stimulation.fitting import FitResult
+from protocol.wire.block import Block, Stream
+from protocol.wire.messages import Request
+from protocol.wire.sockets import Keys
+from protocol.wire.stimulation_ops import (
     AbortRequest,
     ArmRequest,
     FitRequest,

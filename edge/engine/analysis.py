@@ -20,9 +20,9 @@ from edge.engine.results.outlook import Outlooks
 from edge.engine.results.summary import ResultsSummary
 from edge.engine.steps import Jobs, Steps, all_at_once
 from protocol.errors import InputError
-from protocol.events import WithArrays
 from protocol.plan import Plan
 from protocol.results import Results
+from protocol.results.events import WithArrays
 
 # A shorter epoch is taken in without a pause: it is little work, and the next may come before the steps were done.
 _SHORTEST_IN_STEPS_MS = 100.0

@@ -10,12 +10,12 @@ from edge.engine.input.trigger_channel import TriggerChannel
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
 from edge.engine.results.averages import Average
-from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.events import Event, Progress, WithArrays
 from protocol.plan import Plan, Segment, Trial
 from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
+from protocol.results.events import Event, Progress, WithArrays
+from protocol.wire.block import Block, Stream
 
 _CONTIGUOUS_AND_ALIGNED = 0x101  # numpy's NPY_ARRAY_C_CONTIGUOUS and NPY_ARRAY_ALIGNED
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from edge.engine.engine import Engine
 from edge.engine.pulses.timing import SAMPLES_TO_TRACK
-from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.measures import NEEDS
 from protocol.plan import Plan
+from protocol.plan.measures import NEEDS
+from protocol.wire.block import Block, Stream
 
 
 def check_feasible(plan: Plan, stream: Stream) -> None:

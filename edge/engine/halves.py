@@ -9,8 +9,8 @@ from edge.engine.input.continuity import Continuity
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
 from edge.engine.steps import all_at_once
-from protocol.block import Block
 from protocol.plan import Plan
+from protocol.wire.block import Block
 
 __all__ = ["Analysis", "Channels", "Epoch", "epochs_of", "resolve"]
 

@@ -23,9 +23,9 @@ from edge.engine.measures import MEASURES
 from edge.engine.measures.context import FLOAT_BYTES, SegmentSize
 from edge.engine.pulses.place import LONGEST_LATENCY_S
 from edge.engine.pulses.timing import SAMPLES_TO_CUT, frame_samples, is_one_sound, pulse_group, search_s
-from protocol.block import Stream
-from protocol.measures import NEEDS
 from protocol.plan import Plan, Segment, Trial, measures_following
+from protocol.plan.measures import NEEDS
+from protocol.wire.block import Stream
 
 _MARGIN = 1.1  # for the small arrays
 _PULSE_BINS = 12  # the grid is laid out before the pulse's length is known, which adds about this many

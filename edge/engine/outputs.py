@@ -8,7 +8,7 @@ from edge.engine.live_signal.cleaner import Cleaner
 from edge.engine.notices import Notices
 from edge.engine.results import waveforms
 from edge.engine.steps import Jobs, Steps
-from protocol.events import EstimateUpdate, Event
+from protocol.results.events import EstimateUpdate, Event
 
 # Just under half of the papers' epoch of 1.024 s, and just under the whole, so that each such epoch is published.
 _ESTIMATES_EVERY_S, _WAVEFORMS_EVERY_S = 0.45, 0.99

@@ -23,11 +23,11 @@ from edge.engine.input.status import StatusReader
 from edge.engine.live_signal.cleaner import Cleaner
 from edge.engine.notices import Notices
 from edge.engine.outputs import Outputs
-from protocol.block import Block
 from protocol.errors import InputError
-from protocol.events import Event, Signal, Trigger
 from protocol.plan import Plan
-from protocol.status_word import resumes
+from protocol.results.events import Event, Signal, Trigger
+from protocol.triggers.status_word import resumes
+from protocol.wire.block import Block
 
 _STEPS_PER_S = 256  # one for each of a BioSemi's blocks
 # A plan with more estimates than this, segments times measures times channels, takes that many more steps at a time,

@@ -7,10 +7,10 @@ from edge.engine import Engine
 from hal.files import BdfWriter
 from hal.files.annotations import CLEANED
 from hal.files.status import TriggerTrack
-from protocol.block import Block, Stream
-from protocol.events import Event, Signal, Trigger
 from protocol.plan import Plan
 from protocol.results import Notice
+from protocol.results.events import Event, Signal, Trigger
+from protocol.wire.block import Block, Stream
 
 # A trigger is known for sure only once its pulse has ended, which may be after its sample has been cleaned.
 _HELD_SAMPLES = 1024

@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from edge.findings import Findings
-from protocol.events import Template, Waveform
 from protocol.provenance import Provenance
 from protocol.results import Condition, Estimate, FieldPower, Notice, SweepPoint
+from protocol.results.events import Template, Waveform
 
 Row = dict[str, Any]
 Table = tuple[list[str], Iterable[Row]]

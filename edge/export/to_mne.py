@@ -9,11 +9,11 @@ from typing import Any
 from edge.export.cleaned import write_cleaned
 from edge.export.formats import optional
 from hal.files import BdfWriter
-from protocol.block import Block
 from protocol.errors import InputError
-from protocol.events import Waveform, WithArrays
 from protocol.plan import Plan
 from protocol.results import Notice
+from protocol.results.events import Waveform, WithArrays
+from protocol.wire.block import Block
 
 _VOLTS_PER_UV = 1e-6
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from hal.stimulator.gate import Gate
 from hal.stimulator.quantise import quantise
 from protocol.errors import InputError
-from protocol.fitting import FitSettings
-from protocol.measures import NEEDS
 from protocol.plan import Montage, Plan, channel_key
-from protocol.stimulus import PulseKeys
-from protocol.validation import validated
+from protocol.plan.measures import NEEDS
+from protocol.plan.stimulus import PulseKeys
+from protocol.stimulation.fitting import FitSettings
+from protocol.wire.validation import validated
 
 EPOCH_S = 1.0  # about the papers' 1.024 s, with whole cycles of any whole frequency
 # Primes, so that at any usual pulse rate some pulse falls on the modulation's peak. A 40 ms delay turns the phase by

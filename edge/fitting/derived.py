@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from edge.fitting.growth import to_db
-from protocol.fitting import ArrayVariation, BurstSlope, ElectrodeFit
+from protocol.stimulation.fitting import ArrayVariation, BurstSlope, ElectrodeFit
 
 _Z_95 = 1.959964  # the normal distribution's 97.5% point
 

@@ -17,12 +17,12 @@ from hal.stimulator.controller import Controller
 from hal.stimulator.monitor.echo import PATIENCE_S
 from hal.stimulator.monitor.finding import Finding
 from protocol.errors import InputError
-from protocol.events import EstimateUpdate, Event
-from protocol.fitting import ElectrodeFit, FitResult, FitSettings
 from protocol.plan import Plan, channel_key
 from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
+from protocol.results.events import EstimateUpdate, Event
 from protocol.stimulation import SeenTwitch
+from protocol.stimulation.fitting import ElectrodeFit, FitResult, FitSettings
 
 PAUSED = "paused"
 

@@ -19,9 +19,9 @@ from hal.simulated import (
 )
 from hal.simulated.physiology import levels
 from hal.simulated.seeds import generator
-from protocol.fitting import FitSettings
 from protocol.plan import Montage
 from protocol.stimulation import Ceiling, Limits
+from protocol.stimulation.fitting import FitSettings
 
 MASTOIDS = Montage(reference="Fz", ipsi="MaL", contra="MaR", inverted=True)
 _WITHIN_COMPLIANCE = 0.5  # of the electrodes reach their comfort level, where a rig has a limit

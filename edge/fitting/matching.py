@@ -11,7 +11,7 @@ import numpy as np
 
 from edge.engine.arrays import TINY, Complexes, Floats
 from edge.engine.artifact.short_memory import notch_covariance, short_covariance
-from protocol.fitting import FitSettings, Level
+from protocol.stimulation.fitting import FitSettings, Level
 
 _LATENCIES_MS = {
     "abr": (2.0, 6.0),

@@ -4,7 +4,7 @@ import numpy as np
 
 from edge.fitting.growth import WIDEST_INTERVAL_DB, Belief, to_db, to_ua
 from edge.fitting.search import SHORTEST_S, Search
-from protocol.fitting import ElectrodeFit, Level, Outcome
+from protocol.stimulation.fitting import ElectrodeFit, Level, Outcome
 
 _GROWTH_POINTS = 16  # enough to draw a curve by
 

@@ -8,7 +8,7 @@ from edge.fitting.growth import WIDEST_INTERVAL_DB, Belief
 from edge.fitting.profile import beliefs_along
 from edge.fitting.reading import LevelReading
 from edge.fitting.search import Presentation, Procedure, Search
-from protocol.fitting import FitResult
+from protocol.stimulation.fitting import FitResult
 
 # In this last share of an array's time, a response that lacks a threshold comes before an electrode that is unplayed.
 _LAST_SHARE = 0.25

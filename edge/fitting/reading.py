@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from edge.engine.results.averages import Average
 from edge.fitting.condition import EPOCH_S
 from hal.stimulator.monitor.finding import Finding
-from protocol.events import EstimateUpdate
-from protocol.fitting import LevelPhase, Verdict
-from protocol.measures import NEEDS
+from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Results
+from protocol.results.events import EstimateUpdate
+from protocol.stimulation.fitting import LevelPhase, Verdict
 
 _DEAD_CHANNEL_UV = 1e-4  # a hundredth of the least noise that real EEG leaves in an average
 # After this long, a level is given up if under this share of it is in the estimates.

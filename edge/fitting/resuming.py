@@ -8,8 +8,8 @@ from edge.fitting.condition import with_defaults
 from hal.stimulator.gate import Gate
 from hal.stimulator.monitor.gain import gain_change
 from protocol.errors import InputError
-from protocol.fitting import ElectrodeFit, FitResult, FitSettings, Level
-from protocol.stimulus import PulseKeys
+from protocol.plan.stimulus import PulseKeys
+from protocol.stimulation.fitting import ElectrodeFit, FitResult, FitSettings, Level
 
 LATEST = "latest"
 

@@ -10,8 +10,8 @@ from edge.storage import files
 from edge.toml_input import explain
 from protocol.checksum import is_changed, with_checksum
 from protocol.errors import InputError
-from protocol.fitting import ElectrodeFit, FitResult, Level
 from protocol.results import Notice
+from protocol.stimulation.fitting import ElectrodeFit, FitResult, Level
 
 _NOT_IN_TABLES = ("levels", "growth", "wave", "phases", "spectrum")  # each is a list
 _JSON_NAME = "fitting.json"

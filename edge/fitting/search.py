@@ -17,7 +17,7 @@ from edge.fitting.growth import Belief, GrowthFit, to_db, to_ua
 from edge.fitting.matching import match
 from edge.fitting.reading import LevelReading
 from edge.fitting.resuming import levels_taken_over
-from protocol.fitting import ElectrodeFit, Level, Verdict
+from protocol.stimulation.fitting import ElectrodeFit, Level, Verdict
 
 _T = TypeVar("_T")
 

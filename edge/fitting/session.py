@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from hal.stimulator.silence import HARDWARE_STOP
-from protocol.client import Client, NoAnswer, Refused
-from protocol.fitting import FitResult, FitSettings
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import FitResult, FitSettings
+from protocol.wire.client import Client, NoAnswer, Refused
 
 _RENEW_S = 0.2  # well inside the shortest lease that is used
 _RENEWALS_PER_LOOK = 5  # a whole array's result takes the daemon some milliseconds to send

@@ -12,8 +12,8 @@ import numpy as np
 from edge.engine.arrays import Complexes, Floats
 from edge.engine.measures.peaks import interpolation
 from edge.engine.results.averages import Average
-from protocol.fitting import LevelWave, Spectrum
 from protocol.plan import Montage, channel_key
+from protocol.stimulation.fitting import LevelWave, Spectrum
 
 _STEP_MS = 1 / 32  # half of a bin at 16,384 Hz
 # An eABR is read from where the pulse has rung down at 16,384 Hz to past wave V's trough. In a short interval, the

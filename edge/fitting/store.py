@@ -11,8 +11,8 @@ from pathlib import Path
 from edge.fitting.saving import load_fitting, save_json
 from edge.storage.files import cause_of
 from protocol.errors import InputError
-from protocol.fitting import FitResult
 from protocol.results import Notice
+from protocol.stimulation.fitting import FitResult
 
 _TIME_FORMAT = "%Y%m%d-%H%M%S"
 _MOST_LOOKED_AT = 20  # of the newest files, for a listener's last: each takes the daemon some milliseconds

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 from hal.stimulator.monitor.finding import Finding
-from protocol.fitting import ElectrodeFit, FitResult
 from protocol.results import Notice
 from protocol.stimulation import SeenTwitch
+from protocol.stimulation.fitting import ElectrodeFit, FitResult
 
 _MOST_CARRIED_ON = 100  # bounds a fitting that is resumed again and again; each run keeps all of its own
 _WORKED_OUT_ANEW = ("montage_unproven", "earlier_twitch")

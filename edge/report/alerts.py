@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from protocol.fitting import FitResult
 from protocol.results import Notice
+from protocol.stimulation.fitting import FitResult
 
 # The warnings that put a whole result in doubt, each with the sentence that leads its banner.
 LEADING_WARNINGS = {

@@ -10,7 +10,7 @@ from edge.report.live_state import LiveMoment
 from edge.report.live_words import check_summary
 from edge.report.markup import Child, card, el, figure, folded, section, table
 from edge.report.run_words import LISTED_CHANNELS, TRACE_UV
-from protocol.signal_check import ChannelCheck, Checked
+from protocol.results.signal_check import ChannelCheck, Checked
 
 _LEAST_DENSITY = 1e-3  # µV/√Hz, under any amplifier's own noise
 

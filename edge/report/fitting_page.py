@@ -22,8 +22,8 @@ from edge.report.markup import (
     table,
     warnings,
 )
-from protocol.fitting import ElectrodeFit, FitResult
-from protocol.measures import NEEDS
+from protocol.plan.measures import NEEDS
+from protocol.stimulation.fitting import ElectrodeFit, FitResult
 
 _OUTCOMES = {
     "threshold": ("span.badge.yes", "Threshold"),

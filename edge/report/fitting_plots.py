@@ -9,7 +9,7 @@ from edge.report.chart import COLOURS, GREY, INK, Chart, span
 from edge.report.markup import card
 from edge.report.run_plots import phase_line
 from hal.stimulator.profiles import PROFILES
-from protocol.fitting import ElectrodeFit, FitResult, Level
+from protocol.stimulation.fitting import ElectrodeFit, FitResult, Level
 
 TRUTH, FOUND, INFERRED = COLOURS[:3]
 

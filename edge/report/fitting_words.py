@@ -1,6 +1,6 @@
 """What a fitting's page and its printed table both say."""
 
-from protocol.fitting import FitResult
+from protocol.stimulation.fitting import FitResult
 
 NO_T_LEVEL = (
     "These are thresholds of an evoked response, not T levels. They hold only for this rate and pulse, and the "

@@ -10,9 +10,9 @@ from edge.findings import Findings
 from edge.report.alerts import Alert
 from edge.storage.history import History
 from protocol import Publication, Results, Status
-from protocol.events import EstimateUpdate, Template, Waveform, WithArrays
-from protocol.fitting import FitResult
-from protocol.signal_check import Checked, SignalCheck
+from protocol.results.events import EstimateUpdate, Template, Waveform, WithArrays
+from protocol.results.signal_check import Checked, SignalCheck
+from protocol.stimulation.fitting import FitResult
 
 TOPICS = ("estimate", "waveform", "template", "status", "check", "fitting")
 STALE_S = 3.5  # three missed statuses

@@ -3,7 +3,7 @@
 from edge.report.alerts import Alert, unfinished_fitting_alert
 from edge.report.live_state import LiveMoment, Phase
 from edge.report.run_words import stimulus_seen
-from protocol.signal_check import SignalCheck
+from protocol.results.signal_check import SignalCheck
 
 PHASE_NAMES: dict[Phase, str] = {
     "waiting": "Waiting",

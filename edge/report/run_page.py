@@ -23,8 +23,8 @@ from edge.report.markup import (
 )
 from edge.report.run_plots import Colours, measure_name
 from edge.report.run_words import POOLED, as_shown, headline, outlook_text, why_not_significant
-from protocol.measures import NEEDS
 from protocol.plan import channel_key
+from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Peak, Results
 
 

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from edge.report.chart import COLOURS, INK, Chart, span
 from edge.report.markup import card, el, figure
 from edge.storage.history import HistoryPoint
-from protocol.events import Template, Waveform, WithArrays
-from protocol.measures import NEEDS
 from protocol.plan import Plan
+from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Results, SweepPoint
-from protocol.warning_text import listed
+from protocol.results.events import Template, Waveform, WithArrays
+from protocol.results.warning_text import listed
 
 Colours = dict[str, str]
 

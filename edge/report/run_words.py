@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from edge.report.alerts import LEADING_WARNINGS
 from protocol.results import Condition, Estimate, Results
-from protocol.signal_check import ChannelCheck, SignalCheck
-from protocol.untested import TOO_FEW_EPOCHS, with_untested_marked
-from protocol.warning_text import ORIGIN_CODES, listed, origin_warnings
+from protocol.results.signal_check import ChannelCheck, SignalCheck
+from protocol.results.untested import TOO_FEW_EPOCHS, with_untested_marked
+from protocol.results.warning_text import ORIGIN_CODES, listed, origin_warnings
 
 NO_SAMPLES = "No samples are arriving. Start the amplifier and its bridge."
 POOLED = (

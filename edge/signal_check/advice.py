@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from edge.signal_check.faults import Blame
 from edge.signal_check.roles import ChannelRoles
 from protocol.results import Notice
-from protocol.signal_check import ElectrodeFault
-from protocol.warning_text import listed
+from protocol.results.signal_check import ElectrodeFault
+from protocol.results.warning_text import listed
 
 BAD_ELECTRODE, WRONG_UNIT, LINKED_REFERENCE = "bad_electrode", "wrong_unit", "linked_reference"
 CHECK_CODES = (WRONG_UNIT, LINKED_REFERENCE, BAD_ELECTRODE)

@@ -19,13 +19,14 @@ from edge.signal_check.pulse_rate import pulses_in
 from edge.signal_check.roles import ChannelRoles, roles_of
 from edge.signal_check.spectra import NOISE_BAND_HZ, SignalSpectra
 from edge.signal_check.windows import SignalWindow, Windower
-from protocol import limits, status_word
-from protocol.block import Block
 from protocol.plan import Plan
-from protocol.recording_facts import MAX_WARNINGS
 from protocol.results import Notice
-from protocol.signal_check import ChannelCheck, Checked, SignalCheck
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.results.signal_check import ChannelCheck, Checked, SignalCheck
+from protocol.triggers import status_word
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.wire import limits
+from protocol.wire.block import Block
+from protocol.wire.recording_facts import MAX_WARNINGS
 
 BULK_REST_S = 4
 """A run's warnings rest on its first seconds, and then on one second after each rest of this length.

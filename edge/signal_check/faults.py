@@ -7,7 +7,7 @@ import numpy as np
 from edge.engine.arrays import Flags, Floats
 from edge.signal_check.scale import SILENT_UV, unit_slips
 from edge.signal_check.spectra import SignalSpectra
-from protocol.signal_check import ElectrodeFault
+from protocol.results.signal_check import ElectrodeFault
 
 # A channel stands out with this many times the others' noise or hum. Sound sites differ by about two.
 _STANDS_OUT = 3.0

@@ -9,8 +9,8 @@ import numpy as np
 from edge.engine.arrays import Flags, Floats, Numbers
 from edge.engine.input import ring_kernels
 from edge.engine.input.ring import as_integers, uv_per_unit
-from protocol.block import Block
 from protocol.kernels import Float64s1D, Float64s2D, ReadOnlyInt32s2D, kernel
+from protocol.wire.block import Block
 
 _RATE_HZ = 1024  # holds the band that is judged, and few of the pulses' harmonics
 _EDGES_RATE_HZ, _EDGES_S = 16_384, 0.25  # an ordinary BioSemi's highest rate; and three pulses at 12 pps

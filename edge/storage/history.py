@@ -3,8 +3,8 @@
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.events import EstimateUpdate
 from protocol.results import Condition, Estimate, GroupDelay
+from protocol.results.events import EstimateUpdate
 
 _GROWTH = 1.02  # points lie 2% apart in time, so a day takes a few hundred
 _MAX_FLAG_CHANGES = 200  # a flag that flickers mustn't fill the disk

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, field_serializer
 
 from protocol.base import Lenient
-from protocol.block import Stream
-from protocol.events import Progress
 from protocol.plan import Detection, Plan, Segment, Trial
 from protocol.results import Notice, Results
+from protocol.results.events import Progress
+from protocol.wire.block import Stream
 
 RUNS_FOLDER = "runs"
 RUN_FILE = "run.json"

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import msgpack
 
 from edge.storage.layout import FORMAT
-from protocol import codec
-from protocol.events import Template, Waveform, WithArrays
+from protocol.results.events import Template, Waveform, WithArrays
+from protocol.wire import codec
 
 _CHECKSUM_BYTES = 4  # a CRC-32
 

@@ -13,11 +13,11 @@ from edge.storage import files, layout
 from edge.storage.layout import DroppedBlock, OutsideWarning, RawEntry, RawSpan
 from edge.storage.raw_checksums import RawChecksumWriter
 from hal.files import BdfWriter, Recording
-from protocol.block import RAIL_24_BIT_COUNTS, Block
 from protocol.checksum import with_checksum
-from protocol.codec import BlockDecoder, encode_block
 from protocol.errors import InputError
 from protocol.results import Notice
+from protocol.wire.block import RAIL_24_BIT_COUNTS, Block
+from protocol.wire.codec import BlockDecoder, encode_block
 
 MAX_BDF_FILES = 999  # their names have three digits
 

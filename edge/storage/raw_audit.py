@@ -9,8 +9,8 @@ from edge.storage import layout
 from edge.storage.layout import DroppedBlock, RawSpan
 from edge.storage.raw import read_index
 from hal.files import Recording
-from protocol.block import Block
 from protocol.errors import InputError
+from protocol.wire.block import Block
 
 _EXACT_VALUE_BYTES = 4  # an int32 or a float32
 

@@ -14,8 +14,8 @@ import numpy as np
 from edge.storage import files
 from edge.storage.raw import RawWriter, read_raw
 from edge.storage.writer import Warn
-from protocol.block import Block, Stream
 from protocol.results import Notice
+from protocol.wire.block import Block, Stream
 
 MAX_BACKLOG_BYTES = 64 * 1024**2  # 7 s of 8 channels at the highest rate, which outlasts a card's stall
 

@@ -10,9 +10,9 @@ from edge.storage.damage import CHANGED, QUICK_CHECK_BYTES, ChangedAndUnreadable
 from edge.storage.stored_run import StoredRun, reading
 from protocol.checksum import changed_lines, is_changed
 from protocol.errors import InputError
-from protocol.messages import RunSummary
 from protocol.results import Notice
-from protocol.validation import shown
+from protocol.wire.messages import RunSummary
+from protocol.wire.validation import shown
 
 _MOST_CUT_SHORT = 10  # more than a person would read in a status
 _FILES_BESIDE_RUNS = ("*.json", "*.jsonl", "fittings/*.json")

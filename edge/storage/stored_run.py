@@ -17,15 +17,15 @@ from edge.storage.layout import ResultsFile, ResultsOutline, RunFile
 from edge.storage.pictures import unpack_pictures
 from edge.storage.raw import read_raw
 from edge.storage.raw_audit import RawAudit
-from protocol import limits
-from protocol.block import Block
 from protocol.checksum import CHECKSUM_KEY, has_checksum, is_changed
 from protocol.errors import InputError
-from protocol.events import Progress, WithArrays
-from protocol.messages import RunSummary
 from protocol.provenance import Provenance
 from protocol.results import Notice, Results
-from protocol.validation import shown
+from protocol.results.events import Progress, WithArrays
+from protocol.wire import limits
+from protocol.wire.block import Block
+from protocol.wire.messages import RunSummary
+from protocol.wire.validation import shown
 
 _State = TypeVar("_State", ResultsFile, ResultsOutline)
 _Line = TypeVar("_Line")

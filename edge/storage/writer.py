@@ -16,10 +16,10 @@ from edge.storage.layout import ResultsFile, RunFile
 from edge.storage.order import claim_order
 from edge.storage.pictures import pack_pictures, picture_key
 from protocol.checksum import with_checksum
-from protocol.events import WithArrays
 from protocol.plan import Plan
 from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
+from protocol.results.events import WithArrays
 
 Warn = Callable[[str, str], None]
 

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from hal.bridges.bridge import POLL_S, SILENCE_S, Bridge
 from hal.files.writer import BIOSEMI_UV_PER_COUNT
 from hal.streams import new_stream
-from protocol import limits
-from protocol.block import Block, from_24_bit
 from protocol.errors import InputError
 from protocol.results import Notice
+from protocol.wire import limits
+from protocol.wire.block import Block, from_24_bit
 
 _MAX_WIDTH = limits.MAX_CHANNELS + 1
 _PROBE_SAMPLES = 16  # enough to tell Status from EEG

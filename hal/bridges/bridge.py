@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 from hal.amplifier import Amplifier
 from hal.streams import new_stream
-from protocol.block import Stream
 from protocol.errors import InputError
 from protocol.results import Notice
+from protocol.wire.block import Stream
 
 POLL_S = 0.1  # the most that it delays an exit
 SILENCE_S = 5.0  # no program that is still streaming pauses for this long

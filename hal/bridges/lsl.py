@@ -16,9 +16,9 @@ from hal.bridges.lsl_library import load_pylsl
 from hal.bridges.lsl_markers import MarkerPlacer
 from hal.bridges.lsl_status import StatusChannels
 from hal.bridges.lsl_timing import LossFinder
-from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.results import Notice
+from protocol.wire.block import Block, Stream
 
 BUFFER_S = 10
 """LSL's own default is six minutes: gigabytes at 262,144 Hz."""

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.files.annotations import trigger_code
-from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import channel_key
-from protocol.status_word import TRIGGER_BITS
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.triggers.status_word import TRIGGER_BITS
+from protocol.wire.block import Block
 
 MARKER_WAIT_S = 0.5  # markers come by another connection, and may trail their samples
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from hal.bridges.lsl import BUFFER_S
 from hal.bridges.lsl_library import load_pylsl
-from protocol.codec import Publication
+from protocol.wire.codec import Publication
 
 TOPICS = ("signal", "detection")
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hal.bridges.lsl_layout import CHANGE_LABELS, LslLayout
 from protocol.errors import InputError
 from protocol.plan import channel_key
-from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
+from protocol.triggers.status_word import AMPLIFIER_BITS, TRIGGER_BITS
 
 _FIXED_BITS = 0xAE0000  # BioSemi's speed mode and model, which can't change while it streams
 _RESAMPLED_HZ = 512  # the only rate that BioSemi's app resamples to; its amplifiers start at 2,048 Hz

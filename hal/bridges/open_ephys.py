@@ -14,12 +14,12 @@ from pydantic import Field, ValidationError
 
 from hal.bridges.bridge import POLL_S, SILENCE_S, Bridge, described_stream
 from hal.bridges.open_ephys_ttl import QUEUED_EDGES, TTL, TtlLines
-from protocol import limits
 from protocol.base import Lenient
-from protocol.block import Block, Stream
 from protocol.plan import channel_key
 from protocol.results import Notice
-from protocol.sockets import Socket, connect
+from protocol.wire import limits
+from protocol.wire.block import Block, Stream
+from protocol.wire.sockets import Socket, connect
 
 _HEARTBEAT_S = 2.0  # the plugin only uses it to list its clients
 _QUEUED_MESSAGES = 20_000  # each channel is a message, and this is seconds of a cap
@@ -90,7 +90,7 @@ class OpenEphys(Bridge):
     def _listen_until_silent(self) -> Iterator[Block]:
         """Use one connection. It is given up after a silence, because a machine that loses power closes nothing.
 
-        ZeroMQ's own heartbeats must stay off here: see `protocol.sockets.HEARTBEAT`.
+        ZeroMQ's own heartbeats must stay off here: see `protocol.wire.sockets.HEARTBEAT`.
         """
         options: dict[int, int] = {
             zmq.RCVHWM: _QUEUED_MESSAGES,

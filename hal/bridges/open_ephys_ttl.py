@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocol.block import Block
-from protocol.status_word import TRIGGER_BITS
+from protocol.triggers.status_word import TRIGGER_BITS
+from protocol.wire.block import Block
 
 TTL = struct.Struct("<BBQ")
 """Line, state, and the word of all lines."""

@@ -19,7 +19,7 @@ from hal.files.spool import Spool
 from hal.files.timeline import Break, spans_between
 from hal.files.triggers import NO_RULES, Line, TriggerRules
 from protocol.results import Notice
-from protocol.status_word import TRIGGER_BITS
+from protocol.triggers.status_word import TRIGGER_BITS
 
 _DIGITAL_LINES = "Digital lines"
 """The label of the code that all digital channels make together."""

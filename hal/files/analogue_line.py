@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.plan.rig import Rig
 from protocol.results import Notice
-from protocol.rig import Rig
-from protocol.trigger_line import TriggerLine, looks_analogue
+from protocol.triggers.line import TriggerLine, looks_analogue
 
 _WINDOW_S = 0.0173  # shorter than the pause between triggers, and no round number, so not in step with them
 # A line is active from this share of its largest swing, which must be this many times its noise's.

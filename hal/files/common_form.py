@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from hal.files.clipping import clipped
 from hal.files.recorded import RecordedAmplifier
-from protocol.block import Block, Stream
-from protocol.code_reader import CodeReader
 from protocol.errors import InputError
 from protocol.plan import channel_key
 from protocol.results import Notice
-from protocol.status_word import AMPLIFIER_BITS, CMS_IN_RANGE, TRIGGER_BITS
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
+from protocol.triggers.code_reader import CodeReader
+from protocol.triggers.status_word import AMPLIFIER_BITS, CMS_IN_RANGE, TRIGGER_BITS
+from protocol.wire.block import Block, Stream
 
 # Formats round a rate or its period, as BrainVision's 61.035 µs does for 16,384 Hz. Crystals differ by more than this.
 _RATE_ROUNDING = 1e-5

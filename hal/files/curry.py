@@ -17,7 +17,7 @@ from hal.files.companions import beside, read_text
 from hal.files.libraries import damaged, library, missing_companion, unsupported
 from hal.files.opened import Opened, epoched
 from protocol.errors import InputError
-from protocol.status_word import TRIGGER_BITS
+from protocol.triggers.status_word import TRIGGER_BITS
 
 _COMPRESSED = "{2912E8D8-F5C8-4E25-A8E7-A1385967DA09}"  # the DataGuid of that variant
 _SAMPLE_BYTES = 4  # float32

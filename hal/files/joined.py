@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from hal.files.common_form import CommonForm, microvolts
 from hal.files.recorded import RecordedAmplifier
 from hal.files.timeline import Span
-from protocol.block import Block, Stream
 from protocol.results import Notice
+from protocol.wire.block import Block, Stream
 
 _START_TOLERANCE_S = 2.0  # headers give whole seconds, and each of the two may be rounded
 # A step from one file to the next is a break if it is this many times the largest in this many samples on either side.

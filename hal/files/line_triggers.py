@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from hal.files.analogue_line import AnalogueLine
 from hal.files.status import SCAN_SAMPLES
 from hal.files.timeline import Span
-from protocol.events import Trigger
+from protocol.plan.rig import Rig
 from protocol.results import Notice
-from protocol.rig import Rig
-from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
-from protocol.trigger_decoder import TriggerDecoder
-from protocol.trigger_line import TriggerLine, looks_analogue
+from protocol.results.events import Trigger
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.triggers.line import TriggerLine, looks_analogue
+from protocol.triggers.status_word import AMPLIFIER_BITS, TRIGGER_BITS
 
 ReadLine = Callable[[str, int, int], NDArray[Any]]
 """From a channel's label and two of its own sample numbers, its values (samples,)."""

@@ -11,8 +11,8 @@ from hal.files.records import Records
 from hal.files.status import SCAN_SAMPLES
 from hal.files.triggers import Line, TriggerRules, is_trigger_label
 from protocol.plan import channel_key
-from protocol.status_word import AMPLIFIER_BITS
-from protocol.trigger_line import looks_analogue
+from protocol.triggers.line import looks_analogue
+from protocol.triggers.status_word import AMPLIFIER_BITS
 
 _LEVELS_TO_JUDGE = 3  # so many different counts all near whole numbers are no chance
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from hal.files.annotations import trigger_code
 from hal.files.trigger_rules import TriggerRules
-from protocol.events import Trigger
 from protocol.plan import channel_key
 from protocol.results import Notice
-from protocol.warning_text import listed
+from protocol.results.events import Trigger
+from protocol.results.warning_text import listed
 
 ANNOTATIONS = "annotations"
 """The name of a file's markers, unless it has several lists of them."""

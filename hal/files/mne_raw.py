@@ -20,9 +20,9 @@ from hal.files.timeline import spans_between
 from hal.files.triggers import NO_RULES, Line, TriggerRules
 from hal.streams import check_rate
 from protocol.plan import channel_key
+from protocol.plan.rig import Rig
 from protocol.results import DeclaredFilter, Notice
-from protocol.rig import Rig
-from protocol.status_word import TRIGGER_BITS
+from protocol.triggers.status_word import TRIGGER_BITS
 
 _VOLTAGE_TYPES = ("eeg", "eog", "emg", "ecg", "seeg", "ecog", "dbs", "bio")
 _VOLTS = 107  # FIFF_UNIT_V

@@ -19,12 +19,12 @@ from hal.files.status import SCAN_SAMPLES, with_idle_start
 from hal.files.timeline import Span
 from hal.files.triggers import NO_RULES, FileTriggers, Line, TriggerRules
 from hal.streams import new_stream
-from protocol.block import Block, Stream
 from protocol.errors import InputError
-from protocol.events import Trigger
-from protocol.limits import MAX_BLOCK_SAMPLES
 from protocol.results import DeclaredFilter, Notice
-from protocol.status_word import TRIGGER_BITS
+from protocol.results.events import Trigger
+from protocol.triggers.status_word import TRIGGER_BITS
+from protocol.wire.block import Block, Stream
+from protocol.wire.limits import MAX_BLOCK_SAMPLES
 
 _BLOCK_VALUES = 1 << 20  # the most in a block: 8 MB as they are read
 

@@ -27,9 +27,9 @@ from hal.files.status import SCAN_SAMPLES, with_idle_start
 from hal.files.timeline import Break, RecordTimes, spans_between
 from hal.files.triggers import NO_RULES, FileTriggers, TriggerRules
 from protocol.base import Lenient
-from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.results import Notice
+from protocol.wire.block import Block, Stream
 
 _BLOCK_BYTES = 1 << 20  # stays in the processor's cache
 _BLOCK_S = 0.125  # a few of the engine's ticks

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.files.bids import reference_beside
-from protocol.block import Stream
 from protocol.plan import channel_key
+from protocol.wire.block import Stream
 
 # As in "Cz", "placed on Cz" or "Single electrode placed on FCz", which is the wording that BIDS gives as its example.
 _ONE_ELECTRODE = re.compile(r"(?:(?:single )?(?:electrode )?(?:placed )?(?:on|at) )?(\w+)\.?", re.IGNORECASE)

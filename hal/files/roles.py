@@ -14,7 +14,7 @@ from hal.files.trigger_rules import TriggerRules, is_trigger_label
 from protocol.errors import InputError
 from protocol.plan import channel_key
 from protocol.results import Notice
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _ELECTRODE_TYPES = ("EEG", "REF", "EOG", "HEOG", "VEOG", "ECG", "EMG", "SEEG", "ECOG", "DBS")  # of BIDS
 _IDLE_TOLERANCE = 0.25  # a -1 that was stored as a voltage comes back this near

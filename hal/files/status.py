@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.files.timeline import Span
-from protocol.block import Block
-from protocol.events import Trigger
-from protocol.status_word import AMPLIFIER_BITS, TRIGGER_BITS
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.results.events import Trigger
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.triggers.status_word import AMPLIFIER_BITS, TRIGGER_BITS
+from protocol.wire.block import Block
 
 SCAN_SAMPLES = 1 << 16  # a quarter of a megabyte of words
 

@@ -10,11 +10,11 @@ import numpy as np
 from hal.files.recorded import RecordedAmplifier
 from hal.files.triggers import CROWDED
 from protocol.base import Lenient
-from protocol.events import Trigger
 from protocol.plan import Plan
 from protocol.results import DeclaredFilter, Notice
-from protocol.status_word import AMPLIFIER_BITS, faults, resumes
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.results.events import Trigger
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.triggers.status_word import AMPLIFIER_BITS, faults, resumes
 
 
 class Survey(Lenient):

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Self
 
 from protocol.plan import Plan, channel_key
-from protocol.rig import Rig
+from protocol.plan.rig import Rig
 
 _TRIGGER_LABEL = re.compile(
     r"(status|trig(ger)?s?|stim?|markers?|events?|ttl|din|digital(in(put)?)?)[-_]?\d*"

@@ -24,11 +24,11 @@ from hal.files.status import TriggerTrack, pulse_samples
 from hal.files.timeline import Span, lie_in
 from hal.files.trigger_rules import NO_RULES, TriggerRules, is_trigger_label
 from protocol.errors import InputError
-from protocol.events import Trigger
+from protocol.plan.rig import LONGEST_LATENCY_MS
 from protocol.results import Notice
-from protocol.rig import LONGEST_LATENCY_MS
-from protocol.status_word import AMPLIFIER_BITS
-from protocol.warning_text import listed
+from protocol.results.events import Trigger
+from protocol.results.warning_text import listed
+from protocol.triggers.status_word import AMPLIFIER_BITS
 
 __all__ = ["CROWDED", "NO_RULES", "FileTriggers", "Line", "TriggerRules", "is_trigger_label"]
 

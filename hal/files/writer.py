@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from hal.files.annotations import EQUIPMENT, EXACT, FORMAT_VERSION, GAP, PADDING, RESTART, Annotation
 from hal.files.header import BDF_MAGIC, FILE_FIELDS, PART_BYTES, SIGNAL_FIELDS, HeaderSignal, implied_rate_hz
-from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
+from protocol.wire.block import RAIL_24_BIT_COUNTS, Block, Stream
 
 BIOSEMI_UV_PER_COUNT = 1 / 32  # ±262,144 µV over 24 bits
 MAX_FILLED_GAP_S = 10.0  # a longer gap is only marked, so that a stray index can't fill the disk

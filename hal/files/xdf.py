@@ -23,7 +23,7 @@ from hal.files.xdf_streams import Markers, Signals, XdfChannel, XdfStreams, chil
 from protocol.errors import InputError
 from protocol.plan import channel_key
 from protocol.results import DeclaredFilter, Notice
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _TRIGGER_LABELS = ("status", "triggerstream", "sti014")  # never analogue: BioSemi's, BrainAmp's and MNE's
 # XDF gives both ends of a filter's transition band. These are the passband's.

@@ -13,9 +13,9 @@ from hal.simulated.recorder import LOOKAHEAD_S, HeadRecorder
 from hal.simulated.schedule import Schedule
 from hal.stimulator.timeline import PulseQueue
 from hal.stimulator.train import Train
-from protocol.block import Block, Stream, part_of
 from protocol.errors import InputError
 from protocol.plan import Plan
+from protocol.wire.block import Block, Stream, part_of
 
 _STEP_VALUES = 2**18  # stays in the processor's cache
 

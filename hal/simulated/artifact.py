@@ -7,7 +7,7 @@ from hal.simulated import front_end, kernels, remnants
 from hal.simulated.head import Decay, Head, Pedestal, PowerLaw
 from hal.simulated.scalp import Scalp
 from hal.stimulator.train import Train
-from protocol.pulse_schedule import SIGNS, phases
+from protocol.plan.pulse_schedule import SIGNS, phases
 
 _POWER_UP_GAP_S = 8e-6  # assumed to be the usual gap between phases
 _SAG_S = 0.4  # assumed: most of a sag comes within an epoch

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from hal.simulated.rig import SimulatedRig
 from hal.stimulator.server import AdapterServer
-from protocol.block import Block
+from protocol.wire.block import Block
 
 _PATIENCE_S = 10.0  # flat out, a daemon that is silent for this long isn't waited for
 _WAIT_S = 0.02  # well inside a lease

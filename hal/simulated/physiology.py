@@ -11,7 +11,7 @@ from hal.simulated.head import Electrode, Head, Hearing, Responses, Twitch
 from hal.simulated.scalp import CONTRA, IPSI, Scalp
 from hal.simulated.seeds import generator
 from protocol.plan import Montage, Segment, channel_key
-from protocol.pulse_schedule import current_range_ua
+from protocol.plan.pulse_schedule import current_range_ua
 
 BRAINSTEM_S = 0.010  # the last wave has ended by then
 TWITCH_S = 0.016  # and a muscle's by then

@@ -17,9 +17,9 @@ from hal.simulated.noise import HYPER_RATE_HZ, white_uv_per_root_hz
 from hal.simulated.scalp import Scalp
 from hal.simulated.seeds import generator
 from hal.stimulator.train import Mark, Train
-from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
-from protocol.status_word import CMS_IN_RANGE
+from protocol.triggers.status_word import CMS_IN_RANGE
+from protocol.wire.block import RAIL_24_BIT_COUNTS, Block, Stream
 
 UV_PER_COUNT = 1 / 32  # a BioSemi's
 LOOKAHEAD_S = 0.005

@@ -11,8 +11,8 @@ from hal.stimulator.profiles import PROFILES
 from hal.stimulator.timeline import PulseQueue, TimedTrial
 from hal.stimulator.train import Mark, Train
 from protocol.adapter import Program, PulseTable
-from protocol.block import Block
 from protocol.plan import Segment
+from protocol.wire.block import Block
 
 
 class SimulatedDevice(Device):

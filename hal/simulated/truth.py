@@ -14,8 +14,8 @@ from hal.simulated.scalp import CONTRA, IPSI, REFERENCE, montage
 from hal.simulated.schedule import Schedule
 from hal.stimulator.train import Train
 from protocol.errors import InputError
-from protocol.measures import NEEDS, MeasureName
 from protocol.plan import Plan, Segment, Trial, channel_key
+from protocol.plan.measures import NEEDS, MeasureName
 
 SIMULATED_MEASURES = ("assr", "ffr", "abr", "acc", "acfr")
 """Those whose true values are known."""

@@ -7,7 +7,6 @@ import uuid
 from abc import ABC, abstractmethod
 
 from hal.stimulator.profiles import PROFILES
-from protocol import codec
 from protocol.adapter import (
     MAX_ADAPTER_REQUEST_BYTES,
     MAX_DEVICE_LEASE_S,
@@ -20,7 +19,8 @@ from protocol.adapter import (
 )
 from protocol.errors import InputError
 from protocol.results import Notice
-from protocol.validation import validated
+from protocol.wire import codec
+from protocol.wire.validation import validated
 
 
 class Device(ABC):

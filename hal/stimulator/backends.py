@@ -8,11 +8,11 @@ import zmq
 
 from hal.stimulator.adapter import Adapter
 from hal.stimulator.profiles import Profile
-from protocol import codec
 from protocol.adapter import AdapterReply, AdapterRequest
 from protocol.errors import InputError
-from protocol.sockets import HEARTBEAT, Keys, connect
-from protocol.validation import validated
+from protocol.wire import codec
+from protocol.wire.sockets import HEARTBEAT, Keys, connect
+from protocol.wire.validation import validated
 
 _MAX_REPLY_BYTES = 64 * 1024  # far over any device's description
 _QUEUE = 64  # requests; a device that is this far behind has failed

@@ -6,7 +6,7 @@ from itertools import permutations
 
 from hal.stimulator.profiles import ROUNDING, Profile
 from protocol.errors import InputError
-from protocol.pulse_schedule import phase_signs
+from protocol.plan.pulse_schedule import phase_signs
 from protocol.stimulation import Ceiling, Limits
 
 

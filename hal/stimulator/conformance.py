@@ -8,13 +8,13 @@ from typing import Any, get_args
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.quantise import quantise
-from protocol import codec
 from protocol.adapter import MAX_DEVICE_LEASE_S, SILENT_WITHIN_S, AdapterReply, DeviceState
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, Trial
+from protocol.plan.stimulus import Polarity, TrainPolarity
 from protocol.stimulation import Ceiling, Limits
-from protocol.stimulus import Polarity, TrainPolarity
-from protocol.validation import validated
+from protocol.wire import codec
+from protocol.wire.validation import validated
 
 WAIT_S = 0.02  # about as often as the daemon asks
 _EPOCH_S = 0.1  # short, so that the whole check takes seconds

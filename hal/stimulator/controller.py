@@ -28,12 +28,12 @@ from hal.stimulator.silence import STOPS_WITHIN_S, SilenceWatch
 from hal.stimulator.twitches import TwitchMemory
 from hal.stimulator.watchdog import AmplifierWatchdog
 from protocol.adapter import DeviceState, Program
-from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import Plan
 from protocol.provenance import this_evokd
 from protocol.results import Notice
 from protocol.stimulation import Limits, RememberedTwitches, StimulatorStatus
+from protocol.wire.block import Block
 
 LATCH_NAME = "stimulation-aborted.json"
 

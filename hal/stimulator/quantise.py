@@ -10,8 +10,8 @@ from hal.stimulator.train import Train
 from protocol.adapter import MAX_PULSES, Phase, Program, PulseTable, TrialTables
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, measures_following
-from protocol.pulse_schedule import current_range_ua, phases
-from protocol.validation import validated
+from protocol.plan.pulse_schedule import current_range_ua, phases
+from protocol.wire.validation import validated
 
 # Of the whole pulse. For 25 µs phases that is 174 µs, and Gransier 2024 found 144 ample.
 _POWER_UP_PULSES = 3

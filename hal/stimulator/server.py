@@ -11,7 +11,7 @@ from zmq.utils import z85
 from hal.stimulator.adapter import Adapter
 from protocol.adapter import MAX_ADAPTER_REQUEST_BYTES
 from protocol.errors import InputError
-from protocol.sockets import Socket, check_endpoint
+from protocol.wire.sockets import Socket, check_endpoint
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 _QUEUE = 64  # messages; a daemon waits for every reply

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.plan import Segment
-from protocol.pulse_schedule import pulse_schedule
+from protocol.plan.pulse_schedule import pulse_schedule
 
 
 @dataclass(frozen=True, slots=True)

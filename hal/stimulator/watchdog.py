@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from hal.stimulator.monitor.recent import RecentEeg
-from protocol import status_word
-from protocol.block import Block
+from protocol.triggers import status_word
+from protocol.wire.block import Block
 
 
 class AmplifierWatchdog:

@@ -11,8 +11,8 @@ from edge.cli.main import main
 from edge.daemon.config import Config
 from edge.toml_input import load_toml, parse_toml
 from protocol import InputError, Plan
-from protocol.fitting import FitSettings
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import FitSettings
 
 PLAN = """# 900 pps, 25 µs a phase
 [montage]

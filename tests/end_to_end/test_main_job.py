@@ -19,7 +19,7 @@ from edge.cli.main import main
 from hal.files import BdfWriter
 from hal.simulated import Schedule, SimulatedAmplifier, Truth, make_head
 from protocol import Plan
-from protocol.block import part_of
+from protocol.wire.block import part_of
 from tests.edge.daemon.rig import ask, plain_socket, play, wait_until
 
 PLAN_TOML = '[montage]\nreference = "Fz"\nipsi = "MaL"\ncontra = "MaR"\n' + "".join(

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol import Block, InputError, Stream, codec
+from protocol import Block, InputError, Stream
+from protocol.wire import codec
 
 HEADER = {
     "v": 1,

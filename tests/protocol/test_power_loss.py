@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import zmq
 
 from protocol import BlockSender, Client, Subscriber
-from protocol.block import part_of
+from protocol.wire.block import part_of
 from tests.edge.daemon.rig import await_message, plain_socket, tone, wait_until
 
 

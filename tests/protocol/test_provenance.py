@@ -32,7 +32,7 @@ def commit_all(folder):
 def tree(tmp_path):
     """A small source tree with the project's own notes for git, and no repository yet."""
     folder = tmp_path / "evokd"
-    for name in ("edge/api.py", "hal/amplifier.py", "protocol/plan.py"):
+    for name in ("edge/api.py", "hal/amplifier.py", "protocol/adapter.py"):
         (folder / name).parent.mkdir(parents=True)
         (folder / name).write_text("a = 1\n")
     (folder / ".git_archival.txt").write_text("commit: $Format:%H$\n")

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from protocol.fitting import FitSettings
 from protocol.plan import Segment
-from protocol.pulse_schedule import pulse_schedule
-from protocol.same_stimulus import starts_alike, stimulus
+from protocol.plan.pulse_schedule import pulse_schedule
+from protocol.plan.same_stimulus import starts_alike, stimulus
+from protocol.stimulation.fitting import FitSettings
 
 KEYS = {"name": "a", "duration_s": 1.0, "rate_pps": 20, "electrode": 5, "current_ua": 300, "modulation_hz": 2}
 OTHER_VALUES = {

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.triggers.decoder import TriggerDecoder
 
 
 def decoded(words, size=10**6):

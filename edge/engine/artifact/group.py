@@ -18,8 +18,8 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.input.channels import Channels
 from edge.engine.steps import Steps
-from protocol.measures import Follows
 from protocol.plan import Artifact, Method, measures_following
+from protocol.plan.measures import Follows
 from protocol.results import Notice
 
 # The first fit waits for two differences of epochs to learn the noise from; or for more, where each is one burst.

@@ -23,8 +23,8 @@ from edge.engine.pulses.place import LONGEST_LATENCY_S, SearchPlace
 from edge.engine.pulses.timing import PulseTiming, search_s
 from edge.engine.pulses.tracker import ExpectedStart, PulseTracker
 from edge.engine.steps import Steps, all_at_once
-from protocol.block import Stream
 from protocol.plan import Plan, Segment
+from protocol.wire.block import Stream
 
 # How often pulses are tracked. Each call has a fixed cost, but bursts without a trigger must be found within the
 # live signal's delay.

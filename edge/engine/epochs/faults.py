@@ -7,7 +7,7 @@ import numpy as np
 from edge.engine.arrays import Flags
 from edge.engine.input.channels import Channels
 from edge.engine.notices import Notices
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _MESSAGES = {
     "clipping": "{channels} clipped; the epoch is discarded there",

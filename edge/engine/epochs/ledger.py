@@ -4,7 +4,7 @@ from collections import Counter
 
 from protocol.plan import Plan
 from protocol.results import EpochCount, Notice
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 UNFINISHED = "unfinished"
 

@@ -11,8 +11,8 @@ import numpy as np
 from edge.engine.arrays import TINY, Floats
 from edge.engine.input import mains
 from edge.engine.steps import Steps
-from protocol.measures import NEEDS
 from protocol.plan import Segment, measures_following
+from protocol.plan.measures import NEEDS
 
 CONSTANT, TREND, COSINE, SINE = range(4)
 """The first terms. The last two are the modulation's, where there is one."""

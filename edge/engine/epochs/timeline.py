@@ -8,7 +8,7 @@ from edge.engine.epochs.ledger import EpochLedger
 from edge.engine.notices import Notices
 from protocol.plan import Plan, Segment, Trial
 from protocol.results import Notice
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _BOUNCE_S = 0.05  # a switch's contacts have settled by then
 # A trigger may be this early: the first pulse's offset from it, and ten times what two clocks can differ by.

@@ -8,7 +8,7 @@ import numpy as np
 from edge.engine.arrays import Flags, Ints, Numbers
 from protocol.errors import InputError
 from protocol.plan import UNSTORED_REFERENCE, Montage, channel_key
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from protocol.block import Block
 from protocol.results import Notice
+from protocol.wire.block import Block
 
 # One stray block far in the future must not make every later one look late. Reordering on a network moves a
 # block by one or two places, so this many late blocks in a row mean that it was the jump that was wrong.

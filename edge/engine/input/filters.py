@@ -1,8 +1,8 @@
 """The amplifier's filters, as the plan and the recording declare them."""
 
-from protocol.block import Stream
 from protocol.plan import Plan, frequencies_hz
 from protocol.results import DeclaredFilter, Notice
+from protocol.wire.block import Stream
 
 # A second-order edge takes 3% at this ratio to its corner, and a wide notch as much at this distance.
 _EDGE_RATIO, _NOTCH_REACH_HZ = 2.0, 10.0

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from edge.engine.arrays import Flags, Floats, Ints, Numbers
 from edge.engine.input import ring_kernels
 from edge.engine.input.ring_kernels import FLOAT_RAIL_UNITS, FLOAT_UNITS_PER_UV, NOT_A_NUMBER
-from protocol.block import Block
+from protocol.wire.block import Block
 
 _CACHE_LINE_BYTES = 64  # on x86-64 and aarch64; a row of 8 channels fills one exactly
 _INT32, _NO_STATUS = np.dtype(np.int32), np.zeros(0, np.uint32)

@@ -3,10 +3,10 @@
 import math
 
 from edge.engine.notices import Notices
-from protocol import status_word
-from protocol.events import Trigger
 from protocol.plan import Plan
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.results.events import Trigger
+from protocol.triggers import status_word
+from protocol.triggers.decoder import TriggerDecoder
 
 
 class StatusReader:

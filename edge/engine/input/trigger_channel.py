@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from edge.engine.arrays import Numbers
-from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.plan import channel_key
-from protocol.rig import Rig
-from protocol.status_word import AMPLIFIER_BITS
-from protocol.trigger_line import TriggerLine, looks_analogue
+from protocol.plan.rig import Rig
+from protocol.triggers.line import TriggerLine, looks_analogue
+from protocol.triggers.status_word import AMPLIFIER_BITS
+from protocol.wire.block import Block, Stream
 
 
 class TriggerChannel:

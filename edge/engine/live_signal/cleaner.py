@@ -12,9 +12,9 @@ from edge.engine.input.channels import Channels
 from edge.engine.input.ring import Ring
 from edge.engine.live_signal import subtract
 from edge.engine.live_signal.template import LiveTemplate, before_any_fit
-from protocol.events import Signal, SignalFormat
 from protocol.kernels import bound
 from protocol.plan import Plan
+from protocol.results.events import Signal, SignalFormat
 
 _BOX_RATE_HZ = 8192  # halved, that is the lowest rate that shows an eABR
 # Long enough to hear of a pulse that precedes its trigger, and to see the far end of a line at 126 pps; and with the

@@ -1,8 +1,8 @@
 """Step 5: from kept epochs and the artifact's fit to amplitudes, and verdicts on where they come from.
 
-Each measure is one file behind `Measure`, and declares what it needs in `protocol.measures`. When a fit arrives, it
-sets a readout on its table of epochs: a linear map from each epoch to a few features. Reading it is then a mean and a
-T² of those features, whatever the run's length.
+Each measure is one file behind `Measure`, and declares what it needs in `protocol.plan.measures`. When a fit
+arrives, it sets a readout on its table of epochs: a linear map from each epoch to a few features. Reading it is then a
+mean and a T² of those features, whatever the run's length.
 
 Significance shows only that something is locked to the stimulus, as the artifact always is. So each measure also has
 a test of origin that leftover artifact can't pass, and `verdicts` lists every outcome. `per_pulse` and `pulse_series`
@@ -17,7 +17,7 @@ from edge.engine.measures.acfr import Acfr
 from edge.engine.measures.assr import Assr
 from edge.engine.measures.ffr import Ffr
 from edge.engine.measures.measure import Measure
-from protocol import measures
+from protocol.plan import measures
 
 MEASURES: dict[measures.MeasureName, type[Measure]] = {
     "assr": Assr,

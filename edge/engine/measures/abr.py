@@ -14,9 +14,9 @@ from edge.engine.measures.measure import RATE_TOO_LOW
 from edge.engine.measures.per_pulse import PerPulseMeasure
 from edge.engine.measures.reading import AcrossSegments, Curve, Reading
 from edge.engine.steps import Steps
-from protocol.measures import NEEDS
+from protocol.plan.measures import NEEDS
+from protocol.plan.same_stimulus import starts_alike
 from protocol.results import BurstDifference, Notice, Peak
-from protocol.same_stimulus import starts_alike
 
 _STEP_MS = 0.025  # a sixth of the latency error that the validation allows
 _TIMES_MS = np.arange(0, 10, _STEP_MS)  # Saeedi 2020, as is the band

@@ -23,7 +23,7 @@ from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import common_weights
 from edge.engine.steps import Steps
-from protocol.same_stimulus import stimulus
+from protocol.plan.same_stimulus import stimulus
 
 # The features are phasors: the three readouts of `across_frequencies`, of which the last is `auto`'s; the plan's
 # method's; and `auto`'s with every caution against slow tails.

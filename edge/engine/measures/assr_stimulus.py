@@ -14,7 +14,7 @@ from edge.engine.statistics.boundary import boundary
 from edge.engine.statistics.hotelling import FeatureMean
 from protocol.plan import Plan
 from protocol.results import Condition
-from protocol.untested import FEWEST_EPOCHS
+from protocol.results.untested import FEWEST_EPOCHS
 
 _UNKNOWN_UV2 = 1e4  # the variance of a phasor that mustn't count
 # A variance from few epochs is too often too small. This many over its degrees of freedom are added to it. Tuned.

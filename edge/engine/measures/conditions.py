@@ -14,9 +14,9 @@ from edge.engine.measures import verdicts
 from edge.engine.measures.reading import Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
-from protocol.measures import MeasureName
+from protocol.plan.measures import MeasureName
 from protocol.results import Condition
-from protocol.untested import NOT_SIGNIFICANT
+from protocol.results.untested import NOT_SIGNIFICANT
 
 _POOLED_SHARE = 0.6  # of alpha. The choice matters little, since a boundary grows only with its logarithm.
 

@@ -9,8 +9,8 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.epochs.table import ROW_TYPE, EpochTable, table_rows
 from edge.engine.input.channels import Channels
-from protocol.measures import NEEDS, MeasureName
 from protocol.plan import Plan, Segment, Trial
+from protocol.plan.measures import NEEDS, MeasureName
 
 FLOAT_BYTES = 8  # a float64
 # All of a run's tables, and any one. They keep a run well inside the 400 MB that a small box is asked for.

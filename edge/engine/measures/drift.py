@@ -12,7 +12,7 @@ import numpy as np
 from edge.engine.arrays import TINY, Complexes, Flags, Floats
 from edge.engine.measures.reading import Reading
 from protocol.results import Notice
-from protocol.untested import FEWEST_EPOCHS
+from protocol.results.untested import FEWEST_EPOCHS
 
 SOUND_CLOCK_TOLERANCE = 100e-6  # a crystal's; sound cards measure 8 to 33 ppm
 _LEAST_GAIN = 0.9  # a loss of 1 dB

@@ -16,10 +16,10 @@ from edge.engine.measures.reading import AcrossSegments, Curve, Reading
 from edge.engine.measures.sides import LEAST_ONE_SIDED
 from edge.engine.measures.sweep import BlankingSweep
 from edge.engine.steps import Steps
-from protocol.measures import NEEDS
+from protocol.plan.measures import NEEDS
+from protocol.plan.same_stimulus import stimulus
 from protocol.results import Notice
-from protocol.same_stimulus import stimulus
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _HARMONICS = NEEDS["ffr"].harmonics
 _FEWEST_SAMPLES_PER_CYCLE = 3  # a margin over Nyquist's two

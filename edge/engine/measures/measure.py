@@ -14,7 +14,7 @@ from edge.engine.measures.reading import AcrossSegments, Curve, Pooling, Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.steps import Steps
-from protocol.measures import NEEDS
+from protocol.plan.measures import NEEDS
 
 RATE_TOO_LOW = "the sample rate is too low for this measure"
 

@@ -36,7 +36,7 @@ from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.nulling import NullingProjector
 from edge.engine.steps import Steps, all_at_once
 from protocol.results import Notice
-from protocol.warning_text import listed
+from protocol.results.warning_text import listed
 
 _FEWEST_FOR_NOISE = 3  # epochs, which give two differences
 _HUM_TO_WARN_UV = 0.5  # in a bad room, and so a fifth of an eABR in a usual one

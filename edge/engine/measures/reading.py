@@ -13,7 +13,7 @@ from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from protocol.plan import frequencies_hz
 from protocol.results import BurstDifference, Condition, Estimate, GroupDelay, Notice, Peak, SweepPoint
-from protocol.untested import NOT_SIGNIFICANT
+from protocol.results.untested import NOT_SIGNIFICANT
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from edge.engine.input.mains import MAINS_HZ
 from edge.engine.notices import Notices
 from edge.engine.pulses.search import FoundTrain
 from edge.engine.pulses.timing import FEWEST_FOR_A_RATE, SAMPLES_TO_TRACK
-from protocol.block import Stream
 from protocol.plan import Segment, window_ms
-from protocol.rig import LONGEST_LATENCY_MS
+from protocol.plan.rig import LONGEST_LATENCY_MS
+from protocol.wire.block import Stream
 
 _HUM_TOLERANCE = 0.005  # a rectifier's hum is a train of sharp edges too, at the mains rate or twice it
 

@@ -27,8 +27,8 @@ from edge.engine.pulses.timing import (
     search_s,
 )
 from edge.engine.steps import Steps
-from protocol.block import Stream
 from protocol.plan import Plan, Segment, measures_following, window_ms
+from protocol.wire.block import Stream
 
 # A rate may be this far off the plan's: one level of a device's clock, or a rate rounded in print.
 _RATE_TOLERANCE = 0.012

@@ -7,7 +7,7 @@ from edge.engine.input.ring import Ring
 from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
 from edge.engine.pulses.timing import search_s
 from protocol.plan import Segment
-from protocol.rig import LONGEST_LATENCY_MS
+from protocol.plan.rig import LONGEST_LATENCY_MS
 
 LONGEST_LATENCY_S = LONGEST_LATENCY_MS / 1000
 _SINGLE_PULSE_SEARCH_S = 0.02  # the trigger's offset and the longest burst

@@ -9,10 +9,10 @@ import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.pulses.shape import PulseShape
-from protocol.measures import NEEDS
 from protocol.plan import Plan, Segment, window_ms
-from protocol.pulse_schedule import pulse_schedule
-from protocol.same_stimulus import same_rate, stimulus
+from protocol.plan.measures import NEEDS
+from protocol.plan.pulse_schedule import pulse_schedule
+from protocol.plan.same_stimulus import same_rate, stimulus
 
 Intervals = Literal["tracked", "nominal", "sound", "frames"]
 """Intervals start at pulses that are followed; or at the plan's, unseen; or at a sound; or evenly."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from edge.engine.arrays import Flags
 from edge.engine.measures.reading import Reading
-from protocol.measures import NEEDS
+from protocol.plan.measures import NEEDS
 from protocol.results import FieldPower
 
 _FEWEST_CHANNELS = 3  # two have only a difference

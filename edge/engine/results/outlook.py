@@ -9,10 +9,10 @@ import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.artifact.controls import is_control
-from protocol.measures import NEEDS
 from protocol.plan import Plan
+from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Results
-from protocol.untested import FEWEST_EPOCHS
+from protocol.results.untested import FEWEST_EPOCHS
 
 # With a response that takes T seconds, the evidence after t is about floor + (1 - floor) t / T. Its root scatters by
 # one over the root of a usual boundary. Noise alone gives the floor.

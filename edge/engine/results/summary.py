@@ -14,11 +14,10 @@ from edge.engine.measures.reading import AcrossSegments, Reading
 from edge.engine.results import waveforms
 from edge.engine.results.field_power import field_powers
 from edge.engine.steps import Steps
-from protocol import measures
-from protocol.plan import Segment, frequencies_hz
+from protocol.plan import Segment, frequencies_hz, measures
 from protocol.results import Condition, Estimate, Notice, Results
-from protocol.untested import TOO_FEW_EPOCHS, with_untested_marked
-from protocol.warning_text import origin_warnings
+from protocol.results.untested import TOO_FEW_EPOCHS, with_untested_marked
+from protocol.results.warning_text import origin_warnings
 
 _DSS_BIAS = Notice(
     code="dss_bias",

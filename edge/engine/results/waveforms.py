@@ -8,8 +8,8 @@ from edge.engine.artifact.group import ArtifactGroup
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.input.channels import Channels
 from edge.engine.measures.measure import Measure
-from protocol.events import Template, Waveform, WithArrays
 from protocol.results import SpatialComponent
+from protocol.results.events import Template, Waveform, WithArrays
 
 
 def _frame(values: Floats) -> NDArray[np.float32]:

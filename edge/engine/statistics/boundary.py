@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from protocol.untested import FEWEST_EPOCHS
+from protocol.results.untested import FEWEST_EPOCHS
 
 # g: bets on the response's power in one epoch, relative to the noise's. They suit responses that take some
 # thousands, some hundreds and some tens of epochs, and these are their shares of alpha. Tuned.

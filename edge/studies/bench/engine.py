@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from edge.engine import Engine, warm_up
 from edge.studies.bench import peers, workload
 from edge.studies.bench.workload import Measurement
-from protocol.block import Block
+from protocol.wire.block import Block
 
 _BATCH_BLOCKS = 512
 _SLOW_PEERS_EVERY = 12  # batches: their cost is steady, so a sample will do

@@ -13,8 +13,8 @@ from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
 from edge.studies.bench import workload
 from edge.studies.bench.workload import BLOCK_SAMPLES, RATE_HZ, Measurement
 from hal.simulated import SimulatedAmplifier
-from protocol.block import Block, Stream
-from protocol.client import Subscriber
+from protocol.wire.block import Block, Stream
+from protocol.wire.client import Subscriber
 
 BLOCK_PERIOD_US = 1e6 * BLOCK_SAMPLES / RATE_HZ
 _SHARE, _LOST = "daemon's share of one core", "samples lost"

@@ -10,9 +10,9 @@ from scipy import signal
 
 from edge.engine.arrays import Floats, Ints
 from edge.studies.bench.workload import RATE_HZ
-from protocol.block import Block
 from protocol.kernels import Float64s2D, Int32s2D, kernel
 from protocol.plan import Plan
+from protocol.wire.block import Block
 
 Consumer = Callable[[list[Block]], object]
 _DECIMATION, _HIGH_PASS_HZ = 16, 2.0

@@ -7,8 +7,8 @@ from itertools import islice
 from edge.studies.validation import protocols
 from hal.simulated import Schedule, SimulatedAmplifier, make_head
 from protocol.base import Lenient
-from protocol.block import Block
 from protocol.plan import Plan
+from protocol.wire.block import Block
 
 RATE_HZ, BLOCK_SAMPLES, CHANNELS = 262_144.0, 1024, 8
 PLANS = {"900 pps eASSR": protocols.assr((40,)), "128/233 pps eFFR": protocols.ffr((128, 233))}

@@ -20,7 +20,7 @@ from hal.simulated.seeds import generator
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
 from protocol.base import Lenient
-from protocol.fitting import ElectrodeFit, FitMeasure, FitSettings
+from protocol.stimulation.fitting import ElectrodeFit, FitMeasure, FitSettings
 
 _STEP_S = 0.5
 _ASSR_RATES_PPS = (500, 900)  # two that implants use

@@ -13,8 +13,8 @@ from hal.simulated.rig import SimulatedRig
 from hal.simulated.seeds import generator
 from hal.stimulator.train import Train
 from protocol.base import Lenient
-from protocol.fitting import ElectrodeFit, FitSettings
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import ElectrodeFit, FitSettings
 
 LARGE_TWITCH_UV, STOP_WITHIN_S = 5.0, 10.0
 

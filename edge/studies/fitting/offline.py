@@ -12,12 +12,12 @@ from hal.stimulator.backends import LocalStimulator
 from hal.stimulator.controller import Controller
 from hal.stimulator.log import StimulusLog
 from hal.stimulator.profiles import PROFILES
-from protocol.block import Block
-from protocol.events import Event
-from protocol.fitting import FitResult, FitSettings
 from protocol.plan import Plan
 from protocol.results import Results
+from protocol.results.events import Event
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import FitResult, FitSettings
+from protocol.wire.block import Block
 
 _LEASE_S = 2.0
 

@@ -14,8 +14,8 @@ from hal.files import Recording
 from hal.simulated import SimulatedAmplifier
 from hal.simulated.amplifier import reblock
 from protocol.base import Lenient
-from protocol.block import Block
 from protocol.errors import InputError
+from protocol.wire.block import Block
 
 MOST_MISSING_S = 2.0
 

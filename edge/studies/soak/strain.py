@@ -11,9 +11,9 @@ from edge.daemon.process import DaemonProcess
 from edge.storage.store import RunStore
 from hal.simulated import SimulatedAmplifier
 from protocol.base import Lenient
-from protocol.block import Block
-from protocol.client import Client, Subscriber
-from protocol.messages import ServiceTime
+from protocol.wire.block import Block
+from protocol.wire.client import Client, Subscriber
+from protocol.wire.messages import ServiceTime
 
 MEMORY_LIMIT_MB = 400.0
 MOST_GROWTH_MB = 20.0

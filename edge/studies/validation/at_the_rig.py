@@ -21,10 +21,10 @@ from hal.simulated import (
 )
 from hal.simulated.head import Fault
 from hal.simulated.seeds import generator
-from protocol.events import EstimateUpdate
 from protocol.plan import Plan
 from protocol.results import Condition
-from protocol.signal_check import SignalCheck
+from protocol.results.events import EstimateUpdate
+from protocol.results.signal_check import SignalCheck
 
 _NAMED_WITHIN_S, _HEALTHY_S = 5.0, 30.0
 _CHANNELS = (3, 8, 3, 32, 8)

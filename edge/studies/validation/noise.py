@@ -16,8 +16,8 @@ from edge.studies.validation.study import Case, Figure, Observation, Study
 from edge.studies.validation.synthetic_epochs import draw_epochs, noisy_copies
 from hal.simulated import Head, draw_head, make_head, vary
 from hal.simulated.background import Background
-from protocol.block import Block, Stream
 from protocol.plan import Plan
+from protocol.wire.block import Block, Stream
 
 _RUNS, _QUICK_RUNS, _EPOCHS, _QUICK_EPOCHS = 100, 40, 1000, 200
 _RATE_HZ = 250.0

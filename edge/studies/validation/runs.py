@@ -9,10 +9,10 @@ from edge.engine import Engine
 from edge.engine.halves import Analysis, Channels, Epoch
 from edge.storage.history import estimate_key
 from hal.simulated import Head, Schedule, SimulatedAmplifier, Truth
-from protocol.block import Block
-from protocol.events import EstimateUpdate, WithArrays
 from protocol.plan import Plan
 from protocol.results import Estimate, Results
+from protocol.results.events import EstimateUpdate, WithArrays
+from protocol.wire.block import Block
 
 Key = tuple[str, str, str, int | None]
 BLOCK_SAMPLES = 16_384

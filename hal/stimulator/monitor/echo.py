@@ -18,7 +18,7 @@ from hal.stimulator.monitor.sweeps import Floats, Geometry, OnsetFinder, has_pul
 from hal.stimulator.profiles import Profile
 from protocol.adapter import Program, PulseTable, TrialTables
 from protocol.plan import Montage
-from protocol.same_stimulus import stimulus
+from protocol.plan.same_stimulus import stimulus
 
 QUIET_S = 0.3
 """Signal without pulses that lies between two stimuli, so that no run takes in the end of the one before."""

@@ -21,7 +21,7 @@ from scipy import ndimage
 
 from hal.stimulator.monitor.sweeps import Floats, Geometry, best_shift
 from protocol.plan import Segment
-from protocol.pulse_schedule import phases
+from protocol.plan.pulse_schedule import phases
 
 _RINGING_SAMPLES = 7  # from its sharpest, an anti-alias filter has forgotten the frame by then, to 0.5%
 _LONGEST_DECAY_MS = 2.0  # later, the brainstem's waves and the EEG outweigh it

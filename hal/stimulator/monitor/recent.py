@@ -6,9 +6,9 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.block import Block, Stream
-from protocol.events import Trigger
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.results.events import Trigger
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.wire.block import Block, Stream
 
 _KEPT_S = 1.0  # the longest stretch that is asked for: a sweep's pulses, and an interval at 5 pps either side
 _FINEST_RATE_HZ = 32_768  # finer detail is the pulse's, which is only looked for and never measured

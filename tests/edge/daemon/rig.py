@@ -9,7 +9,7 @@ import pytest
 import zmq
 
 from protocol import Block, Stream
-from protocol.block import part_of
+from protocol.wire.block import part_of
 
 RATE_HZ = 1024
 AMPLITUDE_UV = 5.0

@@ -7,7 +7,7 @@ import zmq
 
 from edge.daemon.control import REMEMBERED_REPLIES, Control
 from edge.daemon.extension import Op
-from protocol.messages import Request
+from protocol.wire.messages import Request
 from tests.edge.daemon.rig import PLAN, ask, plain_socket
 
 

@@ -9,8 +9,8 @@ import pytest
 import zmq
 
 from edge.daemon.process import DaemonProcess
-from protocol import limits
-from protocol.codec import encode_block
+from protocol.wire import limits
+from protocol.wire.codec import encode_block
 from tests.edge.daemon.rig import (
     PLAN,
     SEGMENT,

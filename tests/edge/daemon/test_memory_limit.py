@@ -13,7 +13,7 @@ from edge.daemon.extension import Extension
 from edge.daemon.sockets import Sockets
 from edge.storage.store import RunStore
 from protocol import Block, Plan, Refused, Stream
-from protocol.codec import encode_block
+from protocol.wire.codec import encode_block
 from tests.edge.daemon.rig import PLAN, assert_finds_the_tone, cut, play, tone, wait_until
 
 CAP = Stream("cap", 16_384.0, tuple(f"E{number}" for number in range(72)), 1 / 32)

@@ -14,9 +14,9 @@ from edge.daemon.process import EVOKD
 from edge.daemon.sockets import QUEUED_BLOCKS
 from edge.engine import Engine
 from protocol import BlockSender, Client, Plan
-from protocol.block import part_of
-from protocol.events import Signal
-from protocol.messages import TOPICS, Envelope
+from protocol.results.events import Signal
+from protocol.wire.block import part_of
+from protocol.wire.messages import TOPICS, Envelope
 from tests.edge.daemon.rig import (
     PLAN,
     PLAN_WITH_WAVEFORM,

@@ -12,7 +12,7 @@ import zmq
 from edge.cli.main import main
 from edge.storage.store import RunStore
 from protocol import Block, Refused
-from protocol.block import part_of
+from protocol.wire.block import part_of
 from tests.edge.daemon.rig import (
     PLAN,
     PLAN_WITH_WAVEFORM,

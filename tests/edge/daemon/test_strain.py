@@ -6,8 +6,9 @@ import msgpack
 import pytest
 import zmq
 
-from protocol import Refused, limits
-from protocol.codec import encode_block
+from protocol import Refused
+from protocol.wire import limits
+from protocol.wire.codec import encode_block
 from tests.edge.daemon.rig import (
     PLAN,
     SEGMENT,

@@ -6,9 +6,9 @@ import numpy as np
 
 from edge.engine import Engine
 from hal.simulated import Schedule, SimulatedAmplifier
-from protocol.block import Block, part_of
-from protocol.events import Signal
 from protocol.plan import Plan
+from protocol.results.events import Signal
+from protocol.wire.block import Block, part_of
 
 MONTAGE = {"reference": "Fz", "ipsi": "MaL", "contra": "MaR"}
 

@@ -7,7 +7,7 @@ from statsmodels.stats.multivariate import test_mvmean as hotelling
 from edge.engine.live_signal.subtract import TAPS
 from edge.engine.measures.peaks import zero_phase
 from hal.simulated import make_head
-from protocol.block import Block, Stream
+from protocol.wire.block import Block, Stream
 from tests.edge.engine.recordings import plan_of, record, run
 
 

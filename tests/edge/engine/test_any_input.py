@@ -8,9 +8,9 @@ import pytest
 from pydantic import ValidationError
 
 from hal.simulated import draw_head
-from protocol.block import Block
 from protocol.errors import InputError
 from protocol.plan import Method, Plan
+from protocol.wire.block import Block
 from tests.edge.engine.recordings import MONTAGE, record, run
 
 METHODS = list(get_args(Method))

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from edge.engine import Engine
 from hal.simulated import make_head
-from protocol.block import Block
-from protocol.events import EstimateUpdate, Signal
+from protocol.results.events import EstimateUpdate, Signal
+from protocol.wire.block import Block
 from tests.edge.engine.recordings import Run, assr, cut, plan_of, record, run
 
 CASES = {

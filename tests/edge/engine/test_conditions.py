@@ -6,8 +6,8 @@ import pytest
 from edge.studies.validation import protocols
 from edge.studies.validation.runs import on_samples
 from hal.simulated import Schedule, Truth, make_head
-from protocol.events import EstimateUpdate
 from protocol.plan import Plan
+from protocol.results.events import EstimateUpdate
 from tests.edge.engine.recordings import MONTAGE, assr, copied, plan_of, record, run
 
 RATE_HZ = 16_384

@@ -5,9 +5,9 @@ from edge.storage.history import estimate_key
 from edge.studies.validation import protocols
 from edge.studies.validation.runs import error_uv, on_samples
 from hal.simulated import Schedule, Truth, make_head
-from protocol.block import Block, Stream
 from protocol.errors import InputError
 from protocol.plan import Plan
+from protocol.wire.block import Block, Stream
 from tests.edge.engine.recordings import assr, plan_of, record, run
 
 RATE_HZ = 16_384

@@ -11,10 +11,10 @@ from edge.engine.input.channels import resolve
 from edge.engine.notices import Notices
 from edge.studies.validation.runs import error_uv
 from hal.simulated import Truth, make_head
-from protocol.block import Block, part_of
 from protocol.plan import Montage
 from protocol.results import Notice
-from protocol.status_word import BATTERY_LOW, CMS_IN_RANGE
+from protocol.triggers.status_word import BATTERY_LOW, CMS_IN_RANGE
+from protocol.wire.block import Block, part_of
 from tests.edge.engine.recordings import assr, copied, cut, plan_of, record, run, trigger_samples
 
 PLAN, HEAD, EPOCHS = (

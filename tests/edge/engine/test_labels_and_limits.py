@@ -9,8 +9,8 @@ from edge.engine.halves import Analysis, epochs_of, resolve
 from edge.engine.input.mains import is_mains
 from edge.engine.measures import reference_check
 from hal.simulated import make_head
-from protocol.block import Block, Stream
 from protocol.errors import InputError
+from protocol.wire.block import Block, Stream
 from tests.edge.engine.recordings import assr, plan_of, record, run
 
 

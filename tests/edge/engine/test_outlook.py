@@ -5,7 +5,7 @@ import pytest
 
 from edge.engine import Engine
 from protocol import Block, Plan, Stream
-from protocol.events import EstimateUpdate
+from protocol.results.events import EstimateUpdate
 from tests.edge.daemon.rig import SEGMENT, cut
 
 RATE_HZ = 512

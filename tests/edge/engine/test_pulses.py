@@ -3,9 +3,9 @@ import pytest
 
 from edge.studies.validation.runs import error_uv
 from hal.simulated import NO_NOISE, Truth, make_head, vary
-from protocol.block import Block, part_of
 from protocol.errors import InputError
 from protocol.plan import Plan
+from protocol.wire.block import Block, part_of
 from tests.edge.engine.recordings import MONTAGE, assr, copied, plan_of, record, run, trigger_samples
 
 BURSTS = {"rate_pps": 37, "duration_s": 3, "burst_pulses": 2, "burst_rate_pps": 10_000, "measures": ["abr"]}

@@ -5,7 +5,7 @@ import pytest
 
 from edge.engine.input.ring import Ring
 from edge.engine.pulses import tracking
-from protocol.block import Block, Stream
+from protocol.wire.block import Block, Stream
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -13,7 +13,7 @@ from edge.fitting.listeners import DEAD_ELECTRODE, listener
 from hal.simulated import vary
 from hal.simulated.physiology import levels
 from hal.stimulator.adapter import Adapter
-from protocol.fitting import FitResult
+from protocol.stimulation.fitting import FitResult
 from tests.edge.fitting.judge import STEP_DB, Judge, Sitting
 from tests.edge.fitting.live_lab import ENGINE_SEES_A_MUSCLE, GAINS, RECORDING_FAULTS, STEP_S, live_lab
 from tests.hal.stimulator.histories import PROFILES, run_many

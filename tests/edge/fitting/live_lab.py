@@ -7,9 +7,9 @@ import numpy as np
 from edge.engine import Engine
 from edge.engine.engine import averages_of
 from hal.simulated.recorder import UV_PER_COUNT, HeadRecorder
-from protocol.block import RAIL_24_BIT_COUNTS, Block
 from protocol.errors import InputError
 from protocol.results import Notice
+from protocol.wire.block import RAIL_24_BIT_COUNTS, Block
 from tests.hal.stimulator.lab import Host, Lab
 
 RATE_HZ, STEP_S = 16_384, 1 / 8

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from edge.engine.results.averages import Average
-from protocol.events import EstimateUpdate
-from protocol.fitting import FitResult
 from protocol.results import Condition, Estimate, Results
+from protocol.results.events import EstimateUpdate
+from protocol.stimulation.fitting import FitResult
 from tests.hal.stimulator.lab import CEILING, LIMITS, Host, Lab
 
 STEP_S = 0.5

@@ -16,11 +16,12 @@ from edge.studies.fitting.offline import fit_offline
 from edge.toml_input import parse_toml
 from hal.simulated import Twitch, vary
 from hal.simulated.rig import SimulatedRig
-from protocol import Refused, codec
+from protocol import Refused
 from protocol.adapter import AdapterReply
-from protocol.fitting import FitSettings
-from protocol.sockets import connect
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import FitSettings
+from protocol.wire import codec
+from protocol.wire.sockets import connect
 from tests.edge.daemon.rig import wait_until
 from tests.hal.stimulator.lab import LIMITS, plan_with
 

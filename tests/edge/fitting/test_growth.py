@@ -8,8 +8,8 @@ from edge.fitting import spectra
 from edge.fitting.growth import CURVE_PRIOR, THRESHOLDS_DB, GrowthFit, to_db
 from edge.fitting.matching import Matched, match
 from edge.fitting.profile import beliefs_along
-from protocol.fitting import FitSettings, Level
 from protocol.plan import Segment
+from protocol.stimulation.fitting import FitSettings, Level
 from tests.edge.fitting.scripted import average
 
 PEAKS_UA = 150 * 10 ** (np.arange(7) * 1.4 / 20)

@@ -8,8 +8,8 @@ import pytest
 
 from edge.fitting.saving import save
 from protocol.errors import InputError
-from protocol.fitting import FitResult
 from protocol.results import Notice
+from protocol.stimulation.fitting import FitResult
 from tests.edge.fitting.scripted import (
     CEILINGS,
     STEP_S,

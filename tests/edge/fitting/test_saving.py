@@ -10,11 +10,11 @@ import pytest
 from edge.cli.main import main
 from edge.fitting.saving import load_fitting, save
 from edge.fitting.session import conduct
-from protocol.client import Refused
 from protocol.errors import InputError
-from protocol.fitting import FitSettings
 from protocol.provenance import this_evokd
 from protocol.stimulation import Limits
+from protocol.stimulation.fitting import FitSettings
+from protocol.wire.client import Refused
 from tests.edge.fitting.scripted import CEILINGS, begin, finish
 from tests.edge.fitting.test_interruptions import arm_again, paused_at
 from tests.hal.stimulator.lab import LIMITS

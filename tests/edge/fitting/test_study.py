@@ -13,7 +13,7 @@ from hal.simulated import Electrode, vary
 from hal.simulated.physiology import levels
 from hal.stimulator.gate import Gate
 from hal.stimulator.profiles import PROFILES
-from protocol.fitting import ElectrodeFit, FitSettings, Level
+from protocol.stimulation.fitting import ElectrodeFit, FitSettings, Level
 
 
 def fit_at(threshold_ua):

@@ -3,7 +3,7 @@
 import edfio
 import numpy as np
 
-from protocol.block import Block, Stream
+from protocol.wire.block import Block, Stream
 
 RATE_HZ = 16_384
 BIOSEMI = 0x900000

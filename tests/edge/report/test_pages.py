@@ -27,8 +27,8 @@ from edge.report.run_page import run_main
 from edge.storage.history import HistoryPoint
 from hal.simulated import Schedule, SimulatedAmplifier, make_head
 from protocol import Estimate, Plan, Results
-from protocol.fitting import FitResult
 from protocol.results import Condition, GroupDelay
+from protocol.stimulation.fitting import FitResult
 from tests.edge.daemon.rig import play, tone
 from tests.edge.report.browser import chromium
 from tests.edge.report.constructed_lab import Lab

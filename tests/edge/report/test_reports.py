@@ -17,7 +17,7 @@ from edge.report.markup import document, el
 from edge.report.run_page import run_main
 from hal.simulated import Schedule, SimulatedAmplifier, make_head
 from protocol import Results
-from protocol.fitting import FitResult
+from protocol.stimulation.fitting import FitResult
 from tests.edge.daemon.rig import PLAN
 from tests.edge.report.browser import chromium
 from tests.tools import tool

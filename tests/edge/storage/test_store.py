@@ -10,8 +10,8 @@ from edge.storage.store import RunStore
 from edge.storage.writer import RunWriter
 from protocol import Estimate, InputError, Plan
 from protocol.checksum import with_checksum
-from protocol.events import EstimateUpdate, Waveform, WithArrays
-from protocol.rig import Rig
+from protocol.plan.rig import Rig
+from protocol.results.events import EstimateUpdate, Waveform, WithArrays
 from tests.edge.daemon.rig import PLAN, SEGMENT, wait_until
 
 

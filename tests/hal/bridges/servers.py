@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import zmq
 
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.triggers.decoder import TriggerDecoder
 
 WAIT_S = 60
 

@@ -11,7 +11,7 @@ from hal.bridges import LslInlet
 from hal.bridges.lsl_layout import LslLayout
 from hal.bridges.lsl_status import StatusChannels
 from protocol import InputError
-from protocol.status_word import AMPLIFIER_BITS, BATTERY_LOW, CMS_IN_RANGE
+from protocol.triggers.status_word import AMPLIFIER_BITS, BATTERY_LOW, CMS_IN_RANGE
 from tests.hal.bridges.servers import WAIT_S, running, triggers
 
 FZ, TRIG1 = ("Fz", "microvolts", "EEG"), ("Trig1", "", "Trigger")

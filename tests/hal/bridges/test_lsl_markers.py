@@ -3,7 +3,7 @@ import numpy as np
 from hal.bridges.bridge import Bridge
 from hal.bridges.lsl_markers import MarkerPlacer
 from protocol import Stream
-from protocol.block import Block
+from protocol.wire.block import Block
 from tests.hal.bridges.servers import triggers
 
 STREAM = Stream("s", 1000, ("Fz",), 1)

@@ -7,7 +7,7 @@ from hal.files.formats import open_file
 from hal.files.survey import survey
 from hal.files.triggers import TriggerRules
 from protocol.errors import InputError
-from protocol.rig import Rig
+from protocol.plan.rig import Rig
 
 RATE_HZ, NAMES, SAMPLES = 1000, ["Cz", "MaL"], 4000
 VALUES_UV = np.random.default_rng(0).normal(0, 20, (2, SAMPLES))

@@ -15,8 +15,8 @@ from hal.files.formats import open_file, open_files
 from hal.files.mne_raw import RawRecording
 from hal.files.status import TriggerTrack
 from protocol.errors import InputError
-from protocol.events import Trigger
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.results.events import Trigger
+from protocol.triggers.decoder import TriggerDecoder
 from tests.edge.recordings import labs
 from tests.hal.files import foreign
 from tests.hal.files.foreign import code_line, raw_of, xdf_of, xdf_stream

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hal.files import Recording
 from hal.files.survey import survey
 from protocol.errors import InputError
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.triggers.decoder import TriggerDecoder
 from tests.hal.files.handmade import Channel, annotation_channel, file_bytes, status_channel
 
 BIOSEMI_FILES = [

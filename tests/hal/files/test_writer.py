@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hal.files import BdfWriter, Recording
-from protocol.block import Block, Stream
 from protocol.errors import InputError
+from protocol.wire.block import Block, Stream
 
 STREAM = Stream("s", 256.0, ("Fz", "MaL"), 1 / 32)
 
@@ -132,7 +132,7 @@ def test_a_killed_writer_leaves_a_file_that_opens(tmp_path, written, kept):
     script = f"""
 import os, sys, numpy as np
 from hal.files import BdfWriter
-from protocol.block import Block, Stream
+from protocol.wire.block import Block, Stream
 writer, stream = BdfWriter(sys.argv[1]), Stream("s", 256.0, ("Fz",), 1 / 32)
 for at in range(0, {written}, 100):
     writer.write(Block(stream, at, np.full((100, 1), 64, np.int32)))

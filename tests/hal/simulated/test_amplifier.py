@@ -12,8 +12,8 @@ from hal.stimulator.timeline import PulseQueue
 from hal.stimulator.train import Train
 from protocol.errors import InputError
 from protocol.plan import Plan
-from protocol.status_word import faults
-from protocol.trigger_decoder import TriggerDecoder
+from protocol.triggers.decoder import TriggerDecoder
+from protocol.triggers.status_word import faults
 from tests.hal.simulated.signals import plan_of
 
 MODULATED = {"duration_s": 0.3, "rate_pps": 300, "modulation_hz": 40, "current_ua": 500}

@@ -6,8 +6,8 @@ It shares nothing with the simulator, so the monitor is also tried on an artifac
 import numpy as np
 from scipy.signal import lfilter
 
-from protocol.block import Block, Stream
-from protocol.status_word import CMS_IN_RANGE
+from protocol.triggers.status_word import CMS_IN_RANGE
+from protocol.wire.block import Block, Stream
 
 RATE_HZ = 8192
 HEALTHY = 1 << 23 | CMS_IN_RANGE

@@ -14,10 +14,10 @@ from hal.stimulator.adapter import Adapter
 from hal.stimulator.controller import Controller
 from hal.stimulator.log import StimulusLog
 from hal.stimulator.profiles import PROFILES
-from protocol import codec
 from protocol.adapter import AdapterReply
 from protocol.errors import InputError
 from protocol.results import Results
+from protocol.wire import codec
 from tests.hal.stimulator.eeg import Eeg
 
 STEP_S = 1 / 32

@@ -13,7 +13,7 @@ from hal.stimulator.conformance import WAIT_S, Conformance
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.server import AdapterServer
 from protocol.adapter import AdapterRequest
-from protocol.sockets import Keys
+from protocol.wire.sockets import Keys
 
 
 class KeepsItsToken(Adapter):

@@ -6,7 +6,7 @@ import pytest
 from hal.stimulator.adapter import Adapter
 from hal.stimulator.controller import LATCH_NAME
 from protocol.errors import InputError
-from protocol.status_word import BATTERY_LOW, CMS_IN_RANGE
+from protocol.triggers.status_word import BATTERY_LOW, CMS_IN_RANGE
 from tests.hal.stimulator.eeg import HEALTHY
 from tests.hal.stimulator.lab import DEVICE_LEASE_S, LIMITS, Lab, plan_with
 

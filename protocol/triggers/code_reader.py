@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Collection
 
-from protocol.events import Trigger
+from protocol.results.events import Trigger
 
 LOW_BYTE, HIGH_BYTE = 0xFF, 0xFF00  # a parallel port drives one, and response buttons often the other
 _SETTLE_S = 20e-6  # a parallel port's lines don't all change at once

@@ -7,7 +7,7 @@ aspects that it lets differ. So a key that is added to the plan tells stimuli ap
 from collections.abc import Hashable
 from typing import Literal
 
-from protocol.plan import Segment
+from protocol.plan.trials import Segment
 
 Aspect = Literal["level", "rate", "modulation_frequency", "burst_length"]
 

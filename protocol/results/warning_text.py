@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from protocol.results import Condition, Estimate, Notice
+from protocol.results.document import Condition, Estimate, Notice
 
 ORIGIN_CODES = {"artifact": "origin_artifact", "unverified": "origin_unverified"}
 

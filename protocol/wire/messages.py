@@ -4,16 +4,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
-from protocol import limits
 from protocol.base import Lenient, Strict
-from protocol.block import RAIL_24_BIT_COUNTS
-from protocol.events import EstimateUpdate, Progress, SignalHeader, Template, Waveform
-from protocol.fitting import FitResult
 from protocol.plan import Plan, channel_key
-from protocol.recording_facts import RecordingFacts
 from protocol.results import Estimate, Notice, Traceable
-from protocol.signal_check import SignalCheck
+from protocol.results.events import EstimateUpdate, Progress, SignalHeader, Template, Waveform
+from protocol.results.signal_check import SignalCheck
 from protocol.stimulation import StimulatorStatus
+from protocol.stimulation.fitting import FitResult
+from protocol.wire import limits
+from protocol.wire.block import RAIL_24_BIT_COUNTS
+from protocol.wire.recording_facts import RecordingFacts
 
 MAX_ID_CHARACTERS = 256  # room for any UUID or path
 Id = Annotated[StrictStr, Field(min_length=1, max_length=MAX_ID_CHARACTERS)] | StrictInt

@@ -8,12 +8,12 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol import limits
-from protocol.block import RAIL_24_BIT_COUNTS, Block, Stream
 from protocol.errors import InputError
-from protocol.messages import SampleHeader
-from protocol.recording_facts import RecordingFacts
-from protocol.validation import shown, validated
+from protocol.wire import limits
+from protocol.wire.block import RAIL_24_BIT_COUNTS, Block, Stream
+from protocol.wire.messages import SampleHeader
+from protocol.wire.recording_facts import RecordingFacts
+from protocol.wire.validation import shown, validated
 
 Frame = bytes | memoryview
 

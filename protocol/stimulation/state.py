@@ -6,8 +6,8 @@ from pydantic import Field, model_validator
 
 from protocol.adapter import ProfileName
 from protocol.base import Lenient, Strict
+from protocol.plan.stimulus import Count, Number, Polarity, Shape
 from protocol.results import Notice
-from protocol.stimulus import Count, Number, Polarity, Shape
 
 Silence = Literal["confirmed", "awaited", "unconfirmed"]
 

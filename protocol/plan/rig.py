@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from protocol.base import Strict
-from protocol.stimulus import Count, Number
+from protocol.plan.stimulus import Count, Number
 
 Name = Annotated[str, Field(min_length=1, max_length=100)]
 Code = Annotated[Count, Field(ge=1, le=0xFFFF)]

@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from protocol.base import Lenient
-from protocol.measures import NEEDS
 from protocol.plan import Montage
+from protocol.plan.measures import NEEDS
+from protocol.plan.stimulus import Count, Number, Polarity, PulseKeys
 from protocol.results import Notice, Traceable
-from protocol.stimulation import SeenTwitch
-from protocol.stimulus import Count, Number, Polarity, PulseKeys
+from protocol.stimulation.state import SeenTwitch
 
 Procedure = Literal["threshold", "growth", "sweep", "burst_slope", "array"]
 FitMeasure = Literal["abr", "assr"]

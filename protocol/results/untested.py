@@ -5,7 +5,7 @@ The engine applies this to its results. The pages apply it again, for results th
 
 from collections.abc import Sequence
 
-from protocol.results import Condition, Estimate
+from protocol.results.document import Condition, Estimate
 
 FEWEST_EPOCHS = 8
 """No flag rises with fewer. EEG isn't Gaussian, and with fewer epochs one blink decides the covariance."""

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.measures import MeasureName
-from protocol.results import Condition, Estimate, GroupDelay, Notice, SpatialComponent
+from protocol.plan.measures import MeasureName
+from protocol.results.document import Condition, Estimate, GroupDelay, Notice, SpatialComponent
 
 
 class EstimateUpdate(Lenient):

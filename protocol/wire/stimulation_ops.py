@@ -2,11 +2,11 @@
 
 from pydantic import ConfigDict, Field, StrictStr
 
-from protocol.fitting import FitSettings
-from protocol.messages import Request
 from protocol.plan import Plan
+from protocol.plan.stimulus import Count, Number
 from protocol.stimulation import Limits
-from protocol.stimulus import Count, Number
+from protocol.stimulation.fitting import FitSettings
+from protocol.wire.messages import Request
 
 
 class ArmRequest(Request):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.status_word import TRIGGER_BITS
+from protocol.triggers.status_word import TRIGGER_BITS
 
 # Codes change a few times a second, and noise at nearly every sample. Fewer samples than this can't show which.
 _NOISY_SHARE, _FEWEST_SAMPLES = 0.2, 64

@@ -9,14 +9,14 @@ from typing import Any, Self
 
 import zmq
 
-from protocol import codec, limits
-from protocol.block import Block, part_of
-from protocol.codec import Publication
 from protocol.errors import InputError
-from protocol.messages import Reply, Status
 from protocol.plan import Plan
 from protocol.results import Results
-from protocol.sockets import HEARTBEAT, Keys, Socket, connect
+from protocol.wire import codec, limits
+from protocol.wire.block import Block, part_of
+from protocol.wire.codec import Publication
+from protocol.wire.messages import Reply, Status
+from protocol.wire.sockets import HEARTBEAT, Keys, Socket, connect
 
 _REMEMBERED_MESSAGES = 4096  # more than the daemon repeats to a late subscriber
 _SUSPECT_AFTER_S = 1.0  # a connection that is silent for this long may lead to a box that lost power

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from protocol.base import Lenient
-from protocol.measures import MeasureName
+from protocol.plan.measures import MeasureName
 from protocol.provenance import Provenance
 
 Origin = Literal["neural", "artifact", "unverified"]

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.plan import Segment
-from protocol.stimulus import Shape, TrainPolarity
+from protocol.plan.stimulus import Shape, TrainPolarity
+from protocol.plan.trials import Segment
 
 Sign = Literal[-1, 1]
 

@@ -10,9 +10,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from protocol.base import Strict
-from protocol.measures import NEEDS, Follows, MeasureName
-from protocol.rig import Code, Name, Rig
-from protocol.stimulus import Count, Number, StimulusKeys
+from protocol.plan.measures import NEEDS, Follows, MeasureName
+from protocol.plan.rig import Code, Name, Rig
+from protocol.plan.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
 

@@ -6,9 +6,9 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.code_reader import HIGH_BYTE, LOW_BYTE, CodeReader
-from protocol.events import Trigger
-from protocol.status_word import TRIGGER_BITS
+from protocol.results.events import Trigger
+from protocol.triggers.code_reader import HIGH_BYTE, LOW_BYTE, CodeReader
+from protocol.triggers.status_word import TRIGGER_BITS
 
 
 class TriggerDecoder:

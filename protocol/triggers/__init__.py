@@ -1,0 +1,1 @@
+"""Trigger codes, from BioSemi Status words or from a recorded channel."""
