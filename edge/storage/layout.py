@@ -25,7 +25,14 @@ RAW_CHECKSUMS_FILE = "raw.checksums"
 FORMAT = 1
 
 # The first release refuses these plan keys. Each is stored only where it is used, so that a run opens after a rollback.
-_LATER_PLAN_KEYS = {(Plan, "rig"), (Trial, "file"), (Segment, "control"), (Detection, "rule_out_uv")}
+_LATER_PLAN_KEYS = {
+    (Plan, "rig"),
+    (Trial, "file"),
+    (Segment, "control"),
+    (Segment, "source"),
+    (Segment, "sound_s"),
+    (Detection, "rule_out_uv"),
+}
 
 
 def bdf_name(number: int) -> str:

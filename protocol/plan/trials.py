@@ -5,9 +5,9 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from protocol.base import Strict
 from protocol.plan.measures import NEEDS, Follows, MeasureName
@@ -80,6 +80,13 @@ class Segment(StimulusKeys):
     measures: list[MeasureName] = Field(default_factory=list, max_length=len(NEEDS))
     control: bool = False
     """Its current is below threshold, so it shows the artifact of the segments with the same pulses, and no more."""
+    source: Literal["processor", "acoustic"] | None = None
+    """How a sound reaches the listener: through an implant's own processor, or to an ear with no implant switched on.
+
+    Left out: the plan doesn't say, so there may be a processor.
+    """
+    sound_s: Number | None = Field(None, gt=0, le=MAX_TRIAL_S)
+    """How long the sound lasts, from the segment's start. Left out: the plan doesn't say."""
 
     @property
     def played_rate_pps(self) -> float | None:
@@ -120,11 +127,33 @@ class Segment(StimulusKeys):
             (self.burst_pulses > 1 and not rate, "has bursts, so it needs rate_pps"),
             (self.burst_pulses > 1 and not self.burst_rate_pps, "has bursts, so it needs burst_rate_pps"),
             (self.burst_span_s * (rate or 0) >= 1, "has bursts that outlast their interval; lower rate_pps"),
+            (
+                rate and self.source,
+                "has both rate_pps and source; keep rate_pps for pulses, or source for a sound",
+            ),
+            (
+                rate and self.sound_s,
+                "has both rate_pps and sound_s; keep rate_pps for pulses, or sound_s for a sound",
+            ),
+            (
+                (self.sound_s or 0) > self.duration_s,
+                f"has a sound that outlasts it; make sound_s at most duration_s, which is {self.duration_s:g}",
+            ),
         ]
         for found, fault in faults:
             if found:
                 raise ValueError(f"segment {self.name!r} {fault}")
         return self
+
+    # No return type, which would replace the segment's own schema.
+    @model_serializer(mode="wrap")
+    def _without_unused_sound_keys(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        """An adapter or a client that predates these keys refuses them, even as null."""
+        fields: dict[str, Any] = serialise(self)
+        for key in ("source", "sound_s"):
+            if getattr(self, key) is None:
+                fields.pop(key, None)
+        return fields
 
     def _unmet_needs(self, measure: MeasureName) -> list[tuple[object, str]]:
         needs, rate_pps, modulation_hz = NEEDS[measure], self.played_rate_pps, self.played_modulation_hz

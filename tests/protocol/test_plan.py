@@ -23,6 +23,14 @@ def test_a_plan_of_version_1_is_read_with_or_without_saying_so():
     assert Plan.model_validate(plan()) == Plan.model_validate(plan() | {"version": 1})
 
 
+@pytest.mark.parametrize("keys", [{}, {"source": "acoustic"}, {"source": "processor", "sound_s": 1.024}])
+def test_a_sounds_keys_are_written_only_where_the_plan_uses_them(keys):
+    read = Plan.model_validate(plan(rate_pps=None, **keys))
+    written = read.model_dump()["trial"][0]["segment"][0]
+    assert {key: written[key] for key in written.keys() & {"source", "sound_s"}} == keys
+    assert Plan.model_validate_json(read.model_dump_json()) == read
+
+
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
@@ -39,6 +47,12 @@ def test_a_plan_of_version_1_is_read_with_or_without_saying_so():
         (plan(burst_pulses=4), "needs burst_rate_pps"),
         (plan(burst_pulses=16, burst_rate_pps=10_000), "outlast"),
         (plan(duration_s=100, rate_pps=2400), "240,000 pulses"),
+        (plan(source="processor"), "both rate_pps and source"),
+        (plan(sound_s=0.1), "both rate_pps and sound_s"),
+        (plan(rate_pps=None, source="speaker"), "'processor' or 'acoustic'"),
+        (plan(rate_pps=None, sound_s=0), "greater than 0"),
+        (plan(rate_pps=None, sound_s=True), "not true or false"),
+        (plan(rate_pps=None, sound_s=1.1), "at most duration_s, which is 1.024"),
         (plan(rate=900), "Extra inputs"),
         (plan({"trigger": None}), "needs a trigger"),
         (plan({"repeat": 200}), "at most 120 s"),

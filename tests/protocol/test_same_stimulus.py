@@ -22,6 +22,7 @@ OTHER_VALUES = {
     "power_up_us": 50,
 }
 BURST_KEYS = {"burst_pulses", "burst_rate_pps"}
+SOUND_VALUES = {"source": "processor", "sound_s": 0.1}
 
 
 def segment(**changes):
@@ -30,9 +31,11 @@ def segment(**changes):
 
 def test_every_key_that_reaches_the_listener_tells_stimuli_apart():
     unheard = {"name", "duration_s", "measures", "whole_cycles", "control"}
-    assert OTHER_VALUES.keys() == Segment.model_fields.keys() - unheard - BURST_KEYS
+    assert OTHER_VALUES.keys() == Segment.model_fields.keys() - unheard - BURST_KEYS - SOUND_VALUES.keys()
     for key, value in OTHER_VALUES.items():
         assert stimulus(segment(**{key: value})) != stimulus(segment()), key
+    for key, value in SOUND_VALUES.items():
+        assert stimulus(segment(rate_pps=None, **{key: value})) != stimulus(segment(rate_pps=None)), key
     assert stimulus(segment(name="b", duration_s=2.0, measures=["assr"])) == stimulus(segment())
 
 
