@@ -1,0 +1,71 @@
+"""How a rival divides between two channels. This is its pattern, which is a direction in the plane of the two.
+
+A rival is seldom exactly in proportion on both. So it also has a part across its pattern, which has the same form
+with weights of its own, and is usually much smaller.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import Floats, Ints
+from edge.engine.model.sources import SIZES_UV
+
+# The part across the pattern is so many steps of size smaller than the part along it. The last leaves nothing of it.
+_ACROSS_STEPS = np.array([0, 1, 2, 3, 4, 6, len(SIZES_UV)])
+# The chance of each. Assumed: in half of all rigs one source, with one pattern, dominates.
+_ACROSS_CHANCES = np.array([0.04, 0.08, 0.12, 0.1, 0.08, 0.08, 0.5])
+# Patterns are tried at these angles, in radians, on both sides of the mean's own strongest pattern. They crowd
+# around that, because a large rival can only be cancelled if its pattern is known precisely.
+_OFFSETS = np.array([0.004, 0.015, 0.045, 0.11, 0.21, 0.35, 0.53, 0.75, 1.0, 1.28])
+_ANGLES = np.concatenate([-_OFFSETS[::-1], [0.0], _OFFSETS, [np.pi / 2]])
+# Each angle stands for those that are nearer to it than to its neighbours. A pattern repeats after half a turn.
+_WIDTHS = (np.roll(_ANGLES, -1) - np.roll(_ANGLES, 1)) % np.pi / 2
+
+
+class Patterns(NamedTuple):
+    """The ways in which the rivals may lie over the axes of a whitened mean."""
+
+    rotations: Floats
+    """(patterns, axes, axes): the first row of each is the pattern, and the second lies across it."""
+    log_priors: Floats
+    """(kinds of rival or 1, patterns)."""
+    steps: Ints
+    """(spreads, axes): by how many steps of size the rival is smaller on each rotated axis."""
+    spread_log_priors: Floats
+    """(spreads,)."""
+
+
+ONE_CHANNEL = Patterns(np.ones((1, 1, 1)), np.zeros((1, 1)), np.zeros((1, 1), np.int64), np.zeros(1))
+"""With one channel, there is nothing to choose."""
+
+
+class Expected(NamedTuple):
+    """Where one kind of rival is expected to lie."""
+
+    pattern: Floats
+    """(2,): what the two channels show of it, in any unit."""
+    sd_rad: float
+    """The standard deviation of its true angle about that."""
+    surprise: float
+    """The chance that it lies at any angle whatever."""
+
+
+def two_channels(values: Floats, whitener: Floats, expected: list[Expected]) -> Patterns:
+    """The patterns for a mean, `values` (2, coordinates), whose channels `whitener` (2, 2) has made independent.
+
+    `expected` has one entry for each kind of rival. The data only choose where the sum over angles is fine-grained.
+    """
+    strongest = np.linalg.solve(whitener, np.linalg.eigh(values @ values.T)[1][:, -1])
+    angles = np.arctan2(strongest[1], strongest[0]) + _ANGLES
+    along = np.column_stack([np.cos(angles), np.sin(angles)]) @ whitener.T  # (patterns, 2)
+    along /= np.linalg.norm(along, axis=1, keepdims=True)
+    across = np.column_stack([-along[:, 1], along[:, 0]])
+
+    log_priors = []
+    for each in expected:
+        apart = (angles - np.arctan2(each.pattern[1], each.pattern[0]) + np.pi / 2) % np.pi - np.pi / 2
+        near = _WIDTHS * np.exp(-0.5 * (apart / each.sd_rad) ** 2)
+        log_priors.append(np.log((1 - each.surprise) * near / near.sum() + each.surprise * _WIDTHS / np.pi))
+    steps = np.column_stack([np.zeros_like(_ACROSS_STEPS), _ACROSS_STEPS])
+    return Patterns(np.stack([along, across], axis=1), np.array(log_priors), steps, np.log(_ACROSS_CHANCES))

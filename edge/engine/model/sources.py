@@ -1,0 +1,78 @@
+"""What a response or a rival may look like, before any data are seen.
+
+A source takes one of several forms, at one of several sizes. A form is a matrix of shapes, and the source is the sum
+of those shapes with independent Gaussian weights, times the size.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import Floats, Ints
+
+# Sizes are tried in steps of this factor. The nearest step then loses under 0.2 of log likelihood for each shape.
+SIZE_STEP = 2.5
+# The sizes that a rival can have, from far under any average's noise to more than a pulse itself.
+SIZES_UV = 0.01 * SIZE_STEP ** np.arange(15)
+# A form's directions that hold less than this share of its strongest one's variance are left out.
+_NEGLIGIBLE_SHARE = 1e-10
+
+
+class Response(NamedTuple):
+    """The response that a measure looks for. Its forms are equally likely, and so are its sizes."""
+
+    forms: Floats
+    """(forms, axes, coordinates, shapes): at a size of 1 µV, in the coordinates of the whitened mean."""
+    sizes_uv: Floats
+    """(sizes,)."""
+
+
+class Rival(NamedTuple):
+    """One kind of thing that is locked to the stimulus and is no response. Its forms are equally likely."""
+
+    name: str
+    forms: list[Floats]
+    """Each is (coordinates, shapes), at a size of 1 µV."""
+    least_uv: float = 0.0
+    most_uv: float = np.inf
+    """It takes each of `SIZES_UV` between these two with the same chance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """Every form of every rival, turned into directions along which it varies independently."""
+
+    names: list[str]
+    kinds: Ints
+    """(forms,): the index in `names` of each form's rival."""
+    directions: Floats
+    """(forms, directions, coordinates): orthonormal within a form. A form with few of them is padded with zeros."""
+    variances: Floats
+    """(forms, directions): along each, at a size of 1 µV."""
+    log_priors: Floats
+    """(forms, sizes): the chance of each form and size, given its kind of rival."""
+
+
+def gather(rivals: list[Rival]) -> Rivals:
+    """Do once what every later weighing of these rivals needs."""
+    kinds, log_priors, found = [], [], []
+    for kind, rival in enumerate(rivals):
+        possible = (rival.least_uv <= SIZES_UV) & (rival.most_uv >= SIZES_UV)
+        log_prior = np.where(possible, -np.log(possible.sum() * len(rival.forms)), -np.inf)
+        for shapes in rival.forms:
+            directions, sds, _ = np.linalg.svd(shapes, full_matrices=False)
+            kept = sds**2 > _NEGLIGIBLE_SHARE * sds[0] ** 2
+            found.append((directions.T[kept], sds[kept] ** 2))
+            kinds.append(kind)
+            log_priors.append(log_prior)
+
+    most = max(len(own_variances) for _, own_variances in found)
+    directions = np.zeros((len(found), most, len(rivals[0].forms[0])))
+    variances = np.zeros((len(found), most))
+    for form, (own_directions, own_variances) in enumerate(found):
+        directions[form, : len(own_variances)] = own_directions
+        variances[form, : len(own_variances)] = own_variances
+    return Rivals(
+        [rival.name for rival in rivals], np.array(kinds), directions, variances, np.array(log_priors)
+    )
