@@ -1,4 +1,4 @@
-"""Wording for warnings: lists of names, and what is significant but not detected."""
+"""Wording for warnings: lists of names, and results whose origin is in doubt."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,6 +13,15 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
+
+
+def source_unknown(measure: str, segments: Iterable[str]) -> Notice:
+    """For a sound's response that counts as neural only because the plan gives no sign of an implant."""
+    message = (
+        f"{measure} of {listed(segments, most=3)} can't be told from the artifact of an implant's processor, and "
+        'counts as neural only if no implant was switched on; set source = "acoustic" or source = "processor"'
+    )
+    return Notice(code="source_unknown", message=message)
 
 
 def origin_warnings(conditions: Iterable[Condition], estimates: Iterable[Estimate]) -> list[Notice]:
