@@ -53,15 +53,18 @@ def with_dead(head: Head, electrode: int) -> Head:
 
 
 def rig_kind(seed: int) -> str:
-    """Each in turn. A twitch is no rig to search on: `with_twitch` is for that."""
-    kinds = [kind for kind in RIG_KINDS if kind != "twitch"]
+    """Each kind before the twitch in turn, so that a seed keeps its listener when kinds are added."""
+    kinds = RIG_KINDS[: RIG_KINDS.index("twitch")]
     return kinds[seed % len(kinds)]
 
 
-def varied_listener(seed: int) -> Head:
-    """The same artifact on a drawn rig, with responses as small as the papers' and a varied array."""
+def varied_listener(seed: int, kind: str | None = None) -> Head:
+    """The same artifact on a drawn rig, with responses as small as the papers' and a varied array.
+
+    Without a `kind` of rig, the seed picks one.
+    """
     head = with_rig(
-        with_varied_hearing(with_wide_responses(listener(seed), seed), seed), rig_kind(seed), seed
+        with_varied_hearing(with_wide_responses(listener(seed), seed), seed), kind or rig_kind(seed), seed
     )
     if head.implant.compliance_ua is None:
         return head

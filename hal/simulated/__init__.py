@@ -9,23 +9,28 @@ from hal.simulated.head import (
     Decay,
     Electrode,
     Filter,
+    FreeRunning,
     Head,
     Hearing,
     Implant,
     Noise,
+    Overload,
     Pedestal,
+    PostAuricular,
     PowerFrames,
     PowerLaw,
+    Processor,
     RandomShape,
     Resonance,
     Responses,
+    SecondImplant,
     Tail,
     Twitch,
 )
 from hal.simulated.hearing import with_varied_hearing
 from hal.simulated.noise import noise_cross_spectrum, noise_density
 from hal.simulated.population import TAIL_FAMILIES, draw_head, make_head, vary
-from hal.simulated.rigs import RIG_KINDS, with_rig, with_wide_responses
+from hal.simulated.rigs import PULSE_RIG_KINDS, RIG_KINDS, with_rig, with_wide_responses
 from hal.simulated.scalp import montage, position
 from hal.simulated.schedule import Schedule
 from hal.simulated.truth import Truth, with_ffr
@@ -33,23 +38,29 @@ from hal.simulated.truth import Truth, with_ffr
 __all__ = [
     "NO_NOISE",
     "NO_RESPONSES",
+    "PULSE_RIG_KINDS",
     "RIG_KINDS",
     "TAILS",
     "TAIL_FAMILIES",
     "Decay",
     "Electrode",
     "Filter",
+    "FreeRunning",
     "Head",
     "Hearing",
     "Implant",
     "Noise",
+    "Overload",
     "Pedestal",
+    "PostAuricular",
     "PowerFrames",
     "PowerLaw",
+    "Processor",
     "RandomShape",
     "Resonance",
     "Responses",
     "Schedule",
+    "SecondImplant",
     "SimulatedAmplifier",
     "Tail",
     "Truth",

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hal.simulated import front_end, kernels, remnants
-from hal.simulated.head import Decay, Head, Pedestal, PowerLaw
+from hal.simulated.head import Decay, Implant, Overload, Pedestal, PowerLaw
 from hal.simulated.scalp import Scalp
 from hal.stimulator.train import Train
 from protocol.plan.pulse_schedule import SIGNS, phases
@@ -53,14 +53,13 @@ class _Term:
 class ArtifactSources:
     """Draws the artifact on rows: the spike, the power-up burst, each term of the tail, each remnant, any frames."""
 
-    def __init__(self, head: Head, sample_rate_hz: float, samples_per_s: float) -> None:
-        self._implant = implant = head.implant
+    def __init__(self, implant: Implant, scalp: Scalp, sample_rate_hz: float, samples_per_s: float) -> None:
+        self._implant = implant
         self._samples_per_s = samples_per_s
         poles, residues = front_end.poles_and_residues(sample_rate_hz)
         self._poles, self._edge_ringing = poles / sample_rate_hz, residues / poles
         real, pair = np.exp(np.outer(self._poles, np.arange(front_end.SETTLE_SAMPLES)))
         self._ringing_powers = np.array([real.real, pair.real, pair.imag])
-        scalp = Scalp(head.channels)
         patterns = [scalp.lateral(*implant.spike_uv, 0.5), scalp.lateral(*implant.power_up_uv, 0.35)]
         self._terms = []
         for side, terms in (((1, 0), implant.tail.ipsi), ((0, 1), implant.tail.contra)):
@@ -110,6 +109,9 @@ class ArtifactSources:
             sizes = sizes_of((at + 2) % len(_NONLINEARITY))
             if isinstance(remnant, Pedestal):
                 sizes = sizes**2
+            elif isinstance(remnant, Overload):  # it is the pulse's height at the scalp that overloads
+                excess = np.maximum(0, np.abs(heights) * implant.reference_ua / remnant.knee_ua - 1)
+                sizes = excess * (remnant.rectified_share - (1 - remnant.rectified_share) * train.signs)
             row = rows[2 + len(self._terms) + at]
             kernels.add_waves(row, pulse_ends, sizes, table, 1 / (remnants.STEP_S * self._samples_per_s))
         if frames := implant.power_frames:

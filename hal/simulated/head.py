@@ -77,7 +77,23 @@ class RandomShape:
     contra_share: float = -0.2
 
 
-Remnant = Resonance | Pedestal | RandomShape
+@dataclass(frozen=True)
+class Overload:
+    """An amplifier's slow recovery from a pulse that was too large: `(1 + t / tau_ms) * exp(-t / tau_ms)`.
+
+    There is none up to `knee_ua`. Above it, the size is in proportion to the current's excess.
+    """
+
+    size_uv: float
+    """At twice `knee_ua`."""
+    knee_ua: float = 350.0
+    tau_ms: float = 2.0
+    contra_share: float = -0.2
+    rectified_share: float = 0.0
+    """This share of it keeps its sign when the pulse's polarity is inverted."""
+
+
+Remnant = Resonance | Pedestal | RandomShape | Overload
 
 
 @dataclass(frozen=True)
@@ -126,6 +142,55 @@ class Implant:
     power_frames: PowerFrames | None = None
     unevenness: float = 0.0
     """An anodic pulse's artifact is larger than a cathodic one's by about this share, and not in every term alike."""
+
+
+@dataclass(frozen=True)
+class FreeRunning:
+    """What an implant plays by itself: cathodic pulses on its first few electrodes in turn, evenly spaced."""
+
+    rate_pps: float = 901.0
+    """On each electrode."""
+    electrodes: int = 8
+    current_ua: float = 400.0
+    wander: float = 0.2
+    """The room's sound moves the current by up to this share, either way."""
+
+
+@dataclass(frozen=True)
+class SecondImplant:
+    """An implant on the right. With the first one's `implant`, it is that one's exact mirror image."""
+
+    implant: Implant = Implant()
+    """Here ipsi is the right mastoid, and contra the left."""
+    free_running: FreeRunning | None = None
+    """Left out: it delivers each pulse that the first implant delivers."""
+
+
+@dataclass(frozen=True)
+class Processor:
+    """The listener's own processor, which turns a sound's envelope into a pedestal. The fields are in that order."""
+
+    delay_ms: float = 10.0
+    smoothing_ms: float = 2.0
+    """The time constant of its envelope detector."""
+    attack_ms: float = 20.0
+    release_ms: float = 150.0
+    """The gain control tracks the envelope's level with one time constant upwards, and another downwards."""
+    knee: float = 0.25
+    ratio: float = 3.0
+    """The gain is `max(level, knee) ** (1 / ratio - 1)`, where a sound's level is 1. So an onset overshoots."""
+    compression: float = 30.0
+    """The pulses' mean is `log(1 + compression * x) / log(1 + compression)`, of the envelope `x` after that gain."""
+    size_uv: float = 20.0
+    """Of that mean on the implant's side, once a steady sound has settled."""
+    contra_share: float = -0.2
+    spread: float = 0.6
+    """The width of its patch on the scalp, in head radii."""
+    discharge_ms: float = 100.0
+    """The electrodes' charge follows the mean with 0.3, 1 and 3 times this time constant, and outlasts the sound."""
+    discharge_share: float = 0.25
+    """What that adds to a long sound's pedestal. It may be negative."""
+    discharge_contra_share: float = -0.2
 
 
 @dataclass(frozen=True)
@@ -203,6 +268,19 @@ class Twitch:
 
 
 @dataclass(frozen=True)
+class PostAuricular:
+    """The reflex of the muscles behind both ears: two opposite lobes after each pulse, burst or sound."""
+
+    size_uv: float = 10.0
+    """From the first lobe to the second, on the implant's side at the comfort level. It may be negative."""
+    contra_share: float = 1.0
+    first_ms: float = 11.5
+    second_ms: float = 16.0
+    width_ms: float = 1.0
+    """Of the first lobe, as a Gaussian's standard deviation."""
+
+
+@dataclass(frozen=True)
 class Noise:
     """Everything that isn't locked to the stimulus."""
 
@@ -249,3 +327,6 @@ class Head:
     filters: tuple[Filter, ...] = ()
     sinc: bool = False
     """The amplifier decimates through a fifth-order sinc, as a BioSemi does. It has no effect over 131,072 Hz."""
+    second_implant: SecondImplant | None = None
+    post_auricular: PostAuricular | None = None
+    processor: Processor | None = None

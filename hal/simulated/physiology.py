@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from hal.simulated.head import Electrode, Head, Hearing, Responses, Twitch
 from hal.simulated.scalp import CONTRA, IPSI, Scalp
 from hal.simulated.seeds import generator
+from hal.stimulator.train import Train
 from protocol.plan import Montage, Segment, channel_key
 from protocol.plan.pulse_schedule import current_range_ua
 
@@ -66,6 +67,17 @@ def with_currents(segment: Segment, head: Head) -> Segment:
     single = levels(head.hearing, segment.electrode, rate_pps=segment.played_rate_pps)
     threshold_ua = segment.threshold_ua or single.threshold_ua
     return segment.model_copy(update={"current_ua": single.comfort_ua, "threshold_ua": threshold_ua})
+
+
+def is_sound(segment: Segment) -> bool:
+    """A segment without pulses is a silence, unless one of its keys speaks of a sound or a response."""
+    says_so = segment.modulation_hz or segment.measures or segment.source or segment.sound_s
+    return not segment.rate_pps and bool(says_so)
+
+
+def heard_until_s(train: Train) -> float:
+    """The end of the train's stretch, or of its sound if that comes first. It can be before the stretch begins."""
+    return min(train.until_s, train.start_s + (train.segment.sound_s or math.inf))
 
 
 def growth(hearing: Hearing, segment: Segment, current_ua: ArrayLike) -> NDArray[np.float64]:
@@ -172,7 +184,7 @@ class ChangeDetector:
         if segment.rate_pps:
             heard = (segment.electrode, segment.return_electrode, segment.played_rate_pps)
             heard += (segment.burst_pulses, segment.played_modulation_hz, current_range_ua(segment))
-        elif segment.modulation_hz or segment.measures:
+        elif is_sound(segment):
             heard = (segment.name,)
         else:
             return 0.0

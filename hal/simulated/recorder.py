@@ -1,8 +1,9 @@
 """A head wired to an amplifier: delivered pulses in, blocks out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,10 @@ from hal.simulated.filters import DigitalFilters, oversampling
 from hal.simulated.head import Head
 from hal.simulated.neural import NeuralSources
 from hal.simulated.noise import HYPER_RATE_HZ, white_uv_per_root_hz
+from hal.simulated.post_auricular import PostAuricularSource
+from hal.simulated.processor import ProcessorSource
 from hal.simulated.scalp import Scalp
+from hal.simulated.second_implant import SecondImplantSource
 from hal.simulated.seeds import generator
 from hal.stimulator.train import Mark, Train
 from protocol.errors import InputError
@@ -38,6 +42,29 @@ def _bridge(joined: NDArray[np.bool_]) -> NDArray[np.float32] | None:
         return None
     to_mean = np.outer(joined, joined) / joined.sum() - np.diag(joined)
     return np.asarray(np.eye(len(joined)) + (1 - _UNBRIDGED_SHARE) * to_mean, np.float32)
+
+
+class _Source(Protocol):
+    """Something that only some heads have, drawn on rows of its own at the converter's rate."""
+
+    patterns: kernels.Floats
+    """(rows, channels)."""
+    reach_s: float
+    """How long after a pulse or a sound's onset it is drawn for at once."""
+
+    def draw(self, rows: kernels.Rows, first_sample: int, samples: int, trains: Sequence[Train]) -> None:
+        """Add one step of `samples`, given what was delivered since the last."""
+
+
+def _optional_sources(head: Head, sample_rate_hz: float, samples_per_s: float) -> list[_Source]:
+    sources: list[_Source] = []
+    if head.second_implant:
+        sources.append(SecondImplantSource(head.second_implant, head.channels, sample_rate_hz, samples_per_s))
+    if head.post_auricular:
+        sources.append(PostAuricularSource(head.post_auricular, head, sample_rate_hz, samples_per_s))
+    if head.processor:
+        sources.append(ProcessorSource(head.processor, head.channels, sample_rate_hz, samples_per_s))
+    return sources
 
 
 class HeadRecorder:
@@ -75,7 +102,7 @@ class HeadRecorder:
         )
         self._factor = factor = slow_factor * self._oversampling
         self._converted_samples = self._points * factor
-        self._artifact = ArtifactSources(head, sample_rate_hz, samples_per_s)
+        self._artifact = ArtifactSources(head.implant, Scalp(head.channels), sample_rate_hz, samples_per_s)
         self._neural = NeuralSources(head, sample_rate_hz, samples_per_s, factor)
         self._background = Background(head, sample_rate_hz, factor, seed)
         self._triggers: list[tuple[int, int]] = []
@@ -88,15 +115,21 @@ class HeadRecorder:
         twitch = [Scalp(head.channels).lateral(1, head.twitch.contra_share, 0.6)] if head.twitch else []
         fast = np.vstack([neural[:2], self._artifact.patterns, *twitch])
         self._artifact_rows = slice(2, 2 + len(self._artifact.patterns))
+        self._twitch_row = len(fast) - 1
+        self._optional: list[tuple[_Source, slice]] = []
+        for source in _optional_sources(head, sample_rate_hz, samples_per_s):
+            self._optional.append((source, slice(len(fast), len(fast) + len(source.patterns))))
+            fast = np.vstack([fast, source.patterns])
         self._bridge = _bridge(has("bridged"))
         fast = fast if self._bridge is None else fast @ self._bridge
         self._fast_mixing = (fast * self._counts_per_uv).astype(np.float32)
         self._slow_mixing = neural[2:].T.astype(np.float32)
         # The rows run on past the step, to hold what its last pulses and changes have yet to cause.
         settle = 2 * front_end.SETTLE_SAMPLES
-        reach_samples = int(
-            (max(physiology.TWITCH_S, self._artifact.reach_s) + 2 * LOOKAHEAD_S) * sample_rate_hz
+        reach_s = max(
+            physiology.TWITCH_S, self._artifact.reach_s, *(each.reach_s for each, _ in self._optional)
         )
+        reach_samples = int((reach_s + 2 * LOOKAHEAD_S) * sample_rate_hz)
         self._fast = np.zeros((len(fast), self._converted_samples + reach_samples + settle), np.float32)
         ahead_s = max(physiology.CORTEX_S, head.responses.assr_latency_ms / 1e3) + 0.02
         self._slow = np.zeros((2, self._points + int(ahead_s * sample_rate_hz / factor) + settle), np.float32)
@@ -118,14 +151,19 @@ class HeadRecorder:
     def record(self, trains: Iterable[Train], marks: Iterable[Mark]) -> Block:
         """The next step, given what was delivered since the last. Nothing comes before `LOOKAHEAD_S`."""
         first, count = self.next_sample * self._oversampling, self._converted_samples
-        for train in trains:
-            train = replace(train, currents_ua=physiology.delivered_ua(self._head, train.currents_ua))
+        delivered = [
+            replace(train, currents_ua=physiology.delivered_ua(self._head, train.currents_ua))
+            for train in trains
+        ]
+        for train in delivered:
             self._neural.draw_cortex(self._slow, first // self._factor, train)
             self._neural.draw_brainstem(self._fast[:2], first, train)
             if len(train.onsets_s):
                 self._artifact.draw(self._fast[self._artifact_rows], first, train)
-                self._neural.draw_twitch(self._fast[-1], first, train)
+                self._neural.draw_twitch(self._fast[self._twitch_row], first, train)
         self._artifact.complete(self._fast[self._artifact_rows], count)
+        for source, own_rows in self._optional:
+            source.draw(self._fast[own_rows], first, count, delivered)
         slow = self._background.take(self._points) + self._slow_mixing @ self._slow[:, : self._points + 1]
         slow = slow if self._bridge is None else self._bridge @ slow
         slow *= self._counts_per_uv[:, None]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from hal.simulated import front_end
-from hal.simulated.head import Pedestal, PowerFrames, RandomShape, Remnant, Resonance
+from hal.simulated.head import Overload, Pedestal, PowerFrames, RandomShape, Remnant, Resonance
 from hal.simulated.kernels import Floats
 from hal.simulated.seeds import generator
 from protocol.plan import Segment
 
 STEP_S = 4e-6  # of the tables: one sample at the highest rate
-_LENGTH_TAUS = 10  # a resonance or a pedestal is under a thousandth by then
+_LENGTH_TAUS = 10  # a resonance, a pedestal or an overload is under a thousandth by then
 _RANDOM_SINUSOIDS = 40  # several for each cycle that the longest and widest shape holds
 
 
@@ -27,6 +27,8 @@ def _shape(remnant: Remnant, lags_ms: Floats) -> Floats:
         return np.asarray(np.exp(-lags_ms / remnant.tau_ms) * np.sin(radians))
     if isinstance(remnant, Pedestal):  # its area is 1 ms, the interval at 1,000 pps
         return np.asarray(lags_ms * np.exp(-lags_ms / remnant.tau_ms) / remnant.tau_ms**2)
+    if isinstance(remnant, Overload):
+        return np.asarray((1 + lags_ms / remnant.tau_ms) * np.exp(-lags_ms / remnant.tau_ms))
     rng = generator(remnant.seed, 0x5A9E)
     frequencies_hz = rng.uniform(0, remnant.bandwidth_hz, _RANDOM_SINUSOIDS)
     phases_rad = rng.uniform(0, 2 * np.pi, _RANDOM_SINUSOIDS)

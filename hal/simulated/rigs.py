@@ -1,17 +1,38 @@
 """Rigs drawn at random: the ways in which a lab departs from a bare pulse, a few decays and a DC amplifier."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hal.simulated.head import Filter, Head, Pedestal, PowerFrames, RandomShape, Resonance, Twitch
-from hal.simulated.population import log_uniform, vary
+from hal.simulated.head import (
+    Decay,
+    Filter,
+    FreeRunning,
+    Head,
+    Implant,
+    Overload,
+    Pedestal,
+    PostAuricular,
+    PowerFrames,
+    PowerLaw,
+    Processor,
+    RandomShape,
+    Resonance,
+    SecondImplant,
+    Tail,
+    Twitch,
+)
+from hal.simulated.population import draw_head, log_uniform, vary
 from hal.simulated.seeds import generator
 from protocol.errors import InputError
 
 _Fields = dict[str, Any]
 _Rng = np.random.Generator
+
+_MOST_UNEVEN = 0.25  # assumed: the share by which one polarity's artifact exceeds the other's
+_CLINICAL_RATES_PPS = (250, 500, 720, 900, 1200, 1800)  # on each electrode
 
 
 def _size_uv(rng: _Rng, low: float, high: float) -> float:
@@ -90,6 +111,114 @@ def _twitch(rng: _Rng) -> _Fields:
     return {"twitch": twitch}
 
 
+def _own_extra(rng: _Rng) -> _Fields:
+    """Ringing, frames or a random shape, or in a quarter of implants none of them."""
+    extras = (_resonance, _power_frames, _random_shape)
+    choice = rng.integers(len(extras) + 1)
+    return extras[choice](rng) if choice < len(extras) else {}
+
+
+def _unrelated_implant(rng: _Rng) -> Implant:
+    implant = draw_head(int(rng.integers(2**31))).implant
+    return replace(implant, **_own_extra(rng), unevenness=rng.uniform(-_MOST_UNEVEN, _MOST_UNEVEN))
+
+
+def _similar_implant(implant: Implant, rng: _Rng) -> Implant:
+    """The same model in the other ear. Each size and each time of its tail differs by its own factor."""
+    most = log_uniform(rng, 1.02, 1.5)
+
+    def factor() -> float:
+        return log_uniform(rng, 1 / most, most)
+
+    def similar(term: Decay | PowerLaw) -> Decay | PowerLaw:
+        if isinstance(term, Decay):
+            return Decay(term.size_uv * factor(), term.tau_ms * factor())
+        return PowerLaw(term.size_uv * factor(), term.knee_ms * factor(), term.exponent)
+
+    frames = implant.power_frames
+    return replace(
+        implant,
+        tail=Tail(tuple(map(similar, implant.tail.ipsi)), tuple(map(similar, implant.tail.contra))),
+        spike_uv=(implant.spike_uv[0] * factor(), implant.spike_uv[1] * factor()),
+        remnants=tuple(replace(each, size_uv=each.size_uv * factor()) for each in implant.remnants),
+        power_frames=replace(frames, size_uv=frames.size_uv * factor()) if frames else None,
+    )
+
+
+def _two_implants(head: Head, rng: _Rng) -> Head:
+    """The second is the first one's mirror image, is similar to it, or is unrelated: a third of draws each."""
+    head = vary(head, **_own_extra(rng))
+    choices = (head.implant, _similar_implant(head.implant, rng), _unrelated_implant(rng))
+    return replace(head, second_implant=SecondImplant(choices[rng.integers(len(choices))]))
+
+
+def _free_second_implant(head: Head, rng: _Rng) -> Head:
+    off_nominal = float(rng.choice([-1, 1])) * log_uniform(rng, 1e-4, 1e-2)  # its own clock, and its own grid
+    free = FreeRunning(
+        rate_pps=float(rng.choice(_CLINICAL_RATES_PPS)) * (1 + off_nominal),
+        electrodes=int(rng.choice([1, 4, 8])),
+        current_ua=log_uniform(rng, 200, 500),
+        wander=rng.uniform(0, 0.3),
+    )
+    # At clinical rates the pulses themselves keep an implant powered, so it sends no frames.
+    implant = replace(_unrelated_implant(rng), power_up_us=0.0, power_frames=None)
+    return replace(head, second_implant=SecondImplant(implant, free))
+
+
+def _long_memory(head: Head, rng: _Rng) -> Head:
+    ipsi = PowerLaw(_size_uv(rng, 2, 20), log_uniform(rng, 0.5, 3), rng.uniform(0.6, 1.0))
+    knee_factor = log_uniform(rng, 0.7, 1.4) if rng.random() < 0.5 else 1.0
+    contra = PowerLaw(ipsi.size_uv * _contra_share(rng), ipsi.knee_ms * knee_factor, ipsi.exponent)
+    tail = head.implant.tail
+    return vary(head, tail=Tail((*tail.ipsi, ipsi), (*tail.contra, contra)))
+
+
+def _overload(head: Head, rng: _Rng) -> Head:
+    """The knee lies where a threshold might: from a little under the first electrode's, to well up its range."""
+    first = head.hearing.electrodes[0]
+    knee_ua = first.threshold_ua + rng.uniform(-0.1, 0.6) * (first.comfort_ua - first.threshold_ua)
+    at_comfort_uv = _size_uv(rng, 2, 30)
+    overload = Overload(
+        size_uv=at_comfort_uv / (first.comfort_ua / knee_ua - 1),
+        knee_ua=knee_ua,
+        tau_ms=log_uniform(rng, 0.5, 4),
+        contra_share=_contra_share(rng),
+        rectified_share=rng.uniform(0, 1),
+    )
+    return vary(head, remnants=(*head.implant.remnants, overload))
+
+
+def _post_auricular(head: Head, rng: _Rng) -> Head:
+    muscle = PostAuricular(
+        size_uv=_size_uv(rng, 1, 20),  # an eABR is about 1 µV
+        contra_share=log_uniform(rng, 0.5, 2),
+        first_ms=rng.uniform(11, 12),
+        second_ms=rng.uniform(15.3, 16.7),
+        width_ms=rng.uniform(0.7, 1.4),
+    )
+    return replace(head, post_auricular=muscle)
+
+
+def _processor(head: Head, rng: _Rng) -> Head:
+    processor = Processor(
+        delay_ms=rng.uniform(5, 15),
+        smoothing_ms=log_uniform(rng, 1, 5),
+        attack_ms=log_uniform(rng, 5, 80),
+        release_ms=log_uniform(rng, 50, 500),
+        knee=log_uniform(rng, 0.1, 0.6),
+        ratio=log_uniform(rng, 2, 12),
+        compression=log_uniform(rng, 3, 400),
+        size_uv=_size_uv(rng, 2, 100),
+        contra_share=_contra_share(rng),
+        spread=rng.uniform(0.4, 0.9),
+        discharge_ms=log_uniform(rng, 30, 300),
+        discharge_share=float(rng.choice([-1, 1])) * rng.uniform(0.05, 0.5),
+        discharge_contra_share=_contra_share(rng),
+    )
+    return replace(head, processor=processor)
+
+
+# These kinds set fields, whatever the head is like.
 _KINDS: dict[str, Callable[[_Rng], _Fields]] = {
     "ideal": lambda _: {},
     "sinc": lambda _: {"sinc": True},
@@ -105,21 +234,34 @@ _KINDS: dict[str, Callable[[_Rng], _Fields]] = {
     "hum": _hum,
     "twitch": _twitch,
 }
-RIG_KINDS = tuple(_KINDS)
+# These add to what the head has.
+_ADDITIONS: dict[str, Callable[[Head, _Rng], Head]] = {
+    "two implants": _two_implants,
+    "free second implant": _free_second_implant,
+    "long memory": _long_memory,
+    "overload": _overload,
+    "post-auricular muscle": _post_auricular,
+    "processor": _processor,
+}
+RIG_KINDS = (*_KINDS, *_ADDITIONS)
+PULSE_RIG_KINDS = tuple(kind for kind in RIG_KINDS if kind != "processor")
+"""Those that matter to a plan of pulses. A processor adds only to sounds."""
 
 
 def with_rig(head: Head, kind: str, seed: int) -> Head:
     """The head on a rig of one of `RIG_KINDS`. On any but an ideal one, the two polarities are uneven too."""
-    if kind not in _KINDS:
+    if kind not in RIG_KINDS:
         raise InputError(f"there is no rig {kind!r}; choose from {', '.join(RIG_KINDS)}")
     rng = generator(seed, 0x816)
+    if kind in _ADDITIONS:
+        return _ADDITIONS[kind](vary(head, unevenness=rng.uniform(-_MOST_UNEVEN, _MOST_UNEVEN)), rng)
     fields = _KINDS[kind](rng)
     if kind == "compliance":  # it cuts off the top of the first electrode's dynamic range
         first = head.hearing.electrodes[0]
         fields["compliance_ua"] = first.comfort_ua - rng.uniform(0.05, 0.3) * (
             first.comfort_ua - first.threshold_ua
         )
-    return vary(head, **fields, unevenness=rng.uniform(-0.25, 0.25) * (kind != "ideal"))
+    return vary(head, **fields, unevenness=rng.uniform(-_MOST_UNEVEN, _MOST_UNEVEN) * (kind != "ideal"))
 
 
 def with_wide_responses(head: Head, seed: int) -> Head:

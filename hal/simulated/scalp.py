@@ -54,10 +54,15 @@ def position(site: str) -> NDArray[np.float64]:
 
 
 class Scalp:
-    """Patterns over a head's channels, sized by what the mastoids show against Fz."""
+    """Patterns over a head's channels, sized by what the mastoids show against Fz.
 
-    def __init__(self, channels: tuple[str, ...]) -> None:
+    `mirrored` swaps left and right, which moves the implant to the right side.
+    """
+
+    def __init__(self, channels: tuple[str, ...], mirrored: bool = False) -> None:
         self._points = np.array([position(site) for site in (REFERENCE, IPSI, CONTRA, *channels)])
+        if mirrored:
+            self._points[3:, 0] *= -1
         self._pickup = np.eye(len(self._points))[3:]
         if len(channels) == 1:
             self._pickup[0, 0] = -1.0

@@ -26,6 +26,7 @@ class Truth:
     """The neural responses at the scalp, before the amplifier's filter, against the plan's reference.
 
     Steady states are phasors in µV: peak amplitude, and cosine phase at the segment's first pulse.
+    Where a sound ends before its segment, that is the steady state while the sound lasts.
     The schedule matters only to eACC and AC-FR; left out, trials are interleaved without a pause.
     """
 
@@ -145,7 +146,8 @@ class Truth:
             for at_s, segment in trial.timeline():
                 start_s = trial_s + at_s
                 segments.setdefault(segment.name, []).append(start_s)
-                size_uv = detector.hear(self._segments[segment.name], start_s, start_s + segment.duration_s)
+                until_s = start_s + (segment.sound_s or segment.duration_s)
+                size_uv = detector.hear(self._segments[segment.name], start_s, until_s)
                 changes.append((start_s, size_uv))
         return trials, segments, np.array(changes).T
 

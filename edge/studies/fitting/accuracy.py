@@ -10,10 +10,10 @@ from scipy.stats import binomtest
 
 from edge.fitting.condition import conditions_of
 from edge.fitting.growth import to_db
-from edge.fitting.listeners import MASTOIDS, limits_for, rig_kind, varied_listener, with_dead
+from edge.fitting.listeners import MASTOIDS, limits_for, varied_listener, with_dead
 from edge.studies.fitting.ideal import ideal_threshold_s
 from edge.studies.fitting.offline import fit_offline
-from hal.simulated import RIG_KINDS, Electrode
+from hal.simulated import PULSE_RIG_KINDS, Electrode
 from hal.simulated.physiology import levels
 from hal.simulated.rig import SimulatedRig
 from hal.simulated.seeds import generator
@@ -23,6 +23,8 @@ from protocol.base import Lenient
 from protocol.stimulation.fitting import ElectrodeFit, FitMeasure, FitSettings
 
 _STEP_S = 0.5
+# A twitch is left to the study of hazards.
+_KINDS = tuple(kind for kind in PULSE_RIG_KINDS if kind != "twitch")
 _ASSR_RATES_PPS = (500, 900)  # two that implants use
 # Growth counts as curved from this saturation on, which gives 2/3 of the size halfway up, or from this power on.
 _CURVED_SATURATION, _CURVED_POWER = 1.0, 1.2
@@ -116,14 +118,15 @@ _GRID_S = 10 * 300
 
 def run_case(measure: FitMeasure, whole_array: bool, seed: int, sample_rate_hz: float) -> AccuracyCase:
     """Search the listener with this seed: every electrode, or one that responds and one that is made dead."""
-    head = varied_listener(seed)
+    # The rigs take turns with the seeds, and the rates with whole turns.
+    turn, kind = seed // len(_KINDS), _KINDS[seed % len(_KINDS)]
+    head = varied_listener(seed, kind)
     electrodes = list(range(1, len(head.hearing.electrodes) + 1))
     if not whole_array:
         responding = [each for each in electrodes if levels(head.hearing, each).gain]
         electrodes = generator(seed, 0xE1EC).choice(responding, 2, replace=False).tolist()
         head = with_dead(head, electrodes[1])
-    # The rigs take turns with the seeds, and the rates with whole turns.
-    rate_pps = _ASSR_RATES_PPS[seed // (len(RIG_KINDS) - 1) % 2] if measure == "assr" else None
+    rate_pps = _ASSR_RATES_PPS[turn % 2] if measure == "assr" else None
     settings = FitSettings(
         procedure="array" if whole_array else "threshold",
         measure=measure,
@@ -152,7 +155,7 @@ def run_case(measure: FitMeasure, whole_array: bool, seed: int, sample_rate_hz: 
             live.append(Searched(fit, true, curved, ideal_threshold_s(head, stimulus), stimulus.allowance_s))
         else:
             dead.append(fit)
-    return AccuracyCase(rig_kind(seed), stimuli[0].settings.rate_pps or 0.0, live, dead)
+    return AccuracyCase(kind, stimuli[0].settings.rate_pps or 0.0, live, dead)
 
 
 def summarise(measure: FitMeasure, cases: Sequence[AccuracyCase]) -> AccuracySummary:

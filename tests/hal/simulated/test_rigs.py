@@ -3,7 +3,7 @@ import pytest
 
 from hal.simulated import (
     NO_NOISE,
-    RIG_KINDS,
+    PULSE_RIG_KINDS,
     Filter,
     Pedestal,
     PowerFrames,
@@ -112,10 +112,13 @@ def test_the_eassr_is_15_ms_late_at_90_hz():
     assert np.angle(low / high) / (2 * np.pi * 10) == pytest.approx(0.015)
 
 
-@pytest.mark.parametrize("kind", RIG_KINDS)
+@pytest.mark.parametrize("kind", PULSE_RIG_KINDS)
 def test_every_kind_of_rig_changes_the_recording(kind):
     head, plan = with_wide_responses(draw_head(4, responder=True), 4), plan_of(rate_pps=128, current_ua=None)
-    plain, rigged = (recorded_uv(each, plan, 16_384) for each in (head, with_rig(head, kind, 1)))
+    plain, rigged = (
+        SimulatedAmplifier(each, plan, Schedule(1), 16_384).record().samples
+        for each in (head, with_rig(head, kind, 1))
+    )
     assert np.array_equal(plain, rigged) == (kind == "ideal")
 
 

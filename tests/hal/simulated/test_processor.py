@@ -1,0 +1,123 @@
+"""The pedestal of a sound through the listener's own processor."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import integrate, signal
+
+from hal.simulated import Processor, Schedule, SimulatedAmplifier, Truth, draw_head, position, with_rig
+from tests.hal.simulated.signals import artifact_only, mastoids, phasor, plan_of, responses_only
+
+PROCESSOR = Processor(size_uv=100, delay_ms=8, contra_share=0.3, discharge_contra_share=-0.1)
+HEAD = artifact_only("long", processor=PROCESSOR, clock_ppm=0)
+TOKEN = {"duration_s": 0.5, "sound_s": 0.12, "measures": ["acc"]}
+
+
+def solved_uv(envelope, time_s, rate_hz):
+    """(times, mastoids): `PROCESSOR` as differential equations, solved and then filtered by scipy."""
+
+    def mean(smooth, level):
+        return np.log(1 + 30 * np.maximum(smooth, 0) / np.maximum(level, 0.25) ** (2 / 3)) / np.log(31)
+
+    def slopes(at_s, state):
+        smooth, level, charges = state[0], state[1], state[2:]
+        return [
+            (envelope(at_s - 0.008) - smooth) / 0.002,
+            (smooth - level) / (0.02 if smooth > level else 0.15),
+            *(mean(smooth, level) - charges) / [0.03, 0.1, 0.3],
+        ]
+
+    fine_s = np.arange(0, time_s[-1] + 1e-4, 5e-5)
+    state = integrate.solve_ivp(
+        slopes, fine_s[[0, -1]], np.zeros(5), t_eval=fine_s, rtol=1e-7, atol=1e-9, max_step=0.01
+    ).y
+    low_pass = signal.butter(3, 2 * np.pi * rate_hz / 5, analog=True)
+    pulses, discharge = (
+        np.interp(time_s, fine_s, signal.lsim(low_pass, each, fine_s)[1])
+        for each in (mean(*state[:2]), state[2:].mean(axis=0))
+    )
+    return 100 * (np.outer(pulses, [1, 0.3]) + 0.25 * np.outer(discharge, [1, -0.1]))
+
+
+@pytest.mark.parametrize(("rate_hz", "depth"), [(500, 0), (2048, 0.8)])
+def test_the_pedestal_solves_its_equations(rate_hz, depth):
+    """The second sound finds the gain control and the charge not yet recovered."""
+    keys = {"modulation_hz": 40, "modulation_depth": depth} if depth else {}
+    plan = plan_of({"duration_s": 0.25, "sound_s": 0.12} | keys)
+    time_s, values_uv = mastoids(HEAD, plan, Schedule(2), rate_hz)
+
+    def envelope(at_s):
+        return (0 <= at_s < 0.5 and at_s % 0.25 < 0.12) * (1 - depth * np.cos(np.pi * 40 * at_s) ** 2)
+
+    errors_uv = values_uv - solved_uv(envelope, time_s, rate_hz)
+    assert np.abs(errors_uv).max() < 1  # at an onset, which the simulator's steps of 30 µs move a little
+    assert errors_uv.std() < 0.06
+
+
+def test_the_pedestal_is_late_overshoots_settles_and_outlasts_the_sound():
+    time_s, values_uv = mastoids(HEAD, plan_of({"duration_s": 3.0, "sound_s": 2.5}), rate_hz=1000)
+    assert not values_uv[time_s <= 0.008].any()
+    assert np.interp(2.5, time_s, values_uv[:, 0]) == pytest.approx(125, abs=0.1)
+    assert np.interp(2.6, time_s, values_uv[:, 0]) > 5
+    without_discharge = replace(HEAD, processor=replace(PROCESSOR, discharge_share=0))
+    assert mastoids(without_discharge, plan_of(TOKEN), rate_hz=1000)[1].max() > 115
+
+
+def test_compression_gives_a_modulated_sound_harmonics():
+    time_s, values_uv = mastoids(HEAD, plan_of({"duration_s": 2.0, "modulation_hz": 40}), rate_hz=2000)
+    first, second = (abs(phasor(time_s, values_uv[:, 0], hz, 1, 2)) for hz in (40, 80))
+    assert second > 0.1 * first > 1
+
+
+@pytest.mark.parametrize(
+    ("segment", "has_pedestal"),
+    [
+        (TOKEN | {"source": "processor"}, True),
+        ({"duration_s": 0.5, "measures": ["acc"]}, True),
+        (TOKEN | {"source": "acoustic"}, False),
+        ({"duration_s": 0.5}, False),
+        ({"duration_s": 0.5, "rate_pps": 100, "current_ua": 0, "measures": ["acc"]}, False),
+    ],
+)
+def test_every_sound_has_a_pedestal_unless_it_is_acoustic(segment, has_pedestal):
+    assert mastoids(HEAD, plan_of(segment), rate_hz=1000)[1].any() == has_pedestal
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_drawn_pedestal_is_largest_by_the_implant_and_the_same_on_one_channel(seed):
+    cap, single = (with_rig(artifact_only("none", count), "processor", seed) for count in (64, 1))
+    cap_counts, single_counts = (
+        SimulatedAmplifier(head, plan_of(TOKEN), Schedule(1), 512).record().samples for head in (cap, single)
+    )
+    against_fz = cap_counts - cap_counts[:, :1]
+    largest = cap.channels[np.abs(against_fz).max(axis=0).argmax()]
+    assert np.linalg.norm(position(largest) - position("MaL")) < 0.7
+    assert np.abs(against_fz[:, 1] - single_counts[:, 0]).max() <= 1
+
+
+def test_a_processor_adds_to_a_listener_and_leaves_their_eeg_as_it_was():
+    head, plan = replace(draw_head(5, responder=True), clock_ppm=0), plan_of(TOKEN)
+    with_it, without, alone = (
+        mastoids(each, plan, Schedule(4), 500)[1] for each in (replace(head, processor=PROCESSOR), head, HEAD)
+    )
+    assert with_it - without == pytest.approx(alone, abs=0.1)
+
+
+def test_each_short_sound_evokes_a_response_though_trials_are_back_to_back():
+    head, plan, schedule = (
+        responses_only(clock_ppm=0, acc_uv=50),
+        plan_of(TOKEN | {"duration_s": 1.0}),
+        Schedule(3),
+    )
+    values_uv = mastoids(head, plan, schedule, 2000)[1][200:6200, 0].reshape(3, 2000)
+    assert np.ptp(values_uv, axis=1) == pytest.approx(50, rel=0.01)
+    true_uv = Truth(head, plan, schedule).acc_waveform_uv("a", "MaL", np.arange(2000) / 2000 - 0.0008)
+    assert values_uv.mean(axis=0) == pytest.approx(true_uv, abs=0.1)
+
+
+def test_a_steady_state_ends_with_its_sound():
+    plan = plan_of({"duration_s": 1.0, "sound_s": 0.5, "modulation_hz": 40})
+    time_s, values_uv = mastoids(responses_only(assr_uv=10, acc_uv=0, acfr_uv=0), plan, rate_hz=2000)
+    assert abs(phasor(time_s, values_uv[:, 0], 40, 0.1, 0.5)) == pytest.approx(10, rel=0.01)
+    assert not values_uv[time_s > 0.541].any()
