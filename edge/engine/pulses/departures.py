@@ -1,6 +1,9 @@
 """The warnings that say where a recording's pulses depart from the plan, and what to do about it."""
 
+from collections.abc import Sequence
 from typing import Literal
+
+import numpy as np
 
 from edge.engine.input.mains import MAINS_HZ
 from edge.engine.notices import Notices
@@ -10,7 +13,10 @@ from protocol.plan import Segment, window_ms
 from protocol.plan.rig import LONGEST_LATENCY_MS
 from protocol.wire.block import Stream
 
-_HUM_TOLERANCE = 0.005  # a rectifier's hum is a train of sharp edges too, at the mains rate or twice it
+_MAINS_TOLERANCE = 0.005  # The mains stays within this share of its nominal frequency.
+# A rectifier's hum is a train of sharp edges too, at the mains rate or at twice that rate.
+_RECTIFIER_HARMONICS = (1, 2)
+_HUM_HARMONICS = range(1, 11)  # Hum's strong harmonics end at about the tenth.
 
 Unseen = Literal["rate_too_low", "pulses_not_found", "uneven_pulses"]
 """Why pulses that the plan has can't be followed."""
@@ -48,14 +54,12 @@ class Departures:
 
     def unplanned(self, segment: Segment, train: FoundTrain) -> bool:
         """Whether what was found in a sound or a silence is pulses, which is then said."""
-        rate_pps = self._sample_rate_hz / train.period_samples
-        hum_hz = [harmonic * mains_hz for harmonic in (1, 2) for mains_hz in MAINS_HZ]
-        is_hum = any(abs(rate_pps / line_hz - 1) <= _HUM_TOLERANCE for line_hz in hum_hz)
+        is_hum = self._keeps_pace_with_mains(train, _RECTIFIER_HARMONICS)
         is_train = train.regular and train.shows_a_rate and len(train.centres_samples) > FEWEST_FOR_A_RATE
         if window_ms(segment):
             found = "an edge as sharp as a pulse's follows its trigger; add the rate, or shield the earphone"
         elif is_train and not is_hum:
-            found = f"{rate_pps:.1f} pps were found; add the rate"
+            found = f"{self._rate_found(train)}; add the rate"
         else:
             return False
         message = f"segment {segment.name!r} has no rate_pps, but {found}"
@@ -65,7 +69,7 @@ class Departures:
     def other_rate(self, segment: Segment, train: FoundTrain) -> None:
         """The pulses come at a rate that the plan doesn't have."""
         planned = f"segment {segment.name!r} plans {segment.played_rate_pps:g} pps"
-        found = f"{self._sample_rate_hz / train.period_samples:.1f} pps were found"
+        found = self._rate_found(train)
         self._notices.once("rate_mismatch", f"{planned}, but {found}; correct rate_pps", segment.name)
 
     def drifting(self, segment: Segment, period_samples: float) -> None:
@@ -100,3 +104,16 @@ class Departures:
         lost = f"lost the pulses of segment {segment.name!r} and discarded the epoch"
         mend = "check the coil; or duration_s and rig.trigger_latency_ms, if this recurs"
         self._notices.add("lock_lost", f"{lost}; {mend}", segment.name)
+
+    def _rate_found(self, train: FoundTrain) -> str:
+        """Faint pulses at a multiple of the mains can't be told from strong hum, so the words allow for both."""
+        found = f"{self._sample_rate_hz / train.period_samples:.1f} pps were found"
+        if not train.unmistakable and self._keeps_pace_with_mains(train, _HUM_HARMONICS):
+            return f"{found} (or a strong harmonic of the mains, which looks the same)"
+        return found
+
+    def _keeps_pace_with_mains(self, train: FoundTrain, harmonics: Sequence[int]) -> bool:
+        # The train's length is known to about one sample, which limits how well its rate is known.
+        tolerance = _MAINS_TOLERANCE + 1 / max(1.0, float(np.ptp(train.centres_samples)))
+        rate_pps = self._sample_rate_hz / train.period_samples
+        return bool((np.abs(rate_pps / np.outer(harmonics, MAINS_HZ) - 1) <= tolerance).any())

@@ -47,6 +47,14 @@ Failure = Literal["rate_mismatch", "lock_lost", "look_again"]
 """The warning that says why an epoch can't be used; or that it may lie elsewhere, and needs another search."""
 
 
+def _is_stray(train: FoundTrain, searched_samples: float, nominal_samples: float) -> bool:
+    """Whether an uneven train has under half of the pulses that the plan puts into the searched stretch.
+
+    A few of a muscle's spikes can have the plan's pace. Real pulses that came late will fill the next search.
+    """
+    return not train.regular and len(train.centres_samples) < searched_samples / nominal_samples / 2
+
+
 class PulseFinder:
     """The timing of every segment of a run."""
 
@@ -111,6 +119,10 @@ class PulseFinder:
                 self.departures.other_rate(segment, train)
                 return "rate_mismatch"
             train = None
+        if train and _is_stray(
+            train, min(search_s(segment), segment.duration_s) * self._sample_rate_hz, nominal_samples
+        ):
+            train = None
         yield
         if train and (shape := self._shape(segment, train)):
             yield
@@ -141,8 +153,7 @@ class PulseFinder:
             if train.shows_a_rate:
                 self.departures.other_rate(segment, train)
             return None
-        # A few stray spikes can have the plan's pace. A train that fills under half of this window will fill the next.
-        if train and not train.regular and len(train.centres_samples) < len(window) / nominal_samples / 2:
+        if train and _is_stray(train, len(window), nominal_samples):
             return None
         yield
         if not train or not (shape := self._shape(segment, train)):
