@@ -14,13 +14,14 @@ from edge.engine.input.channels import Channels
 from edge.engine.measures import MEASURES, pulse_series
 from edge.engine.measures.context import MeasureContext, RunContext, table_budget_bytes
 from edge.engine.measures.measure import Measure
+from edge.engine.measures.wave_origin import WaveOrigin
 from edge.engine.results import waveforms
 from edge.engine.results.averages import Average, average
 from edge.engine.results.outlook import Outlooks
 from edge.engine.results.summary import ResultsSummary
 from edge.engine.steps import Jobs, Steps, all_at_once
 from protocol.errors import InputError
-from protocol.plan import Plan
+from protocol.plan import Plan, measures_following
 from protocol.results import Results
 from protocol.results.events import WithArrays
 
@@ -52,6 +53,8 @@ class Analysis:
         self.changed_segments: dict[str, None] = {}
         """These two are in order, and whoever publishes them clears them."""
         self._trials = {segment.name: trial for trial in plan.trial for segment in trial.segment}
+        self._wave_origins: dict[str, WaveOrigin] = {}
+        """By segment."""
         self._refitting: set[ArtifactGroup] = set()
 
     def add_sums(self, sums: EpochSums) -> None:
@@ -108,6 +111,8 @@ class Analysis:
         if is_new:
             yield from self._open(epoch)
         run.epochs[name].add(epoch)
+        if name in self._wave_origins:
+            yield from self._wave_origins[name].update()
         self.summary.forget()
         for segment in self._trials[name].segment:
             for measure in self.measures.get(segment.name, []):
@@ -136,9 +141,14 @@ class Analysis:
         )
         self.groups[epoch.grid].members.append(epochs)
         self.measures[name] = []
+        origin = None
+        if measures_following("pulse", [segment]):
+            origin = self._wave_origins[name] = WaveOrigin(
+                epochs, self.groups[epoch.grid], run.health, run.plan.detection.alpha
+            )
         for measure_name in segment.measures:
             yield
-            context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid])
+            context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid], origin)
             self.measures[name].append(MEASURES[measure_name](context))
 
     def _note_change(self, measure: Measure) -> None:

@@ -30,8 +30,11 @@ from protocol.wire.block import Stream
 _MARGIN = 1.1  # for the small arrays
 _PULSE_BINS = 12  # the grid is laid out before the pulse's length is known, which adds about this many
 _ESTIMATE_BYTES = 6000  # the object, the one before it, and its copies on the way to sockets and files
-# Of (bins, bins) for a group: the cosines and the lag model of each window, and the projector.
+# Of (bins, bins) for a group: the cosines and the lag model of each window, and the wave space.
 _SHARED_MAPS = 8
+_MODEL_SHAPES = 2400  # in all the forms of the brainstem's response and its rivals
+_SEGMENT_MODEL_BYTES = 700_000  # the same forms in one segment's wave space
+_WEIGHING_BYTES = 6_000_000  # the tables of likelihoods while one mean is weighed
 # Copies that are alive at once: of the noise and of the profiles in a refit, of one channel's window in a search, of
 # an epoch's levels, and of a regression's design while it is solved.
 _NOISE_COPIES, _PROFILE_COPIES, _WINDOW_COPIES, _LEVEL_COPIES, _DESIGN_COPIES = 5, 8, 8, 5, 4
@@ -66,6 +69,7 @@ def peak_mb(plan: Plan, stream: Stream) -> float:
         * FLOAT_BYTES,
         max(_trial_bytes(trial, channels, recorded, widths, sample_rate_hz) for trial in plan.trial),
         max(refits_bytes),
+        _WEIGHING_BYTES,
     )
     return _MARGIN * (ring_bytes + sum(fits_bytes) + sum(segments_bytes) + passing_bytes) / 1e6
 
@@ -93,6 +97,7 @@ def _segment_bytes(size: SegmentSize, sample_rate_hz: float) -> int:
     total = size.table_bytes(size.row_width, features=0)
     total += 2 * MOST_TERMS * _intervals(size.segment, sample_rate_hz) * FLOAT_BYTES
     total += size.channels * (REMAINDER_POINTS + 1) * FLOAT_BYTES  # two rows of single floats
+    total += _SEGMENT_MODEL_BYTES * bool(measures_following("pulse", [size.segment]))
     for name in size.segment.measures:
         harmonics = len(NEEDS[name].harmonics)
         sweep_points = harmonics * len(size.plan.artifact.sweep_us)  # each is half an estimate
@@ -102,12 +107,12 @@ def _segment_bytes(size: SegmentSize, sample_rate_hz: float) -> int:
 
 
 def _fit_bytes(members: list[Segment], plan: Plan, channels: int, bins: int) -> int:
-    """The fit that a group keeps: maps of (bins, bins), two for each channel that is cleaned, and the waves' leaks."""
+    """The fit that a group keeps: two maps of (bins, bins) for each cleaned channel, the waves' leaks, and the priors."""
     method = METHODS[plan.artifact.method]
     per_pulse = bool(measures_following("pulse", members))
     cleanings = per_pulse + (isinstance(method, FittedMethod) and method is not auto.METHOD)
-    leak_shapes = per_pulse * 2 * MOST_WAVE_SHAPES
-    return ((_SHARED_MAPS + 2 * channels * cleanings) * bins + channels * leak_shapes) * bins * FLOAT_BYTES
+    shapes = per_pulse * (2 * MOST_WAVE_SHAPES * channels + _MODEL_SHAPES)
+    return ((_SHARED_MAPS + 2 * channels * cleanings) * bins + shapes) * bins * FLOAT_BYTES
 
 
 def _refit_bytes(members: list[Segment], channels: int, bins: int) -> int:

@@ -23,7 +23,6 @@ _QUIETEST_SHARE = 0.03
 # The slowest cosines differ most and are correlated, and a slow decay would be fitted to their excess. So this many
 # get a full covariance. Tuned.
 _SLOW_COSINES = 6
-_WAVE_COSINES = 24  # those that waves can fill: up to 1.5 kHz over an interval of 8 ms
 
 
 @per_grid
@@ -47,8 +46,6 @@ class LagModel:
     """(channels,): one epoch's variance in each coordinate."""
     wave_power: Floats
     """(coordinates,): the variance that waves of 1 µV RMS give."""
-    least_noise_uv2: Floats
-    """(channels,): one epoch's variance in the quietest of the cosines that waves can fill."""
 
 
 def lag_model(grid: LagGrid, bins: slice, noise_uv: Floats) -> Steps[LagModel]:
@@ -68,7 +65,6 @@ def lag_model(grid: LagGrid, bins: slice, noise_uv: Floats) -> Steps[LagModel]:
         transform=np.ascontiguousarray(rotation.T @ whitener),
         noise_power=noise.powers,
         wave_power=np.maximum(wave_power, 0),
-        least_noise_uv2=noise.powers * noise.spectrum[:_WAVE_COSINES].min(),
     )
 
 

@@ -13,13 +13,14 @@ from edge.engine.artifact.lag_model import lag_model
 from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid, length, per_grid
 from edge.engine.input import mains
-from edge.engine.statistics.nulling import LEAK_SHARE
+from edge.engine.statistics import stationary
 from edge.engine.steps import Steps
 
 WAVE_FEATURES = 6  # a height and a latency for each of three waves
-CANCELLING = 3.0  # decays of opposite sign can each be this many times larger than their sum. Tuned.
+_LEAK_SHARE = 0.5  # of the noise: a leak this large adds only a quarter to a chi-square
+_CANCELLING = 3.0  # decays of opposite sign can each be this many times larger than their sum. Tuned.
 # The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
-NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
+_NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
 # The window keeps further from the pulse and its power-up frame than the fit does, by these times or this many
 # samples, over which an anti-alias filter rings. Tuned.
 _AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
@@ -35,8 +36,6 @@ class WaveSpace:
     """(coordinates, bins of the grid)."""
     wave_power: Floats
     """(coordinates,): the variance that waves of 1 µV RMS give."""
-    least_noise_uv2: Floats
-    """(channels,): as in `LagModel`."""
 
     def noise_sds(self, noise_uv: Floats) -> Floats:
         """(...): the standard deviation in each coordinate, from samples of noise (..., samples, bins)."""
@@ -73,19 +72,24 @@ def wave_space(
     # Ringing shows best just after the pulse, so these coordinates start as early as the anti-alias filter allows.
     start_ms = max(grid.clean_ms[0], grid.pulse_end_ms + _RUNG_DOWN_SAMPLES * grid.sample_ms)
     bins = slice(min(grid.bins(start_ms, grid.period_ms).start, wave_bins(grid).start), wave_bins(grid).stop)
-    model = yield from lag_model(grid, bins, noise_uv)
-    tails = decays.shapes(grid.edges_of(bins), NULLED_TAUS_MS).means
-    tails_uv = CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0)  # (channels,)
-    noises_uv = np.sqrt(model.noise_power / epochs)  # (channels,)
+    if grid.pulsed:
+        whitener = (yield from lag_model(grid, bins, noise_uv)).transform
+    else:  # a sound's bins are even, and its window isn't one period of anything
+        whitener = stationary.whitener(noise_uv[:, :, bins])
+    tails = decays.shapes(grid.edges_of(bins), _NULLED_TAUS_MS).means
+    tails_uv = _CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0)  # (channels,)
+    noises_uv = np.sqrt(
+        np.mean((noise_uv[:, :, bins] @ whitener[1:].T) ** 2, axis=(1, 2)) / epochs
+    )  # (channels,)
     hardest = np.argmax(tails_uv / (noises_uv + TINY))  # the channel that needs the deepest nulling
     unwanted_uv = np.hstack(
         [tails_uv[hardest] * tails / np.ptp(tails, axis=0), locked_hum_uv(grid, epoch_s)[bins]]
     )
-    level = np.linalg.qr(model.transform @ np.ones((length(bins), 1)), mode="complete")[0][:, 1:]
-    without_level = level.T @ model.transform
+    level = np.linalg.qr(whitener @ np.ones((length(bins), 1)), mode="complete")[0][:, 1:]
+    without_level = level.T @ whitener
     yield
     directions, sizes, _ = np.linalg.svd(without_level @ unwanted_uv)
-    nulled = int(np.sum(sizes > LEAK_SHARE * noises_uv[hardest]))
+    nulled = int(np.sum(sizes > _LEAK_SHARE * noises_uv[hardest]))
     kept = directions[:, nulled:].T @ without_level
     if len(kept) < WAVE_FEATURES:
         return None
@@ -95,4 +99,4 @@ def wave_space(
     transform = np.zeros((len(kept), len(grid.lags_ms)))
     transform[:, bins] = rotation.T[::-1] @ kept
     yield
-    return WaveSpace(grid, transform, np.maximum(powers[::-1], 0), model.least_noise_uv2)
+    return WaveSpace(grid, transform, np.maximum(powers[::-1], 0))

@@ -112,6 +112,12 @@ class SegmentEpochs:
         """The phase that the pulses' own modulation has, against the plan's, as a unit phasor. 1 if unseen."""
         return -self._amplitude_phasors / abs(self._amplitude_phasors) if self._amplitude_phasors else 1
 
+    def pulse_uv(self) -> Floats:
+        """(channels, values): the pulse itself, above the level between pulses; and its inverting part, if kept."""
+        parts_uv = [self.profile_uv, self.mean_row_uv[:, -self.bins :]][: 1 + keeps_signs(self.segment)]
+        clean = self.grid.clean_bins
+        return np.hstack([each[:, : clean.start] - each[:, clean].mean(axis=1)[:, None] for each in parts_uv])
+
     def inverting_part_uv(self) -> Floats | None:
         """(channels, bins): what each interval holds times its pulse's sign. None for one polarity."""
         mean_sign, profile_uv, signed_uv = self._signed_means

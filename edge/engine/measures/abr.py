@@ -8,7 +8,7 @@ import numpy as np
 
 from edge.engine.arrays import Floats, Ints
 from edge.engine.epochs.grid import LagGrid, per_grid
-from edge.engine.measures import peaks, reference_check
+from edge.engine.measures import peaks, reference_check, verdicts
 from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.measure import RATE_TOO_LOW
 from edge.engine.measures.per_pulse import PerPulseMeasure
@@ -26,11 +26,15 @@ _PADDING_MS, _END_MS = 15.0, 2
 _AFTER_BLANK_MS = 0.2  # the low-pass smears the blank's edge this far
 # In a fast train, a window that went further than this would reach the next pulse's waves.
 _EARLIEST_WAVE_MS = 0.8
-# T² is of eight time bins over these latencies, within this share of an interval. Noise is from eight fixed points in
+# T² is of time bins over these latencies, within this share of an interval. Noise is from eight fixed points in
 # the last three quarters of that, as in Silva's method.
 _TESTED_MS, _TESTED_INTERVAL_SHARE = (1.0, 6.2), 0.85
 _USUAL_WAVE_V_MS = (3.9, 5.1)  # its peak, near the papers' 4 ms, and its trough
-_TIME_BINS, _FIXED_POINTS = slice(0, 8), slice(8, 16)
+_FIXED_POINTS = slice(0, 8)
+_TIME_BINS = slice(8, None)
+_BINS_AFTER_PULSES = 8  # each is then about as wide as wave V
+# A sound's window is longer, and bins of over half a millisecond would average an animal's waves away.
+_BINS_AFTER_A_SOUND = 16
 _FEWEST_TESTED_TIMES = 10  # so that each fixed point has a time of its own
 
 
@@ -134,14 +138,16 @@ class Abr(PerPulseMeasure):
         """(channels,): how far unfitted decays and the waves themselves may have pulled wave V."""
         self._filter = _band_pass(grid) * (-1 if self.run.plan.montage.inverted else 1)
         tested = _tested_times(grid)
-        time_bins = [self._filter[part].mean(axis=0) for part in np.array_split(tested, _TIME_BINS.stop)]
-        late_parts = np.array_split(tested[len(tested) // 4 :], _FIXED_POINTS.stop - _FIXED_POINTS.start)
-        self._weights = np.column_stack(time_bins + [self._filter[part[0]] for part in late_parts])
+        count = min(len(tested), _BINS_AFTER_A_SOUND if grid.sound_delay_ms else _BINS_AFTER_PULSES)
+        time_bins = [self._filter[part].mean(axis=0) for part in np.array_split(tested, count)]
+        late_parts = np.array_split(tested[len(tested) // 4 :], _FIXED_POINTS.stop)
+        self._weights = np.column_stack([self._filter[part[0]] for part in late_parts] + time_bins)
 
     @classmethod
     def memory_bytes(cls, size: SegmentSize) -> int:
         """One readout."""
-        return cls.pulse_readout_bytes(size, _FIXED_POINTS.stop)
+        bins = _BINS_AFTER_PULSES if size.segment.rate_pps else _BINS_AFTER_A_SOUND
+        return cls.pulse_readout_bytes(size, _FIXED_POINTS.stop + bins)
 
     def why_unmeasurable(self, harmonic: int | None) -> str | None:
         """Wave V takes a few samples, and must come after the pulses."""
@@ -176,22 +182,25 @@ class Abr(PerPulseMeasure):
             peaks.residual_noise_uv(features.own.part(_FIXED_POINTS)),
         )
         waves, wave_v_uv = _pick_peaks(curve.values_uv, noise_uv, self.grid)
+        # The model's verdicts are on `auto`'s waveform, so they can't make another method's significant.
+        found_by_model = verdicts.are_neural(features.verdicts) & (not features.removals.is_checked)
         reading = Reading(
             context=self.context,
             methods=[removal.method for removal in features.removals.method],
             tested=tested,
-            significant=tested.significant(self.alpha),
+            significant=tested.significant(self.alpha) | found_by_model,
             amplitude_uv=np.where(["V" in each for each in waves], wave_v_uv, np.nan),
+            unscreened_uv=wave_v_uv,
             noise_uv=np.hypot(noise_uv, self._bias_sd_uv),
             ruled_out_uv=peaks.ruled_out_uv(wave_v_uv, noise_uv, tested, self.alpha) + 2 * self._bias_sd_uv,
             verdicts=features.verdicts,
             peaks=waves,
             wave_ms=np.array([each["V"].latency_ms if "V" in each else np.nan for each in waves]),
-            pooling=self.pooling(features, tested),
+            pooling=self.pooling(features, tested, shown=np.ones(1, bool)),
             notices=features.notices,
         )
         if (needed_ms := _sound_needs_ms(self.grid)) > self.grid.edges_ms[-1]:
-            reading = self._without_waves(reading, needed_ms)
+            reading = self._without_waves(reading, needed_ms, curve)
         elif reading.significant.any():
             flipped_uv = _pick_peaks(-curve.values_uv, noise_uv, self.grid)[1]
             reading = peaks.with_polarity_check(reading, wave_v_uv, flipped_uv)
@@ -200,7 +209,7 @@ class Abr(PerPulseMeasure):
             reading = reference_check.checked(reading, reference, reference.noise)
         return [reading]
 
-    def _without_waves(self, reading: Reading, needed_ms: float) -> Reading:
+    def _without_waves(self, reading: Reading, needed_ms: float, curve: Curve) -> Reading:
         """An earlier wave would be taken for wave V."""
         ends = f"segment {self.segment.name!r} ends before wave V may, so no wave is named or ruled out"
         message = f"{ends}; make duration_s {math.ceil(needed_ms) / 1000:g} or more"
@@ -208,6 +217,7 @@ class Abr(PerPulseMeasure):
         return replace(
             reading,
             amplitude_uv=unknown_uv,
+            unscreened_uv=np.ptp(curve.values_uv[:, _tested_times(self.grid)], axis=1),
             ruled_out_uv=unknown_uv,
             peaks=[{} for _ in unknown_uv],
             wave_ms=None,

@@ -161,7 +161,7 @@ class Acc(SlowMeasure):
             noise_uv=noise_uv,
             ruled_out_uv=peaks.ruled_out_uv(n1_p2_uv, noise_uv, tested, self.alpha),
             verdicts=origins,
-            pooling=Pooling(self.table.pool_weights, features.part(_WAVES), late, pooled_verdict),
+            pooling=Pooling(self.table.pool_weights, features.part(_WAVES), pooled_verdict),
             wave_ms=np.where(clear, [waves["N1"].latency_ms for waves in picked], np.nan),
             scalp_values_uv=curve.values_uv[:, p2] - curve.values_uv[:, n1],
             peaks=[waves if is_clear else {} for waves, is_clear in zip(picked, clear, strict=True)],

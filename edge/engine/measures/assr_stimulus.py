@@ -12,6 +12,7 @@ from edge.engine.measures.reading import Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.boundary import boundary
 from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.statistics.pooling import shares_of_alpha
 from protocol.plan import Plan
 from protocol.results import Condition
 from protocol.results.untested import FEWEST_EPOCHS
@@ -150,7 +151,7 @@ def _candidates(
     """`needed` is the sequential boundary."""
     alone = [segment.alone for segment in segments]
     channels, alpha = len(alone[0].verdicts), alone[0].context.run.plan.detection.alpha
-    alphas = alpha * conditions.shares_of_alpha(channels)
+    alphas = alpha * shares_of_alpha(channels)
     needed_log_odds = -np.log((1 - _ALONE_SHARE) * alphas)
     delayed = parted.log_odds > needed_log_odds
     # Twice a log-likelihood ratio grows as T² does, so this puts it on the same scale.

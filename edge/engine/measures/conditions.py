@@ -14,11 +14,10 @@ from edge.engine.measures import verdicts
 from edge.engine.measures.reading import Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.statistics.pooling import shares_of_alpha
 from protocol.plan.measures import MeasureName
 from protocol.results import Condition
 from protocol.results.untested import NOT_SIGNIFICANT
-
-_POOLED_SHARE = 0.6  # of alpha. The choice matters little, since a boundary grows only with its logarithm.
 
 
 class Candidates(NamedTuple):
@@ -35,13 +34,6 @@ class Candidates(NamedTuple):
     """As a share of the boundary that it must pass."""
 
 
-def shares_of_alpha(channels: int) -> Floats:
-    """(rows,)."""
-    return (
-        np.append([(1 - _POOLED_SHARE) / channels] * channels, _POOLED_SHARE) if channels > 1 else np.ones(1)
-    )
-
-
 def _evidence_rows(features: FeatureMean, alpha: float) -> Floats:
     """(rows,): T² over its boundary, at each one's share of alpha."""
     alphas = (alpha * shares_of_alpha(len(features.mean))).tolist()
@@ -52,7 +44,7 @@ def _evidence_rows(features: FeatureMean, alpha: float) -> Floats:
 
 def judged(measure: MeasureName, segments: list[str], channels: list[str], rows: Candidates) -> Condition:
     """By the row that shows most: the pooled one, unless a channel gets further; then the clearest such."""
-    detected = rows.significant & [verdict.origin == "neural" for verdict in rows.verdicts]
+    detected = rows.significant & verdicts.are_neural(rows.verdicts)
     leading = detected if detected.any() else rows.significant
     row = -1
     if leading.any() and not leading[-1]:
@@ -108,14 +100,23 @@ def _candidates(reading: Reading) -> Candidates:
             pooling.weights @ np.where(pooling.weights, numbers[3], 0),  # unknown if any channel's is
         ]
         numbers = [np.append(own, value) for own, value in zip(numbers, of_pooled, strict=True)]
-    if pooling.origin:
+    if pooling.holds is not None:
         origins = [
             verdict if holds or verdict.origin != "neural" else verdicts.NOT_YET_OVERALL
-            for verdict, holds in zip(origins, _evidence_rows(pooling.origin, alpha) > 1, strict=True)
+            for verdict, holds in zip(origins, pooling.holds, strict=True)
         ]
-    evidence = _evidence_rows(pooling.detecting, alpha)
+    evidence, neural = _evidence_rows(pooling.detecting, alpha), verdicts.are_neural(origins)
+    significant = evidence > 1
+    if pooling.shown is not None:
+        # A response that beats every rival has also beaten the noise, though T² may need longer to say so.
+        significant |= neural & pooling.shown
+        evidence = np.maximum(evidence, significant)
     amplitudes_uv, noises_uv, latencies_ms, bounds_uv = numbers
-    return Candidates(evidence > 1, origins, amplitudes_uv, noises_uv, latencies_ms, bounds_uv, evidence)
+    if reading.unscreened_uv is not None:
+        unscreened_uv = np.append(reading.unscreened_uv, pooling.weights @ reading.unscreened_uv)
+        lacking = significant & neural & np.isnan(amplitudes_uv)
+        amplitudes_uv = np.where(lacking, unscreened_uv[: len(lacking)], amplitudes_uv)
+    return Candidates(significant, origins, amplitudes_uv, noises_uv, latencies_ms, bounds_uv, evidence)
 
 
 def mean_of(values: Floats, weights: Floats) -> float:

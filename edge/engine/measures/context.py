@@ -9,6 +9,7 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.epochs.table import ROW_TYPE, EpochTable, table_rows
 from edge.engine.input.channels import Channels
+from edge.engine.measures.wave_origin import WaveOrigin
 from protocol.plan import Plan, Segment, Trial
 from protocol.plan.measures import NEEDS, MeasureName
 
@@ -48,6 +49,8 @@ class MeasureContext:
     trial: Trial
     epochs: SegmentEpochs
     group: ArtifactGroup
+    wave_origin: WaveOrigin | None
+    """Shared by the segment's eFFR and eABR, if it has either."""
 
     @property
     def segment(self) -> Segment:

@@ -25,6 +25,7 @@ _HARMONICS = NEEDS["ffr"].harmonics
 _FEWEST_SAMPLES_PER_CYCLE = 3  # a margin over Nyquist's two
 _DELAY_RANGE_MS = (-1.5, 11.0)  # from before a tail's to twice the papers' 5 to 6 ms (Gransier 2021 and 2024)
 _CLEAR_NOISES = 2  # noise gives two phasors a distance this long once in 50
+_SHOWN_P = 0.05  # the level at which the papers test an eFFR
 _CURVE_POINTS = 128  # about as many as the bins at 128 pps
 
 
@@ -118,7 +119,10 @@ class Ffr(PerPulseMeasure):
             unseen_error_uv=2 * bias_sd_uv,
         )
         if not hum:
-            reading = replace(reading, pooling=self.pooling(features, features.own))
+            # The model has already allowed for being read often, so one look at the harmonics is enough beside it.
+            rows = [features.own, *filter(None, [features.own.pooled])]
+            shown = np.concatenate([each.p_values() for each in rows]) < _SHOWN_P
+            reading = replace(reading, pooling=self.pooling(features, features.own, shown))
         reading = replace(reading, notices=features.notices + self._one_sided_notices(reading))
         if features.removals.is_checked:
             reference = features.reference.part(parts)

@@ -33,10 +33,12 @@ class Pooling(NamedTuple):
     """(channels,)."""
     detecting: FeatureMean
     """The features that `significant` is of."""
-    origin: FeatureMean | None = None
-    """Those that a neural verdict rests on, if they are others."""
     verdict: Verdict | None = None
-    """On the pooled channel, should those be significant. Left out: neural only if every channel is."""
+    """On the pooled channel. Left out: it is neural only if every channel is."""
+    holds: Flags | None = None
+    """(channels and pooled,): whether a neural verdict also holds at the row's share of alpha."""
+    shown: Flags | None = None
+    """(channels and pooled,): whether the measure's own features show what the model found."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,8 @@ class Reading:
     """The features that the p-value is of. A steady state's are its phasor's two parts."""
     significant: Flags
     amplitude_uv: Floats
+    unscreened_uv: Floats | None = None
+    """The amplitude even where its peaks don't stand clear. A detected condition falls back on it."""
     noise_uv: Floats
     ruled_out_uv: Floats
     verdicts: list[Verdict]
@@ -67,7 +71,7 @@ class Reading:
 
     def with_verdicts(self, verdicts: list[Verdict]) -> "Reading":
         """The same reading with verdicts that overrule the measure's own, for the pooled channel too."""
-        return replace(self, verdicts=verdicts, pooling=self.pooling._replace(verdict=None))
+        return replace(self, verdicts=verdicts, pooling=self.pooling._replace(verdict=None, shown=None))
 
     @cached_property
     def frequency_hz(self) -> float | None:

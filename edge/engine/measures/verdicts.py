@@ -1,7 +1,12 @@
 """Every verdict on origin, with its reason. An `unverified` one says what would settle it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from edge.engine.arrays import Flags
+from protocol.plan import Segment
 from protocol.results import Origin
 
 
@@ -13,8 +18,10 @@ class Verdict(NamedTuple):
 
 
 NO_PULSES = Verdict("neural", "the segment has no pulses, so there is no artifact")
-WAVES = Verdict("neural", "the average pulse holds waves that no decays, ringing or muscle explain")
-BOTH_SIDES = Verdict("neural", "both mastoids show the same waves, and artifact and muscle are one-sided")
+WAVES = Verdict("neural", "brainstem waves explain the average far better than any artifact or muscle does")
+BOTH_SIDES = Verdict(
+    "neural", "brainstem waves explain both mastoids far better than any artifact or muscle does"
+)
 LATE_WAVE = Verdict("neural", "a late wave follows the change, which no step, decay or eASSR explains")
 DELAYED = Verdict("neural", "its phase lags across modulation frequencies by more than any artifact can")
 TAIL_ENDED = Verdict(
@@ -30,11 +37,16 @@ PULSES_UNSEEN = Verdict(
     "unverified", "its pulses can't be followed; check rate_pps, the coil and the sample rate"
 )
 NO_ROOM = Verdict("unverified", "too few samples lie between pulses; raise the sample rate or lower rate_pps")
-NO_WAVES = Verdict("unverified", "decays alone explain the average pulse so far; more epochs may show waves")
+NO_WAVES = Verdict("unverified", "decays and noise explain the average so far; more epochs may show waves")
 NO_LATE_WAVE = Verdict("unverified", "a step and decays explain it so far; more epochs may show a late wave")
-SIDES_UNCLEAR = Verdict(
+NOT_SHOWN_HERE = Verdict(
     "unverified",
-    "the two mastoids don't yet show its waves alike; keep recording, and mend one that is noisy",
+    "the mastoids hold a response, but this is mostly noise or artifact; keep recording, or add a control",
+)
+MAY_BE_MUSCLE = Verdict("unverified", "a facial muscle could account for it so far; keep recording")
+MAY_BE_POST_AURICULAR = Verdict(
+    "unverified",
+    "the muscle behind the ear could account for it so far; keep recording, or use 40 pps or less",
 )
 NEEDS_CONTROL = Verdict(
     "unverified",
@@ -64,3 +76,19 @@ METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the 
 UNCHECKED = Verdict("unverified", "this measure isn't checked under this method; use method auto")
 PULSES_MOVE = Verdict("unverified", "the pulses' own size changes in step with it; mend the sag or the level")
 ONE_SIDED = Verdict("unverified", "it follows one direction of change and not the other, as a slow tail does")
+
+
+def may_be_pedestal(segment: Segment) -> Verdict:
+    """For a sound whose result the listener's own processor could have made."""
+    if segment.source is None:
+        mend = 'set source = "acoustic" if no implant is switched on, or else give sound_s and keep recording'
+    elif segment.sound_s is None:
+        mend = "give sound_s, and keep recording"
+    else:
+        mend = "keep recording, or use a shorter sound"
+    return Verdict("unverified", f"a processor's pedestal could account for it so far; {mend}")
+
+
+def are_neural(verdicts: Sequence[Verdict]) -> Flags:
+    """(verdicts,)."""
+    return np.array([verdict.origin == "neural" for verdict in verdicts])

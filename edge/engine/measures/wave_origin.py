@@ -1,145 +1,178 @@
-"""Whether waves in the average pulse, which no decays explain, are the brainstem's.
+"""Whether the waves in one segment's average pulse are the brainstem's. Its eFFR and its eABR share the answer.
 
-They are if the two mastoids show them alike. Otherwise an eABR must explain them clearly better than any ringing,
-fading artifact or muscle does.
+Where both mastoids are recorded, the model weighs the two together, and a channel is neural if it mostly shows the
+response that was found. Otherwise each channel is weighed by itself, and so is the pooled channel.
 """
 
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 
-from edge.engine.arrays import TINY, Floats
-from edge.engine.artifact.controls import Controls
-from edge.engine.artifact.tail_search import misfit_of
-from edge.engine.artifact.wave_space import WAVE_FEATURES, WaveSpace
-from edge.engine.measures import sides, verdicts
-from edge.engine.measures.explanations import Deviances, Explanations, explanations
+from edge.engine.arrays import TINY, Flags, Floats
+from edge.engine.artifact.controls import Controls, no_controls
+from edge.engine.artifact.group import ArtifactGroup
+from edge.engine.artifact.wave_space import WaveSpace, wave_space
+from edge.engine.epochs.health import ChannelHealth
+from edge.engine.epochs.segment_epochs import SegmentEpochs
+from edge.engine.measures import verdicts
 from edge.engine.measures.verdicts import Verdict
+from edge.engine.model import pulse_mean
+from edge.engine.model.pulse_mean import Mean, PulseModel
+from edge.engine.model.standing import GROWTH, Standing
+from edge.engine.statistics.pooling import shares_of_alpha
 from edge.engine.steps import Steps
 
-# In deviance: by how much an eABR must beat the other explanations, which is odds of 20 to 1 beside the test for
-# waves; and by how much a muscle must beat noise to be named.
-_CLEARLY_BETTER, _CLEAR_OF_NOISE = 6.0, 20.0
-# The first is doubled where two mastoids haven't shown the waves alike, so that the rig may ring; and in an interval
-# shorter than this, where waves wrap round to the pulse and their latency says little.
-_WAVES_END_MS = 7.0
-_HINT_OF_WAVES = 12.0  # a chi-square that seldom grows to significance before the next fit, if it is less
-_LIKE_THE_MASTOIDS = 0.5  # the cosine between a channel's waves and the mastoids', for theirs to vouch for it
+# Three differences of epochs are enough to learn the noise from, since each gives many coordinates.
+_FEWEST_EPOCHS = 4
+_COORDINATES = 36  # the leading ones of the wave space, which hold all that a response can show
+# The noise is measured in the leading ones alone. A poor electrode's has another spectrum, and these are what count.
+_NOISE_COORDINATES = 16
+_SOUND_RENEWAL_GROWTH = 1.7  # a sound has no fit, so its wave space is renewed here, and as often
+# A channel shows the response if that stands this many standard errors clear in it, and is more than all else there.
+_SHOWN_STANDARD_ERRORS = 2.0
+# A facial muscle is named once it beats every other explanation by this much, as a logarithm.
+_CLEAR_MUSCLE = 4.0
 
-_explanations: WeakKeyDictionary[WaveSpace, Explanations] = WeakKeyDictionary()
+_BY_RIVAL = {
+    pulse_mean.POST_AURICULAR: verdicts.MAY_BE_POST_AURICULAR,
+    pulse_mean.FACIAL: verdicts.MAY_BE_MUSCLE,
+    None: verdicts.NO_WAVES,
+}
 
 
-@dataclass(frozen=True, eq=False)
-class WaveOrigin:
-    """One segment under one fit."""
+class _Look(NamedTuple):
+    """The mean as it stands. A row is a channel, and the last is the pooled one if there are several."""
 
-    space: WaveSpace
-    controls: Controls
-    mastoids: tuple[int, int] | None
+    values: Floats
+    """(channels, coordinates)."""
     covariance: Floats
-    """(channels, channels): of one epoch's noise in each coordinate, before the mastoids' difference is subtracted."""
-    rivals: Explanations | None
-    """None where the mastoids' likeness is enough, since they are dear to work out."""
+    """(channels, channels): of the noise in any one coordinate."""
+    rows: Floats
+    """(rows, channels): each row's weights."""
+    controls: Controls
 
-    def verdicts(self, mixtures: Floats, epochs: float) -> list[Verdict]:
-        """For each of some weighted means of the channels, (rows, channels), that has waves."""
-        values = self.controls.profile_uv() @ self.space.transform.T
 
-        def noise_sd(mixture: Floats) -> float:
-            return float(np.sqrt(abs(mixture @ self.covariance @ mixture) / epochs)) + TINY
+class WaveOrigin:
+    """Keeps the model's findings on one segment."""
 
-        shared = None
-        if self.mastoids:
-            ipsi, contra = np.eye(len(values))[list(self.mastoids)]
-            mean, difference = (ipsi + contra) / 2 @ values, (ipsi - contra) @ values
-            leading = slice(WAVE_FEATURES)
-            sure = _sure_mean(self.space, self.controls, self.mastoids)
-            if sides.is_two_sided(sure, difference[leading], noise_sd(ipsi - contra)):
-                shared = mean[leading] / np.linalg.norm(mean[leading])
-            elif self.rivals and _is_muscle(self.rivals.deviances(difference, noise_sd(ipsi - contra))):
-                is_clear = self._is_clear_of_its_noise(difference, ipsi - contra, epochs)
-                return [verdicts.MYOGENIC if is_clear else verdicts.SIDES_UNCLEAR] * len(mixtures)
-        found = []
-        for mixture in mixtures @ self.controls.less_difference(np.eye(len(values))):
-            own = mixture @ values
-            if shared is not None and abs(own[: len(shared)] @ shared) > _LIKE_THE_MASTOIDS * np.linalg.norm(
-                own[: len(shared)]
-            ):
-                found.append(verdicts.BOTH_SIDES)
-                continue
-            verdict = self._by_shape(own, noise_sd(mixture))
-            if verdict is verdicts.MYOGENIC and not self._is_clear_of_its_noise(own, mixture, epochs):
-                verdict = verdicts.NEEDS_CONTROL
-            found.append(verdict)
-        return found
+    def __init__(
+        self, epochs: SegmentEpochs, group: ArtifactGroup, health: ChannelHealth, alpha: float
+    ) -> None:
+        self._epochs, self._group, self._health, self._alpha = epochs, group, health, alpha
+        self._row_alphas: list[float] = (alpha * shares_of_alpha(len(health.good))).tolist()
+        self._space: WaveSpace | None = None
+        self._model: PulseModel | None = None
+        self._due_epochs: float = _FEWEST_EPOCHS
+        self._space_epochs = 0
+        self._by_row = [Standing() for _ in self._row_alphas]
+        self._of_mastoids: Standing | None = None
+        self._shows_response: Flags = np.zeros(len(self._row_alphas), bool)
+        """(rows,): whether each mostly shows the response that was found on the mastoids."""
 
-    def _by_shape(self, values: Floats, noise_sd: float) -> Verdict:
-        if not self.rivals:
-            return verdicts.SIDES_UNCLEAR
-        deviances = self.rivals.deviances(values, noise_sd)
-        in_doubt = self.mastoids or self.space.grid.period_ms < _WAVES_END_MS
-        if deviances.neural + _CLEARLY_BETTER * (2 if in_doubt else 1) < min(
-            deviances.artifact, deviances.muscle
-        ):
+    @property
+    def has_room(self) -> bool:
+        """False once a wave space has been sought, and too few bins were left for one."""
+        if not self._epochs.grid.pulsed:
+            return bool(self._space or not self._space_epochs)
+        fit = self._group.fit
+        return bool(fit.per_pulse or self._epochs.segment.name not in fit.epochs)
+
+    def update(self) -> Steps[None]:
+        """Weigh whatever is due. Call this after each epoch."""
+        epochs = self._epochs.table.added
+        if epochs < self._due_epochs or not (current := (yield from self._current_space())):
+            return
+        self._due_epochs = epochs * GROWTH
+        space, controls = current
+        if is_new := space is not self._space or not self._model:
+            may_have_pedestal = self._epochs.segment.source != "acoustic"
+            self._space = space
+            self._model = PulseModel(space.grid, space.transform[:_COORDINATES], may_have_pedestal)
+            yield
+        look = self._look(space, controls)
+        if space.grid.pulsed and (mastoids := self._health.comparable_mastoids):
+            standing = self._of_mastoids = self._of_mastoids or Standing()
+            if is_new or epochs >= standing.due_epochs:
+                self._weigh(standing, look, np.eye(len(look.values))[list(mastoids)], self._alpha)
+                yield
+            if standing.latest:
+                self._shows_response = _shows(look, standing.latest.response.mean(axis=0))
+            return
+        self._of_mastoids = None
+        for standing, weights, alpha in zip(self._by_row, look.rows, self._row_alphas, strict=True):
+            if epochs >= standing.due_epochs:
+                self._weigh(standing, look, weights[None], alpha)
+                yield
+
+    def verdicts(self) -> list[Verdict]:
+        """By row, each at an alpha of its own."""
+        if not self._of_mastoids:
+            return [self._verdict(standing) for standing in self._by_row]
+        verdict = self._verdict(self._of_mastoids)
+        if verdict.origin != "neural":
+            return [verdict] * len(self._by_row)
+        return [verdicts.BOTH_SIDES if shows else verdicts.NOT_SHOWN_HERE for shows in self._shows_response]
+
+    def holds_overall(self) -> Flags:
+        """(rows,): whether a neural verdict also holds at the row's share of alpha. The mastoids' has all of it."""
+        if self._of_mastoids:
+            return np.ones(len(self._by_row), bool)
+        return np.array(
+            [each.is_neural(alpha) for each, alpha in zip(self._by_row, self._row_alphas, strict=True)]
+        )
+
+    def _verdict(self, standing: Standing) -> Verdict:
+        if not self._model:
+            return verdicts.TOO_EARLY
+        found = standing.latest
+        if found and self._epochs.grid.pulsed and found.log_odds_of(pulse_mean.FACIAL) > _CLEAR_MUSCLE:
+            return verdicts.MYOGENIC
+        if standing.is_neural(self._alpha):
             return verdicts.WAVES
-        clearly_muscle = _is_muscle(deviances) and deviances.muscle + 2 * _CLEARLY_BETTER < deviances.neural
-        return verdicts.MYOGENIC if clearly_muscle else verdicts.NEEDS_CONTROL
+        rival = found and found.best_rival
+        if rival == pulse_mean.PEDESTAL:
+            return verdicts.may_be_pedestal(self._epochs.segment)
+        return _BY_RIVAL.get(rival, verdicts.NEEDS_CONTROL)
 
-    def _is_clear_of_its_noise(self, values: Floats, mixture: Floats, epochs: float) -> bool:
-        """Whether a muscle still shows in `values` (coordinates,), which are of this `mixture` (channels,).
+    def _current_space(self) -> Steps[tuple[WaveSpace, Controls] | None]:
+        epochs, fit = self._epochs, self._group.fit.per_pulse
+        if epochs.grid.pulsed:
+            return (fit.space, fit.controls[epochs]) if fit and epochs in fit.controls else None
+        space = self._space
+        if epochs.table.added >= _SOUND_RENEWAL_GROWTH * self._space_epochs:
+            self._space_epochs, noise_uv = epochs.table.added, epochs.table.noise_rows(slice(epochs.bins))
+            until_epochs = round(_SOUND_RENEWAL_GROWTH * self._space_epochs)
+            space = yield from wave_space(
+                epochs.grid, epochs.profile_uv[None], noise_uv, until_epochs, epochs.resolving_s
+            )
+        return (space, no_controls(epochs)) if space else None
 
-        The coordinates suit the channels' common noise. A poor electrode's has another spectrum, and can take a
-        muscle's shape in them. That is enough to withhold a verdict, but not to name a muscle.
-        """
-        assert self.rivals
-        noise_uv = np.tensordot(mixture, self.controls.noise_uv(), axes=1)  # (samples, bins)
-        noise_sds = self.rivals.noise_sds(noise_uv @ self.space.transform.T / np.sqrt(epochs))
-        return self.rivals.deviances(values, noise_sds).muscle < -_CLEAR_OF_NOISE
+    def _look(self, space: WaveSpace, controls: Controls) -> _Look:
+        table = self._epochs.table
+        noise = (
+            controls.noise_uv() @ space.transform[:_NOISE_COORDINATES].T
+        )  # (channels, samples, coordinates)
+        noise = noise.reshape(len(noise), -1) / np.sqrt(np.maximum(table.kept_epochs(), 1))[:, None]
+        # A variance from n values is too small by 1 / √n or more in a quarter of looks, so that much is added.
+        covariance = noise @ noise.T / noise.shape[1] * (1 + 1 / np.sqrt(noise.shape[1]))
+        rows = np.vstack([np.eye(len(noise)), table.pool_weights])[: len(self._by_row)]
+        return _Look(controls.profile_uv() @ space.transform[:_COORDINATES].T, covariance, rows, controls)
 
-
-def wave_origin(space: WaveSpace, controls: Controls, mastoids: tuple[int, int] | None) -> Steps[WaveOrigin]:
-    """Learn the noise, and work out the explanations if they can be needed."""
-    noise = controls.noise_uv() @ space.transform.T
-    noise = noise.reshape(len(noise), -1)
-    covariance = noise @ noise.T / noise.shape[1]
-    yield
-    needed = not mastoids or _sides_leave_doubt(space, controls, mastoids, covariance)
-    if needed and space not in _explanations:
-        _explanations[space] = yield from explanations(space)
-    return WaveOrigin(space, controls, mastoids, covariance, _explanations[space] if needed else None)
-
-
-def _sure_mean(space: WaveSpace, controls: Controls, mastoids: tuple[int, int]) -> Floats:
-    """(wave features,): the mastoids' mean, less all that a wrong share of the witnesses could have put there.
-
-    Too much taken from one side turns its artifact over, and then the two sides look alike.
-    """
-    features = space.transform[:WAVE_FEATURES].T
-    left = controls.profile_uv()[list(mastoids)] @ features
-    taken = max(controls.epochs.profile_uv[list(mastoids)] @ features - left, key=lambda each: each @ each)
-    mean = left.mean(axis=0)
-    return np.asarray(mean - np.clip(mean @ taken / (taken @ taken + TINY), -1, 1) * taken)
-
-
-def _sides_leave_doubt(
-    space: WaveSpace, controls: Controls, mastoids: tuple[int, int], covariance: Floats
-) -> bool:
-    """Whether the mastoids differ, or there may soon be waves that they can't vouch for."""
-    values = controls.profile_uv() @ space.transform.T
-    variances = covariance / controls.epochs.table.added + TINY
-    ipsi, contra = np.eye(len(values))[list(mastoids)]
-    difference = (ipsi - contra) @ values
-    variance = abs((ipsi - contra) @ variances @ (ipsi - contra)) + TINY
-    leading = difference[: 2 * WAVE_FEATURES]
-    if controls.difference_shares.any() or misfit_of(leading @ leading / variance, len(leading)):
-        return True
-    chi_squares = np.sum(values[:, :WAVE_FEATURES] ** 2, axis=1) / variances.diagonal()
-    two_sided = sides.is_two_sided(
-        _sure_mean(space, controls, mastoids), difference[:WAVE_FEATURES], np.sqrt(variance)
-    )
-    return bool(chi_squares.max() > _HINT_OF_WAVES) and not two_sided
+    def _weigh(self, standing: Standing, look: _Look, axes: Floats, alpha: float) -> None:
+        """`axes` (axes, channels) are the weights of what is weighed."""
+        assert self._model
+        subtracted = bool(look.controls.segments or look.controls.inverting_shares.any())
+        pulse_pattern = np.linalg.svd(axes @ self._epochs.pulse_uv(), full_matrices=False)[0][:, 0]
+        mean = Mean(axes @ look.values, axes @ look.covariance @ axes.T, pulse_pattern, subtracted)
+        standing.take(self._model.weigh(mean), self._epochs.table.added, alpha)
 
 
-def _is_muscle(deviances: Deviances) -> bool:
-    return deviances.muscle < min(deviances.artifact, deviances.neural, -_CLEAR_OF_NOISE)
+def _shows(look: _Look, response: Floats) -> Flags:
+    """(rows,): whether each is mostly this response, (coordinates,), once its artifact has been subtracted."""
+    rows = look.rows @ look.controls.less_difference(np.eye(len(look.values)))
+    noise_sds = np.sqrt(np.vecdot(rows @ look.covariance, rows) + TINY)
+    values = (rows @ look.values / noise_sds[:, None])[:, :_NOISE_COORDINATES]  # in standard errors
+    shape = response[:_NOISE_COORDINATES]
+    along = np.abs(values @ shape) / (np.linalg.norm(shape) + TINY)
+    all_else = np.sum(values**2, axis=1) - along**2 - (len(shape) - 1)  # beyond what noise gives
+    return np.asarray((along > _SHOWN_STANDARD_ERRORS) & (along**2 > all_else))

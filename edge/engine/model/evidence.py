@@ -5,27 +5,38 @@ of rival, drawn from its prior, the ratio is at most a martingale with mean 1. B
 reaches 1 / alpha with a chance of at most alpha, however often it is read.
 """
 
+import math
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from edge.engine.arrays import Floats, Ints
 from edge.engine.model.scalp import Patterns
-from edge.engine.model.sources import SIZES_UV, Response, Rivals
+from edge.engine.model.sources import SIZES_UV, Response, Rivals, SecondRival
+from protocol.kernels import Float64s1D, Float64s2D, Float64s3D, kernel
 
 # Beside a response, half of the prior goes to there being no rival. The kinds of rival share the rest equally.
 _NO_RIVAL_CHANCE = 0.5
 # A response is tried beside only this many of the likeliest rivals. Leaving terms out can only understate the evidence.
 _TRIED = 12
+_NEGLIGIBLE = 25.0  # a term whose logarithm is this far under the largest adds less than 10⁻¹⁰ to a sum
+# A second rival is tried beside this many of the rivals that are likeliest alone, and as many of those that are
+# likeliest beside a response.
+_TRIED_WITH_A_SECOND = 2
+# It can only lower the evidence, so it isn't tried while the log evidence is under that of the largest usual alpha.
+_WORTH_A_SECOND = 1.5
+
+TWO_RIVALS = "two rivals"
 
 
 class Choice(NamedTuple):
-    """Indices of rivals' forms, with a pattern, a spread across it and a size for each. All four are (chosen,)."""
+    """Indices of rivals' forms, with a size, a pattern and a spread across it for each. All four are (chosen,)."""
 
     forms: Ints
-    patterns: Ints
     spreads: Ints
     sizes: Ints
+    patterns: Ints
 
 
 class Weighing(NamedTuple):
@@ -37,8 +48,28 @@ class Weighing(NamedTuple):
     """The log likelihood of a response, beside any rival or none."""
     rivals_alone: dict[str, float]
     """The log likelihood of each kind of rival, with no response."""
-    rivals_beside: dict[str, float]
-    """The same with a response, for the kinds that were tried beside one."""
+    rivals_beside: dict[str | None, float]
+    """The same with a response, for the kinds that were tried beside one. None stands for no rival."""
+    response: Floats
+    """(axes, coordinates): the response's posterior mean, beside the likeliest rival."""
+
+    @property
+    def log_evidence_unaided(self) -> float:
+        """The part of the evidence that comes from a response with no rival beside it."""
+        return self.log_evidence - self.with_response + self.rivals_beside[None] + math.log(_NO_RIVAL_CHANCE)
+
+    @property
+    def best_rival(self) -> str | None:
+        """The kind that explains the mean best without a response. None where noise alone does."""
+        best = max(self.rivals_alone, key=lambda name: self.rivals_alone[name])
+        return best if self.rivals_alone[best] > 0 else None
+
+    def log_odds_of(self, rival: str) -> float:
+        """By how much this kind of rival, with or without a response, beats every explanation that lacks it."""
+        both = [*self.rivals_alone.items(), *self.rivals_beside.items(), (None, 0.0)]
+        both = [(name, value) for name, value in both if name != TWO_RIVALS]  # it may be one of the two
+        with_it = max(value for name, value in both if name == rival)
+        return with_it - max(value for name, value in both if name != rival)
 
 
 def against_noise(values: Floats, response: Response) -> float:
@@ -46,11 +77,17 @@ def against_noise(values: Floats, response: Response) -> float:
 
     It is quick, so a measure may ask it first whether anything like its response is there at all.
     """
-    shapes = _flat(response)
-    return float(log_mean(_likelihoods(shapes.mT @ shapes, values.ravel() @ shapes, response.sizes_uv)))
+    return log_mean(_likelihoods(_products(_with_mean(response.forms, values)), response.sizes_uv))
 
 
-def weigh(values: Floats, response: Response, rivals: Rivals, gain: float, patterns: Patterns) -> Weighing:
+def weigh(
+    values: Floats,
+    response: Response,
+    rivals: Rivals,
+    gain: float,
+    patterns: Patterns,
+    second: SecondRival | None = None,
+) -> Weighing:
     """Weigh a mean, `values` (axes, coordinates), whose noise is white and has unit variance.
 
     The rivals' forms times `gain` are in the units of `values`, so they needn't be gathered anew as the noise falls.
@@ -61,34 +98,48 @@ def weigh(values: Floats, response: Response, rivals: Rivals, gain: float, patte
     costs = np.log1p(ratios).sum(axis=2) / 2  # (forms, sizes): what it pays for that freedom
 
     alone = _rival_likelihoods(values, rivals, shares, costs, patterns)
-    rivals_alone = {
-        name: float(log_sum(alone[rivals.kinds == kind])) for kind, name in enumerate(rivals.names)
-    }
+    first_forms = np.flatnonzero(np.diff(rivals.kinds)) + 1
+    rivals_alone = dict(zip(rivals.names, map(log_sum, np.split(alone, first_forms)), strict=True))
+
+    def beside_rivals(forms: Floats, chosen: Ints) -> Floats:
+        """(chosen, forms, shapes + 1, shapes + 1): the products of a source's forms that each rival leaves."""
+        columns, choice = _with_mean(forms, values), Choice(*np.unravel_index(chosen, alone.shape))
+        return np.asarray(_products(columns) - _taken_by_rivals(columns, rivals, shares, patterns, choice))
 
     # A strong response hides which rival lies beneath it, so rivals are also sought in what a response leaves.
-    beneath = _rival_likelihoods(values - _likeliest(values, response), rivals, shares, costs, patterns)
-    tried = np.union1d(_largest(alone), _largest(beneath))
-    choice = Choice(*np.unravel_index(tried, alone.shape))
-    beside = alone[choice] + _added_by_response(values, response, rivals, shares, patterns, choice)
-    kinds = rivals.kinds[choice.forms]
-    rivals_beside = {
-        rivals.names[kind]: float(log_sum(beside[kinds == kind])) for kind in set(kinds.tolist())
-    }
+    whole = _products(_with_mean(response.forms, values))
+    beneath = _rival_likelihoods(values - _posterior_mean(whole, response), rivals, shares, costs, patterns)
+    tried = np.union1d(_largest(alone, _TRIED), _largest(beneath, _TRIED))
+    left = beside_rivals(response.forms, tried)
+    beside = alone.flat[tried] + np.array([log_mean(_likelihoods(each, response.sizes_uv)) for each in left])
+    no_rival = log_mean(_likelihoods(whole, response.sizes_uv))
+    log_kind_chance = np.log((1 - _NO_RIVAL_CHANCE) / len(rivals.names))
+    terms = np.append(beside + log_kind_chance, no_rival + np.log(_NO_RIVAL_CHANCE))
+    with_response = log_sum(terms)
 
-    with_response = float(
-        np.logaddexp(
-            np.log(_NO_RIVAL_CHANCE) + against_noise(values, response),
-            np.log((1 - _NO_RIVAL_CHANCE) / len(rivals.names)) + log_sum(beside),
+    if second and with_response - max(0.0, *rivals_alone.values()) > _WORTH_A_SECOND:
+        # Beside a first rival, the second has the same chance as the response, so neither is favoured.
+        firsts = np.union1d(
+            _largest(alone, _TRIED_WITH_A_SECOND), tried[_largest(beside, _TRIED_WITH_A_SECOND)]
         )
-    )
+        added = [
+            log_sum(_likelihoods(each, second.sizes_uv) + second.log_priors[:, None])
+            for each in beside_rivals(second.forms, firsts)
+        ]
+        rivals_alone[TWO_RIVALS] = log_sum(alone.flat[firsts] + np.array(added) + log_kind_chance)
+
+    kinds = rivals.kinds[np.unravel_index(tried, alone.shape)[0]]
+    rivals_beside: dict[str | None, float] = {None: no_rival}
+    rivals_beside |= {rivals.names[kind]: log_sum(beside[kinds == kind]) for kind in set(kinds.tolist())}
     best_alone = max(0.0, *rivals_alone.values())  # noise alone is a rival too
-    return Weighing(with_response - best_alone, with_response, rivals_alone, rivals_beside)
+    likeliest = _posterior_mean([*left, whole][terms.argmax()], response)
+    return Weighing(with_response - best_alone, with_response, rivals_alone, rivals_beside, likeliest)
 
 
 def log_sum(terms: Floats) -> float:
     """The logarithm of the sum of the terms' exponentials."""
     largest = terms.max()
-    return float(largest + np.log(np.exp(terms - largest).sum()))
+    return float(largest + np.log(np.exp(terms[terms >= largest - _NEGLIGIBLE] - largest).sum()))
 
 
 def log_mean(terms: Floats) -> float:
@@ -104,82 +155,94 @@ def _size_on_each_axis(patterns: Patterns) -> Ints:
 def _rival_likelihoods(
     values: Floats, rivals: Rivals, shares: Floats, costs: Floats, patterns: Patterns
 ) -> Floats:
-    """(forms, patterns, spreads, sizes): the log likelihood of each rival alone, plus its log prior in its kind."""
+    """(forms, spreads, sizes, patterns): the log likelihood of each rival alone, plus its log prior in its kind."""
     axes = len(values)
     along = rivals.directions @ values.T  # (forms, directions, axes)
     products = (along[..., :, None] * along[..., None, :]).reshape(*along.shape[:2], axes**2)
     taken = shares @ products  # (forms, sizes, axes × axes)
-    sizes = _size_on_each_axis(patterns)
 
-    log_priors = np.broadcast_to(patterns.log_priors, (len(rivals.names), len(patterns.rotations)))
-    total = log_priors[rivals.kinds][:, :, None, None] + patterns.spread_log_priors[:, None]
-    total = total + rivals.log_priors[:, None, None, :]
-    for axis in range(axes):
+    def on_axis(axis: int) -> Floats:
+        """(forms, sizes, patterns): the log likelihood of what one rotated axis shows."""
         rows = patterns.rotations[:, axis]  # (patterns, axes)
-        squares = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1) @ taken.mT
-        on_this_axis = squares / 2 - costs[:, None]  # (forms, patterns, sizes)
-        total += on_this_axis[:, :, sizes[:, axis]]
-    return np.asarray(total)
+        pairs = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), axes**2)
+        return np.asarray(taken @ pairs.T / 2 - costs[:, :, None])
+
+    by_pattern = np.broadcast_to(patterns.log_priors, (len(rivals.names), len(patterns.rotations)))
+    total = on_axis(0)[:, :-1] + rivals.log_priors[:, :, None] + by_pattern[rivals.kinds][:, None]
+    if axes == 1:
+        return np.asarray(total[:, None])
+    across = np.take(on_axis(1), _size_on_each_axis(patterns)[:, 1], axis=1)
+    across += patterns.spread_log_priors[:, None, None]
+    across += total[:, None]
+    return across
 
 
-def _added_by_response(
-    values: Floats, response: Response, rivals: Rivals, shares: Floats, patterns: Patterns, choice: Choice
+def _taken_by_rivals(
+    columns: Floats, rivals: Rivals, shares: Floats, patterns: Patterns, choice: Choice
 ) -> Floats:
-    """(chosen,): the log likelihood of each chosen rival with a response, less that of the rival alone."""
-    # The mean goes in as one more shape, so that one product gives everything that the likelihood needs.
-    forms, axes, coordinates, _ = response.forms.shape
-    mean = np.broadcast_to(values[:, :, None], (forms, axes, coordinates, 1))
-    columns = np.concatenate([response.forms, mean], axis=3)  # (forms, axes, coordinates, shapes + 1)
-    flat = columns.reshape(forms, axes * coordinates, -1)
-    products = flat.mT @ flat
+    """(chosen, forms, columns, columns): the part of the columns' products that each chosen rival accounts for."""
+    forms, axes = columns.shape[:2]
     sizes = _size_on_each_axis(patterns)
-
     along_each = {form: rivals.directions[form] @ columns for form in set(choice.forms.tolist())}
-    left = []
-    for form, pattern, spread, size in zip(*choice, strict=True):
-        along = along_each[form]  # (response's forms, axes, directions, shapes + 1)
+    taken = []
+    for form, spread, size, pattern in zip(*choice, strict=True):
+        along = along_each[form]  # (response's forms, axes, directions, columns)
         rotated = (patterns.rotations[pattern] @ along.reshape(forms, axes, -1)).reshape(along.shape)
-        taken = (np.sqrt(shares[form, sizes[spread, :, size]])[:, :, None] * rotated).reshape(
-            forms, -1, flat.shape[2]
-        )
-        left.append(products - taken.mT @ taken)
-    stacked = np.array(left)  # (chosen, response's forms, shapes + 1, shapes + 1)
-    likelihoods = _likelihoods(stacked[..., :-1, :-1], stacked[..., :-1, -1], response.sizes_uv)
-    return np.array([log_mean(each) for each in likelihoods])
+        taken.append(_products(np.sqrt(shares[form, sizes[spread, :, size]])[:, :, None] * rotated))
+    return np.array(taken)
 
 
-def _likelihoods(information: Floats, projections: Floats, sizes_uv: Floats) -> Floats:
-    """(..., sizes): what a response adds to the log likelihood.
+def _with_mean(forms: Floats, values: Floats) -> Floats:
+    """(forms, axes, coordinates, shapes + 1): a source's shapes, and the mean as one more."""
+    mean = np.broadcast_to(values[:, :, None], (*forms.shape[:3], 1))
+    return np.concatenate([forms, mean], axis=3)
 
-    With R for its shapes, y for the mean and C for the covariance of all else, `information` (..., shapes, shapes) is
-    Rᵀ C⁻¹ R, and `projections` (..., shapes) is Rᵀ C⁻¹ y.
+
+def _products(columns: Floats) -> Floats:
+    """(forms, columns, columns): each column's product with each, from (forms, axes, coordinates, columns)."""
+    flat = columns.reshape(len(columns), -1, columns.shape[3])
+    return np.asarray(flat.mT @ flat)
+
+
+def _likelihoods(products: Floats, sizes_uv: Floats) -> Floats:
+    """(forms, sizes): what a response adds to the log likelihood.
+
+    Write R for its shapes, y for the mean and C for the covariance of all else. `products` (forms, shapes + 1,
+    shapes + 1) holds Q = Rᵀ C⁻¹ R, and in its last row b = Rᵀ C⁻¹ y. At a size s, the response adds half of
+    bᵀ (Q + I / s²)⁻¹ b − log det (I + s² Q).
     """
-    powers, rotation = np.linalg.eigh(information)
-    rotated = projections[..., None, :] @ rotation  # (..., 1, shapes)
-    ratios = sizes_uv[:, None] ** 2 * np.maximum(powers, 0)[..., None, :]  # (..., sizes, shapes)
-    return np.asarray(
-        (sizes_uv[:, None] ** 2 * rotated**2 / (1 + ratios) - np.log1p(ratios)).sum(axis=-1) / 2
-    )
+    found = np.zeros((len(products), len(sizes_uv)))
+    _fill_likelihoods(np.ascontiguousarray(products), sizes_uv.astype(np.float64), found)
+    return found
 
 
-def _likeliest(values: Floats, response: Response) -> Floats:
-    """(axes, coordinates): the response's posterior mean at its likeliest form and size, if there were no rival."""
-    shapes = _flat(response)
-    information, projections = shapes.mT @ shapes, values.ravel() @ shapes
-    likelihoods = _likelihoods(information, projections, response.sizes_uv)
+@kernel(numba, allocates=True)
+def _fill_likelihoods(products: Float64s3D, sizes_uv: Float64s1D, found: Float64s2D) -> None:
+    """By elimination: each shape adds what the earlier ones don't explain. numpy's solver takes ten times as long."""
+    shapes = products.shape[1] - 1
+    for form in range(len(products)):
+        for size in range(len(sizes_uv)):
+            left, prior = products[form].copy(), 1 / sizes_uv[size] ** 2
+            for shape in range(shapes):
+                precision = max(left[shape, shape], 0.0) + prior
+                found[form, size] += (left[shapes, shape] ** 2 / precision - np.log(precision / prior)) / 2
+                for row in range(shape + 1, shapes + 1):
+                    slope = left[row, shape] / precision
+                    for column in range(shape + 1, row + 1):
+                        left[row, column] -= slope * left[column, shape]
+
+
+def _posterior_mean(products: Floats, response: Response) -> Floats:
+    """(axes, coordinates): the response at its likeliest form and size. `products` are as in `_likelihoods`."""
+    likelihoods = _likelihoods(products, response.sizes_uv)
     form, size = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
-    prior = np.eye(shapes.shape[2]) / response.sizes_uv[size] ** 2
-    weights = np.linalg.solve(information[form] + prior, projections[form])
-    return np.asarray((shapes[form] @ weights).reshape(values.shape))
+    information, projections = products[form, :-1, :-1], products[form, -1, :-1]
+    prior = np.eye(len(projections)) / response.sizes_uv[size] ** 2
+    return np.asarray(response.forms[form] @ np.linalg.solve(information + prior, projections))
 
 
-def _flat(response: Response) -> Floats:
-    """(forms, axes × coordinates, shapes)."""
-    return response.forms.reshape(len(response.forms), -1, response.forms.shape[3])
-
-
-def _largest(table: Floats) -> Ints:
-    """(tried,): the flat indices of its largest entries."""
-    flat = table.ravel()
-    count = min(_TRIED, int(np.isfinite(flat).sum()))
-    return np.argpartition(flat, -count)[-count:]
+def _largest(table: Floats, most: int) -> Ints:
+    """The flat indices of its largest entries, leaving out any that are negligible beside the largest."""
+    near = np.flatnonzero(table > table.max() - _NEGLIGIBLE)
+    count = min(most, len(near))
+    return near[np.argpartition(table.flat[near], -count)[-count:]]

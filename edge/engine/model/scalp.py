@@ -21,6 +21,7 @@ _OFFSETS = np.array([0.004, 0.015, 0.045, 0.11, 0.21, 0.35, 0.53, 0.75, 1.0, 1.2
 _ANGLES = np.concatenate([-_OFFSETS[::-1], [0.0], _OFFSETS, [np.pi / 2]])
 # Each angle stands for those that are nearer to it than to its neighbours. A pattern repeats after half a turn.
 _WIDTHS = (np.roll(_ANGLES, -1) - np.roll(_ANGLES, 1)) % np.pi / 2
+_COARSE_PATTERNS = 4  # one channel, the other, both alike, and both with opposite signs
 
 
 class Patterns(NamedTuple):
@@ -62,10 +63,22 @@ def two_channels(values: Floats, whitener: Floats, expected: list[Expected]) -> 
     along /= np.linalg.norm(along, axis=1, keepdims=True)
     across = np.column_stack([-along[:, 1], along[:, 0]])
 
-    log_priors = []
-    for each in expected:
-        apart = (angles - np.arctan2(each.pattern[1], each.pattern[0]) + np.pi / 2) % np.pi - np.pi / 2
-        near = _WIDTHS * np.exp(-0.5 * (apart / each.sd_rad) ** 2)
-        log_priors.append(np.log((1 - each.surprise) * near / near.sum() + each.surprise * _WIDTHS / np.pi))
+    log_priors = np.array([_log_chances(angles, _WIDTHS, each) for each in expected])
     steps = np.column_stack([np.zeros_like(_ACROSS_STEPS), _ACROSS_STEPS])
-    return Patterns(np.stack([along, across], axis=1), np.array(log_priors), steps, np.log(_ACROSS_CHANCES))
+    return Patterns(np.stack([along, across], axis=1), log_priors, steps, np.log(_ACROSS_CHANCES))
+
+
+def coarse(expected: Expected) -> tuple[Floats, Floats]:
+    """A few fixed patterns, (patterns, 2), and their log chances, (patterns,). They do for a small source."""
+    angles = np.arange(_COARSE_PATTERNS) * np.pi / _COARSE_PATTERNS
+    widths = np.full(_COARSE_PATTERNS, np.pi / _COARSE_PATTERNS)
+    return np.column_stack([np.cos(angles), np.sin(angles)]), _log_chances(angles, widths, expected)
+
+
+def _log_chances(angles: Floats, widths: Floats, expected: Expected) -> Floats:
+    """Of angles that each stand for a range of this width. All three arrays are (patterns,)."""
+    apart = (angles - np.arctan2(expected.pattern[1], expected.pattern[0]) + np.pi / 2) % np.pi - np.pi / 2
+    near = widths * np.exp(-0.5 * (apart / expected.sd_rad) ** 2)
+    return np.asarray(
+        np.log((1 - expected.surprise) * near / near.sum() + expected.surprise * widths / np.pi)
+    )

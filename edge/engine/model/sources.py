@@ -39,6 +39,17 @@ class Rival(NamedTuple):
     """It takes each of `SIZES_UV` between these two with the same chance."""
 
 
+class SecondRival(NamedTuple):
+    """What may lie beside a first rival. Without it, a response would be the only way to explain two artifacts."""
+
+    forms: Floats
+    """(forms, axes, coordinates, shapes): as for a response."""
+    sizes_uv: Floats
+    """(sizes,)."""
+    log_priors: Floats
+    """(forms,): the chance of each form at any one size."""
+
+
 @dataclass(frozen=True, eq=False)
 class Rivals:
     """Every form of every rival, turned into directions along which it varies independently."""
@@ -76,3 +87,9 @@ def gather(rivals: list[Rival]) -> Rivals:
     return Rivals(
         [rival.name for rival in rivals], np.array(kinds), directions, variances, np.array(log_priors)
     )
+
+
+def leading(shapes: Floats, count: int) -> Floats:
+    """(coordinates, count): the shapes that hold most of the variance of a form, (coordinates, shapes)."""
+    variances, directions = np.linalg.eigh(shapes @ shapes.T)
+    return np.asarray((directions * np.sqrt(np.abs(variances)))[:, ::-1][:, :count])

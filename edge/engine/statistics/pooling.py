@@ -10,10 +10,17 @@ from edge.engine.arrays import TINY, Flags, Floats
 # The correlations count as much as their absence once there are this many epochs for each channel, which keeps the
 # weights from fitting this sample of noise.
 _EPOCHS_PER_CHANNEL = 10
-_FEWEST_EPOCHS_SHARE = (
-    0.5  # of the most that any channel has kept: one with fewer would cost the others theirs
-)
+# A channel needs this share of the most epochs that any has kept. One with fewer would cost the others theirs.
+_FEWEST_EPOCHS_SHARE = 0.5
+_POOLED_SHARE = 0.6  # of alpha. The choice matters little, since a boundary grows only with its logarithm.
 _KEPT_SHARE = 0.75  # of the weights must have kept an epoch: both of two channels, or most of a cap
+
+
+def shares_of_alpha(channels: int) -> Floats:
+    """(rows,): for each channel, and last for the pooled one if there are several."""
+    if channels == 1:
+        return np.ones(1)
+    return np.append([(1 - _POOLED_SHARE) / channels] * channels, _POOLED_SHARE)
 
 
 def pool_weights(features: Floats, kept: Flags, good: Flags) -> Floats:

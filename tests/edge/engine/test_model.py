@@ -66,6 +66,7 @@ def test_the_likelihoods_are_those_of_the_full_gaussian_mixture(axes, monkeypatc
     assert list(found.rivals_alone.values()) == pytest.approx(alone)
     assert found.with_response <= whole + 1e-9
     monkeypatch.setattr(evidence, "_TRIED", 10**6)
+    monkeypatch.setattr(evidence, "_NEGLIGIBLE", 1e9)
     found = evidence.weigh(values, response, gather(rivals), gain, patterns)
     assert found.log_evidence == pytest.approx(whole - max(0, *alone))
 

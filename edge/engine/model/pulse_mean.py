@@ -1,0 +1,201 @@
+"""Puts the average pulse of one channel, or of both mastoids, before the model.
+
+The means come in the coordinates of a wave space, where noise is white and no decay or locked hum can show. So decays
+and hum need no prior here, and the rivals are whatever else a pulse or a sound can leave.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import ROUNDING, TINY, Floats
+from edge.engine.artifact.wave_prior import wave_shapes
+from edge.engine.epochs.grid import LagGrid, per_grid
+from edge.engine.model import brainstem, evidence, scalp
+from edge.engine.model.evidence import Weighing
+from edge.engine.model.sources import SIZE_STEP, Response, Rival, SecondRival, gather, leading
+
+RINGING = "ringing"
+FADING = "fading artifact"
+LASTING = "lasting artifact"
+FACIAL = "facial muscle"
+POST_AURICULAR = "post-auricular muscle"
+PEDESTAL = "pedestal"
+
+# The height of wave V's peak, from an eABR just above threshold to more than the largest in the papers.
+_EABR_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(5)
+# After a sound there is one more size at each end, since an ABR is followed to its threshold, and in animals too.
+_ABR_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(-1, 6)
+# After a sound, the waves come this much later than after a pulse: a rodent's, and a person's to a loud and a faint click.
+_EAR_DELAYS_MS = (0.0, 1.6, 3.2)
+_ANY_WAVES_SHARE = (
+    0.08  # assumed: an eABR also holds any smooth waves, with this share of its height as their RMS
+)
+_EABR_SHAPES = (
+    16  # these hold nearly all the variance of an eABR's form. A sound's response keeps every shape.
+)
+_UNSHARED_SHARE = 0.08  # assumed: each mastoid departs from the mean of the two by this share
+_UNSHARED_SHAPES = 3  # only in its largest shapes, or the response could stand in for a one-sided artifact
+
+# A rival lies about as the pulse itself does. Far shares of -0.5 and +0.5 are 1.5 of these from a far share of 0.
+_PATTERN_SD_RAD = 0.3
+_SURPRISE = 0.005  # assumed: the chance that a rival has any pattern whatever
+# What controls leave of an artifact depends on each channel's own error, so its pattern is far less certain.
+_SURPRISE_AFTER_CONTROLS = 0.1
+_SECOND_SHAPES = 28  # of a second rival's form, which are as many as the sharper forms need
+_SECOND_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(6)  # the sizes at which it could be taken for a response
+
+# The rivals are tried only once a response is this much likelier than noise, as a logarithm.
+_WORTH_WEIGHING = 2.0
+# No prior has an artifact's fine detail right, so a strong "response" could win by patching a rival's errors. One
+# with a larger chi-square than this is therefore weighed as if more noise had brought it down to this.
+_MOST_CHI_SQUARE = 100.0
+# A response that needs no rival beside it patches nothing, so it may be this much clearer.
+_MOST_UNAIDED_CHI_SQUARE = 400.0
+
+
+class Mean(NamedTuple):
+    """One channel's average pulse, or that of ipsi and contra."""
+
+    values: Floats
+    """(axes, coordinates)."""
+    covariance: Floats
+    """(axes, axes): of its noise, in any one coordinate."""
+    pulse_pattern: Floats
+    """(axes,): what each axis shows of the pulse itself."""
+    controls_subtracted: bool
+
+
+class _Forms(NamedTuple):
+    """In the bins of one grid, at a size of 1 µV. Each form is (bins, shapes)."""
+
+    responses: list[Floats]
+    rivals: list[Rival]
+    seconds: list[Floats]
+
+
+class PulseModel:
+    """The priors in the coordinates of one wave space."""
+
+    def __init__(self, grid: LagGrid, transform: Floats, may_have_pedestal: bool) -> None:
+        """`transform` is (coordinates, bins)."""
+        forms = _pulse_forms(grid) if grid.pulsed else _sound_forms(grid, may_have_pedestal)
+        self._sizes_uv = _EABR_SIZES_UV if grid.pulsed else _ABR_SIZES_UV
+        shapes = _EABR_SHAPES if grid.pulsed else len(transform)
+        self._shapes = np.array([leading(transform @ form, shapes) for form in forms.responses])
+        self._second_shapes = np.array([leading(transform @ form, _SECOND_SHAPES) for form in forms.seconds])
+        """These two are (forms, coordinates, shapes), on one channel."""
+        self._rivals = gather(
+            [each._replace(forms=[transform @ form for form in each.forms]) for each in forms.rivals]
+        )
+
+    def weigh(self, mean: Mean) -> Weighing | None:
+        """None where nothing like a response stands above the noise. The response is given in the mean's own axes."""
+        least = TINY + ROUNDING * mean.covariance.trace()
+        root = np.linalg.cholesky(mean.covariance + least * np.eye(len(mean.values)))
+        found = self._weigh_whitened(mean, np.linalg.inv(root))
+        if not found:
+            return None
+        chi_square = float(np.vdot(found.response, found.response))
+
+        def capped_at(most: float) -> Weighing | None:
+            if chi_square <= most:
+                return found
+            return self._weigh_whitened(mean, np.linalg.inv(root) * np.sqrt(most / chi_square))
+
+        aided, unaided = capped_at(_MOST_CHI_SQUARE), capped_at(_MOST_UNAIDED_CHI_SQUARE)
+        log_evidence = max(aided.log_evidence, unaided.log_evidence_unaided) if aided and unaided else 0.0
+        return found._replace(log_evidence=log_evidence, response=root @ found.response)
+
+    def _weigh_whitened(self, mean: Mean, whitener: Floats) -> Weighing | None:
+        """`whitener` (axes, axes) makes the noise independent, and of unit variance."""
+        values, response = whitener @ mean.values, self._response(whitener)
+        if evidence.against_noise(values, response) < _WORTH_WEIGHING:
+            return None
+        gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
+        patterns, second_patterns = scalp.ONE_CHANNEL, (np.ones((1, 1)), np.zeros(1))
+        if len(whitener) == 2:
+            surprise = _SURPRISE_AFTER_CONTROLS if mean.controls_subtracted else _SURPRISE
+            like_the_pulse = scalp.Expected(mean.pulse_pattern, _PATTERN_SD_RAD, surprise)
+            behind_both_ears = scalp.Expected(np.ones(2), _PATTERN_SD_RAD, _SURPRISE)
+            expected = [
+                behind_both_ears if name == POST_AURICULAR else like_the_pulse for name in self._rivals.names
+            ]
+            patterns, second_patterns = (
+                scalp.two_channels(values, whitener, expected),
+                scalp.coarse(like_the_pulse),
+            )
+        second = self._second(whitener, *second_patterns) if len(self._second_shapes) else None
+        return evidence.weigh(values, response, self._rivals, gain, patterns, second)
+
+    def _response(self, whitener: Floats) -> Response:
+        """On two mastoids it is the same waves, plus a small part that has opposite signs on the two."""
+        forms = _on_axes(whitener.sum(axis=1), self._shapes)
+        if len(whitener) == 2:
+            unshared = _on_axes(whitener @ [1, -1], self._shapes[:, :, :_UNSHARED_SHAPES])
+            forms = np.concatenate([forms, _UNSHARED_SHARE * unshared], axis=3)
+        return Response(forms, self._sizes_uv)
+
+    def _second(self, whitener: Floats, patterns: Floats, log_chances: Floats) -> SecondRival:
+        """Each form with each of `patterns` (patterns, axes), whose `log_chances` are (patterns,)."""
+        forms = np.concatenate([_on_axes(whitener @ pattern, self._second_shapes) for pattern in patterns])
+        count = len(self._second_shapes)
+        log_priors = np.repeat(log_chances, count) - np.log(count * len(_SECOND_SIZES_UV))
+        return SecondRival(forms, _SECOND_SIZES_UV, log_priors)
+
+
+def _on_axes(pattern: Floats, shapes: Floats) -> Floats:
+    """(forms, axes, coordinates, shapes), from a pattern (axes,) and shapes (forms, coordinates, shapes)."""
+    return np.asarray(pattern[:, None, None] * shapes[:, None])
+
+
+@per_grid
+def _pulse_forms(grid: LagGrid) -> _Forms:
+    times_ms, any_waves = _times_ms(grid), wave_shapes(grid)
+    since_burst_ms = times_ms - grid.burst_ms
+    fading = _binned(grid, brainstem.fading_artifacts(since_burst_ms))
+    lasting = _binned(grid, brainstem.lasting_artifacts(times_ms, min(grid.period_ms, brainstem.LAST_MS)))
+    rivals = [
+        Rival(RINGING, _binned(grid, brainstem.ringing(since_burst_ms))),
+        Rival(FADING, fading),
+        Rival(LASTING, lasting),
+        Rival(FACIAL, _binned(grid, brainstem.facial_muscles(times_ms))),
+        Rival(
+            POST_AURICULAR, _binned(grid, brainstem.post_auricular_muscles(times_ms, interval_is_known=True))
+        ),
+    ]
+    # A burst's waves may come from its start or from its middle.
+    return _Forms(_responses(grid, {0.0, grid.burst_ms / 2}, any_waves), rivals, fading + lasting)
+
+
+@per_grid
+def _sound_forms(grid: LagGrid, may_have_pedestal: bool) -> _Forms:
+    """Waves differ by species and by level, so any smooth waves are one more form of the response."""
+    times_ms, any_waves = _times_ms(grid), wave_shapes(grid)
+    muscles = brainstem.post_auricular_muscles(times_ms, interval_is_known=False)
+    rivals = [Rival(POST_AURICULAR, _binned(grid, muscles))]
+    if may_have_pedestal:
+        pedestals = brainstem.pedestals(times_ms, min(float(grid.edges_ms[-1]), brainstem.LAST_MS))
+        rivals.append(Rival(PEDESTAL, _binned(grid, pedestals)))
+    every_other_latency = _responses(grid, set(_EAR_DELAYS_MS), any_waves)[::2]
+    return _Forms([*every_other_latency, any_waves], rivals, [])
+
+
+def _responses(grid: LagGrid, delays_ms: set[float], any_waves: Floats) -> list[Floats]:
+    eabrs = [form for delay_ms in sorted(delays_ms) for form in brainstem.eabrs(_times_ms(grid) - delay_ms)]
+    return [np.hstack([form, _ANY_WAVES_SHARE * any_waves]) for form in _binned(grid, eabrs)]
+
+
+def _times_ms(grid: LagGrid) -> Floats:
+    """(times,): at which the forms are shaped, before they are binned as the signal is."""
+    last_ms = brainstem.LAST_MS + grid.burst_ms
+    return np.arange(0, last_ms if grid.pulsed else min(last_ms, grid.period_ms), brainstem.STEP_MS)
+
+
+def _binned(grid: LagGrid, forms: list[Floats]) -> list[Floats]:
+    """From (times, shapes) to (bins, shapes): each bin's mean of a shape, with what earlier pulses add to it."""
+    lags_ms, half_ms = _times_ms(grid) % grid.period_ms, brainstem.STEP_MS / 2
+    starts_ms, stops_ms = grid.edges_ms[:-1, None], grid.edges_ms[1:, None]
+    overlaps_ms = np.minimum(stops_ms, lags_ms + half_ms) - np.maximum(starts_ms, lags_ms - half_ms)
+    binning = np.maximum(overlaps_ms, 0) / grid.widths_ms[:, None]
+    return [binning @ form for form in forms]
