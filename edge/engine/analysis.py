@@ -53,8 +53,6 @@ class Analysis:
         self.changed_segments: dict[str, None] = {}
         """These two are in order, and whoever publishes them clears them."""
         self._trials = {segment.name: trial for trial in plan.trial for segment in trial.segment}
-        self._wave_origins: dict[str, WaveOrigin] = {}
-        """By segment."""
         self._refitting: set[ArtifactGroup] = set()
 
     def add_sums(self, sums: EpochSums) -> None:
@@ -111,12 +109,11 @@ class Analysis:
         if is_new:
             yield from self._open(epoch)
         run.epochs[name].add(epoch)
-        if name in self._wave_origins:
-            yield from self._wave_origins[name].update()
         self.summary.forget()
         for segment in self._trials[name].segment:
             for measure in self.measures.get(segment.name, []):
                 if measure.add(epoch):
+                    yield from measure.weigh()
                     self._note_change(measure)
         for member in self.groups[epoch.grid].members if is_control(run.epochs[name].segment) else ():
             for measure in self.measures[member.segment.name]:
@@ -143,9 +140,7 @@ class Analysis:
         self.measures[name] = []
         origin = None
         if measures_following("pulse", [segment]):
-            origin = self._wave_origins[name] = WaveOrigin(
-                epochs, self.groups[epoch.grid], run.health, run.plan.detection.alpha
-            )
+            origin = WaveOrigin(epochs, self.groups[epoch.grid], run.health, run.plan.detection.alpha)
         for measure_name in segment.measures:
             yield
             context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid], origin)

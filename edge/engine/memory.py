@@ -107,7 +107,7 @@ def _segment_bytes(size: SegmentSize, sample_rate_hz: float) -> int:
 
 
 def _fit_bytes(members: list[Segment], plan: Plan, channels: int, bins: int) -> int:
-    """The fit that a group keeps: two maps of (bins, bins) for each cleaned channel, the waves' leaks, and the priors."""
+    """What a group keeps: two maps of (bins, bins) for each cleaned channel, the waves' leaks, and the priors."""
     method = METHODS[plan.artifact.method]
     per_pulse = bool(measures_following("pulse", members))
     cleanings = per_pulse + (isinstance(method, FittedMethod) and method is not auto.METHOD)

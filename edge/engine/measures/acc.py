@@ -1,29 +1,25 @@
 """eACC: the cortical response to a segment's onset.
 
 Only the segment's own samples are used, less their own level, so the artifact's step never enters. `p_value` is the
-papers' T² on nine time bins. The sequential test reads five N1-P2 shapes instead, which needs fewer epochs.
+papers' T² on nine time bins. The sequential test reads five N1-P2 shapes instead, which needs fewer epochs. The origin
+comes from the one model, to which this file gives the response and its rivals.
 """
 
 import numpy as np
 
-from edge.engine.arrays import ROUNDING, Flags, Floats
+from edge.engine.arrays import ROUNDING, Floats
 from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.grid import length
 from edge.engine.epochs.table import Readout
 from edge.engine.input import mains
-from edge.engine.measures import peaks, pulse_series, verdicts
+from edge.engine.measures import peaks, pulse_series, slow_origin, verdicts
 from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
-from edge.engine.measures.pulse_series import (
-    OVER_PULSE_CHANGES,
-    SETTLED_MS,
-    SETTLED_POINTS,
-    STEP_MS,
-    SlowMeasure,
-)
+from edge.engine.measures.pulse_series import SETTLED_MS, SETTLED_POINTS, STEP_MS, SlowMeasure
 from edge.engine.measures.reading import Curve, Pooling, Reading
-from edge.engine.measures.verdicts import Verdict
-from edge.engine.statistics.hotelling import FeatureMean
-from edge.engine.statistics.nulling import NullingProjector
+from edge.engine.measures.slow_origin import SlowOrigin
+from edge.engine.model import cortex, pedestal
+from edge.engine.model.cortex_mean import Priors
+from edge.engine.model.sources import Rival
 from edge.engine.steps import Steps
 from protocol.results import Peak
 
@@ -32,28 +28,21 @@ _LONGEST_MS, _KEPT_MS = 2000.0, 700.0
 _LOW_PASS_HZ, _BIN_MS, _FIRST_BIN_MS = 20.0, 50.0, 50.0  # Gransier 2021
 # For the noise: across N1 and P2, a cycle of the low-pass apart.
 _FIXED_POINTS_MS = (110.0, 160.0, 210.0, 260.0)
-# The features: time bins, fixed points, N1-P2 shapes, and those shapes with all that a step can leave nulled.
-_TIME_BINS, _FIXED_POINTS, _WAVES, _LATE_WAVES = slice(0, 9), slice(9, 13), slice(13, 18), slice(18, 22)
+# The features: time bins, fixed points and N1-P2 shapes.
+_TIME_BINS, _FIXED_POINTS, _WAVES = slice(0, 9), slice(9, 13), slice(13, 18)
 # Where N1 is sought, around the papers' 75 to 194 ms (Gransier 2020); and P2, after it.
 _N1_MS, _P2_AFTER_MS = (70.0, 230.0), (35.0, 180.0)
-# The shapes are Gaussians: N1 at these latencies; P2 at a multiple of that; their standard deviations as shares of
-# N1's latency; and how far their balance varies. Tuned.
-_N1_LATENCIES_MS, _P2_RATIO, _N1_SD_SHARE, _P2_SD_SHARE, _IMBALANCE = (
-    np.geomspace(85.0, 190.0, 20),
-    1.7,
-    0.19,
-    0.3,
-    0.3,
-)
+# The N1-P2 shapes of the sequential test are those that hold most of the waves with N1 at these latencies.
+_N1_LATENCIES_MS = np.geomspace(85.0, 190.0, 20)
 _NOISE_CORRELATION = 0.9  # from one step to the next: EEG falls off with frequency from about 3 Hz. Tuned.
-# The late wave is sought from when the artifact has settled twice over; or, where there are eASSRs, from when the one
-# of the segment before has ended.
-_LATE_FROM_MS, _AFTER_ASSR_MS = 40.0, 65.0
-# An eASSR builds up and dies away over some cycles, which the steady fit leaves behind. It is nulled with these time
-# constants, at this many of the trial's lowest modulation frequencies. Tuned.
-_BUILD_UP_MS, _MOST_MODULATIONS = (60.0, 200.0), 3
-# What is left of a power law at time t falls no faster than a decay of about t / 2. So many are nulled, from there up.
-_FASTEST_TAIL_SHARE, _NULLED_TAILS = 0.6, 30
+# The model reads the mean in points of this length, which is about as long as a pedestal's edge.
+_POINT_MS = 10.0
+# The model reads the mean until this time, when the latest P2 is over. No segment with this measure is shorter.
+_WEIGHED_MS = 500.0
+# The eASSRs at this many of the trial's lowest modulation frequencies are allowed for.
+_MOST_MODULATIONS = 3
+# The size of an eASSR that is allowed for: twice the largest of Gransier 2020.
+_ASSR_UV = 3.0
 _EXPECT_EVERY_EPOCHS = 4  # how often the response that is set aside from blinks is renewed
 
 
@@ -65,43 +54,54 @@ class Acc(SlowMeasure):
         times_ms = pulse_series.times_ms(min(self._points, round(_KEPT_MS / STEP_MS)))
         kept = self._kept_points = len(times_ms)
         super().__init__(context, width=kept)
-        plan, channels = self.run.plan, len(self.run.channels)
-        line = np.vander(np.arange(self._points - SETTLED_POINTS, dtype=np.float64), 2)
-        self._trend = np.linalg.qr(line)[0]
-        self._expected_uv = np.zeros((channels, self._points - SETTLED_POINTS))
+        self._line = np.vander(np.arange(self._points, dtype=np.float64), 2)
+        self._line_solver = np.linalg.pinv(self._line[SETTLED_POINTS:])
+        self._expected_uv = np.zeros((len(self.run.channels), self._points - SETTLED_POINTS))
         self._amplitude_sum = np.zeros(kept)
 
-        mirrored = np.vstack([np.eye(kept), np.eye(kept)[::-1]])
-        low_pass = peaks.zero_phase(mirrored, STEP_MS, 0.0, _LOW_PASS_HZ, order=4)[:kept]
-        self._filter = -low_pass if plan.montage.inverted else low_pass
+        # The waveform holds its first settled value over the time before that.
+        held = np.eye(kept)[np.maximum(np.arange(kept), SETTLED_POINTS)]
+        low_pass = peaks.zero_phase(np.vstack([held, held[::-1]]), STEP_MS, 0.0, _LOW_PASS_HZ, order=4)[:kept]
+        self._filter = -low_pass if self.run.plan.montage.inverted else low_pass
         in_bin = (times_ms[:, None] - _FIRST_BIN_MS) // _BIN_MS == np.arange(length(_TIME_BINS))
-        self._weights = np.zeros((channels, kept, _LATE_WAVES.stop))
-        self._weights[:, :, _TIME_BINS] = in_bin / in_bin.sum(axis=0)
-        self._weights[:, :, _FIXED_POINTS] = self._filter[np.searchsorted(times_ms, _FIXED_POINTS_MS)].T
-        any_wave = _projector(times_ms[SETTLED_POINTS:], context, length(_WAVES))
-        self._weights[:, SETTLED_POINTS:, _WAVES] = any_wave.readout_with_decays()
+        self._weights = np.zeros((kept, _WAVES.stop))
+        self._weights[:, _TIME_BINS] = in_bin / in_bin.sum(axis=0)
+        self._weights[:, _FIXED_POINTS] = self._filter[np.searchsorted(times_ms, _FIXED_POINTS_MS)].T
+        self._weights[SETTLED_POINTS:, _WAVES] = _wave_readout(times_ms[SETTLED_POINTS:], context)
 
-        modulated = any(segment.modulation_hz for segment in plan.segments)
-        self._late = slice(round((_AFTER_ASSR_MS if modulated else _LATE_FROM_MS) / STEP_MS), kept)
-        self._late_projector = _projector(times_ms[self._late], context, length(_LATE_WAVES))
+        # A pedestal's first edge says much about it, so a sound is weighed from its very start.
+        self._may_have_pedestal = not self.grid.pulsed and self.segment.source != "acoustic"
+        first_ms = 0.0 if self._may_have_pedestal else SETTLED_MS
+        self._weighed_ms = np.arange(first_ms + _POINT_MS / 2, _WEIGHED_MS, _POINT_MS)
+        apart_ms = np.abs(times_ms[:, None] - self._weighed_ms)
+        self._to_points = (apart_ms < _POINT_MS / 2) * STEP_MS / _POINT_MS
+        """(row, the model's points)."""
+        self._points_to_curve = self._filter @ np.eye(len(self._weighed_ms))[apart_ms.argmin(axis=1)]
+        """(row, the model's points)."""
+        self._origin = SlowOrigin(
+            context, self.table, self._weights[:, _WAVES], self._to_points, self._priors
+        )
 
     @classmethod
     def memory_bytes(cls, size: SegmentSize) -> int:
-        """Its table; its weights, the expected response and a few copies; and the filter and the projector."""
-        points, features = round(_KEPT_MS / STEP_MS), _LATE_WAVES.stop
-        by_channel = size.channels * (features * points + round(_LONGEST_MS / STEP_MS))
-        return size.table_bytes(points, features) + (by_channel + 5 * points**2) * FLOAT_BYTES
+        """Its table; the expected response; the filter and a few copies of it; and the model."""
+        points, features = round(_KEPT_MS / STEP_MS), _WAVES.stop
+        by_channel = size.channels * round(_LONGEST_MS / STEP_MS)
+        model_bytes = SlowOrigin.memory_bytes(size, points, length(_WAVES), round(_WEIGHED_MS / _POINT_MS))
+        return size.table_bytes(points, features) + (by_channel + 5 * points**2) * FLOAT_BYTES + model_bytes
 
     def add(self, epoch: Epoch) -> bool:
         """Take an epoch, if it is this segment's."""
         if epoch.segment != self.segment.name:
             return False
-        series = pulse_series.resampled(epoch, self._points)[:, SETTLED_POINTS:]
-        series[:-1] = self.without_blinks(series[:-1] - self._expected_uv, epoch) + self._expected_uv
-        series -= series @ self._trend @ self._trend.T
-        rows = np.pad(series, ((0, 0), (SETTLED_POINTS, 0)), mode="edge")[:, : self._kept_points]
-        self.add_row(rows[:-1], epoch.valid, series[:-1])
-        self._amplitude_sum += rows[-1]
+        series = pulse_series.resampled(epoch, self._points)  # (channels + 1, points)
+        if self.run.blinks:
+            unexpected_uv = series[:-1, SETTLED_POINTS:] - self._expected_uv
+            blinks_uv = unexpected_uv - self.without_blinks(unexpected_uv, epoch)
+            series[:-1] -= np.pad(blinks_uv, ((0, 0), (SETTLED_POINTS, 0)), mode="edge")
+        series -= series[:, SETTLED_POINTS:] @ self._line_solver.T @ self._line.T
+        self.add_row(series[:-1, : self._kept_points], epoch.valid, series[:-1, SETTLED_POINTS:])
+        self._amplitude_sum += series[-1, : self._kept_points]
         due = self.run.blinks and self.table.added % _EXPECT_EVERY_EPOCHS == 0
         if due and (features := self.table.mean(self.name)):
             # A blink's fit takes part of any response under it, so a known one is set aside first. Not before
@@ -111,102 +111,132 @@ class Acc(SlowMeasure):
             self._expected_uv[:, : known_uv.shape[1]] = known_uv
         return True
 
+    def weigh(self) -> Steps[None]:
+        """Put the rows that are due before the model."""
+        if not self._pulses_unseen:
+            yield from self._origin.update()
+
     def apply_fit(self) -> Steps[None]:
-        """Null decays as deeply as the average's size calls for, and take up any spatial filter."""
-        if self.table.added > 2:
-            means_uv, noise_uv = self.table.mean_row()[:, self._late], self.table.noise_rows(self._late)
-            quietest_uv = (noise_uv @ self._late_projector.readout_with_decays()).std(axis=1).min(axis=1)
-            yield
-            for channel, mean_uv in enumerate(means_uv):
-                noise_of_mean_uv = float(quietest_uv[channel] / np.sqrt(self.table.added))
-                weights = self._late_projector.readout(float(np.ptp(mean_uv)), noise_of_mean_uv)
-                self._weights[channel, self._late, _LATE_WAVES] = 0 if weights is None else weights
-            yield
+        """Take up any spatial filter."""
         self.table.set_readout(
-            self.name, Readout(self._weights, spatial_filter=self.group.fit.spatial_matrix)
+            self.name, Readout(self._weights[None], spatial_filter=self.group.fit.spatial_matrix)
         )
+        yield
+        self._origin.apply_fit()
 
     def curve(self) -> Curve | None:
-        """The low-passed average."""
-        return (
-            Curve(STEP_MS / 2, STEP_MS, self.filtered_mean_uv() @ self._filter.T)
-            if self.table.added
-            else None
-        )
+        """The low-passed average, less any rival that the model has clearly found in it."""
+        return Curve(STEP_MS / 2, STEP_MS, self._curves_without_rivals_uv()) if self.table.added else None
 
     def read(self) -> list[Reading]:
-        """P1, N1 and P2, and whether a late wave stands clear of everything that a step can leave."""
-        if not (features := self.table.mean(self.name)) or not (curve := self.curve()):
+        """P1, N1 and P2, and the model's latest verdicts."""
+        if not self.table.added or not (features := self.table.mean(self.name)):
             return []
-        tested, noise_uv = features.part(_TIME_BINS), peaks.residual_noise_uv(features.part(_FIXED_POINTS))
-        picked = [_pick_peaks(values_uv) for values_uv in curve.values_uv]
+        tested, significant = features.part(_TIME_BINS), features.part(_WAVES).significant(self.alpha)
+        curves_uv = self._curves_without_rivals_uv()
+        picked = [_pick_peaks(values_uv) for values_uv in curves_uv]
         n1_p2_uv = _n1_p2_uv(picked)
+        noise_uv = np.hypot(
+            peaks.residual_noise_uv(features.part(_FIXED_POINTS)), self._rival_error_uv(picked)
+        )
+        origins = self._origin.verdicts()  # by channel, and last for the pooled one
+        if self._pulses_unseen:
+            origins = [verdicts.PULSES_UNSEEN] * len(origins)
         clear = peaks.stands_clear(n1_p2_uv, noise_uv)
         # Field power takes every channel at the clearest one's latencies, so that its sign can turn over the scalp.
         clearest = picked[
             int(np.argmax(np.where(self.run.health.good, n1_p2_uv / (noise_uv + ROUNDING), -np.inf)))
         ]
-        n1, p2 = (int(clearest[name].latency_ms / STEP_MS) for name in ("N1", "P2"))
-        late = features.part(_LATE_WAVES)
-        by_pulses = self._by_pulses(late)
-        origins = self._verdicts(late, by_pulses)
-        in_doubt = verdicts.PULSES_UNSEEN in origins or by_pulses[self.table.pool_weights > 0].any()
-        pooled_verdict = None if in_doubt else verdicts.LATE_WAVE
+        n1, p2 = _n1_and_p2_steps(clearest)
         reading = Reading(
             context=self.context,
             methods=[self.method()] * len(picked),
             tested=tested,
-            significant=features.part(_WAVES).significant(self.alpha),
+            significant=significant,
             amplitude_uv=np.where(clear, n1_p2_uv, np.nan),
+            unscreened_uv=np.maximum(n1_p2_uv, 0),
             noise_uv=noise_uv,
             ruled_out_uv=peaks.ruled_out_uv(n1_p2_uv, noise_uv, tested, self.alpha),
-            verdicts=origins,
-            pooling=Pooling(self.table.pool_weights, features.part(_WAVES), pooled_verdict),
+            verdicts=origins[: len(picked)],
+            pooling=Pooling(
+                self.table.pool_weights, features.part(_WAVES), origins[-1], self._origin.holds_overall()
+            ),
             wave_ms=np.where(clear, [waves["N1"].latency_ms for waves in picked], np.nan),
-            scalp_values_uv=curve.values_uv[:, p2] - curve.values_uv[:, n1],
+            scalp_values_uv=curves_uv[:, p2] - curves_uv[:, n1],
             peaks=[waves if is_clear else {} for waves, is_clear in zip(picked, clear, strict=True)],
         )
-        if reading.significant.any():
-            flipped_uv = _n1_p2_uv([_pick_peaks(-values_uv) for values_uv in curve.values_uv])
+        if significant.any():
+            flipped_uv = _n1_p2_uv([_pick_peaks(-values_uv) for values_uv in curves_uv])
             reading = peaks.with_polarity_check(reading, n1_p2_uv, flipped_uv)
         return [reading]
 
-    def _verdicts(self, late: FeatureMean, explained: Flags) -> list[Verdict]:
-        if self.grid.pulsed and not self.grid.tracked:
-            return [verdicts.PULSES_UNSEEN] * len(late.mean)
-        return [
-            (verdicts.PULSES_MOVE if by_pulses else verdicts.LATE_WAVE) if is_clear else verdicts.NO_LATE_WAVE
-            for is_clear, by_pulses in zip(late.significant(self.alpha), explained, strict=True)
+    @property
+    def _pulses_unseen(self) -> bool:
+        return self.grid.pulsed and not self.grid.tracked
+
+    def _priors(self) -> Priors:
+        """The waves, and all else that this segment's mean may hold."""
+        times_ms, sound_s = self._weighed_ms, self.segment.sound_s
+        if self._may_have_pedestal:
+            rivals = pedestal.rivals(times_ms, sound_s and 1000 * sound_s)
+        else:
+            rivals = [Rival(slow_origin.TAIL, cortex.tails(times_ms))]
+        if self.grid.pulsed:
+            changes = self._amplitude_sum / self.table.added @ self._to_points
+            tail_uv = float(pulse_series.most_artifact_in_level_uv(self.epochs).max())
+            rivals += slow_origin.pulse_size_rivals(changes, times_ms, tail_uv)
+        background_uv = [
+            slow_origin.UNLIMITED_UV * np.vander(times_ms / _WEIGHED_MS, 2),
+            slow_origin.hum_uv(self.context, times_ms),
+            _ASSR_UV * self._to_points.T @ cortex.build_up(self._row_ms, _modulations_hz(self.context)),
         ]
+        return Priors(cortex.waves(times_ms), cortex.WAVE_SIZES_UV, rivals, np.hstack(background_uv))
 
-    def _by_pulses(self, late: FeatureMean) -> Flags:
-        """(channels,). The tail follows the pulses' amplitude, so a wave in that would put one in the EEG."""
-        mean_amplitudes = self._amplitude_sum / self.table.added
-        in_pulses = np.linalg.norm(mean_amplitudes @ self._weights[:, :, _LATE_WAVES], axis=1)
-        most_uv = in_pulses * pulse_series.most_artifact_in_level_uv(self.epochs)
-        return np.asarray(np.linalg.norm(late.mean, axis=1) < OVER_PULSE_CHANGES * most_uv)
+    @property
+    def _row_ms(self) -> Floats:
+        """(row,): the time of each step."""
+        return pulse_series.times_ms(self._kept_points)
+
+    def _curves_without_rivals_uv(self) -> Floats:
+        """(channels, row)."""
+        means_uv = self.filtered_mean_uv()
+        curves_uv = means_uv @ self._filter.T
+        for channel, cleaned in self._origin.cleaned.items():
+            points_uv = cleaned.to_kept @ (means_uv[channel] @ self._to_points)
+            curves_uv[channel] = self._points_to_curve @ points_uv
+        return curves_uv
+
+    def _rival_error_uv(self, picked: list[dict[str, Peak]]) -> Floats:
+        """(channels,): the error that subtracting a rival adds to each of N1 and P2."""
+        errors_uv = np.zeros(len(picked))
+        for channel, cleaned in self._origin.cleaned.items():
+            n1, p2 = _n1_and_p2_steps(picked[channel])
+            difference = self._points_to_curve[p2] - self._points_to_curve[n1]
+            errors_uv[channel] = np.sqrt(max(0.0, difference @ cleaned.covariance_uv2 @ difference) / 2)
+        return errors_uv
 
 
-def _projector(times_ms: Floats, context: MeasureContext, features: int) -> NullingProjector:
-    """For N1-P2 shapes at `times_ms` (points,), beside a level, a trend, aliased hum and the eASSRs' build-up."""
-    nuisances = [np.ones(len(times_ms)), times_ms]
-    for alias_hz in mains.slow_aliases_hz(context.segment.played_rate_pps):
-        hum = np.exp(2j * np.pi * alias_hz / 1000 * times_ms)
-        nuisances += [hum.real, hum.imag]
-    modulations_hz = sorted(filter(None, (segment.played_modulation_hz for segment in context.trial.segment)))
-    for modulation_hz in modulations_hz[:_MOST_MODULATIONS]:
-        for tau_ms in _BUILD_UP_MS:
-            fading = np.exp((2j * np.pi * modulation_hz / 1000 - 1 / tau_ms) * times_ms)
-            nuisances += [fading.real, fading.imag]
-    taus_ms = np.geomspace(_FASTEST_TAIL_SHARE * times_ms[0], _LONGEST_MS, _NULLED_TAILS)
-    tails = np.exp(-(times_ms - times_ms[0])[:, None] / taus_ms)
+def _modulations_hz(context: MeasureContext) -> list[float]:
+    """Those of the trial whose eASSRs are allowed for."""
+    modulations_hz = filter(None, (segment.played_modulation_hz for segment in context.trial.segment))
+    return sorted(modulations_hz)[:_MOST_MODULATIONS]
+
+
+def _wave_readout(times_ms: Floats, context: MeasureContext) -> Floats:
+    """(points, features): what shows N1-P2 best, and is blind to a level, a trend, folded hum and fading eASSRs."""
     whitener = np.eye(len(times_ms)) - _NOISE_CORRELATION * np.eye(len(times_ms), k=-1)
     whitener[0, 0] = np.sqrt(1 - _NOISE_CORRELATION**2)
-    in_latencies = times_ms[:, None] / _N1_LATENCIES_MS
-    n1 = np.exp(-0.5 * ((in_latencies - 1) / _N1_SD_SHARE) ** 2)
-    p2 = np.exp(-0.5 * ((in_latencies - _P2_RATIO) / _P2_SD_SHARE) ** 2)
-    waves = np.hstack([p2 - n1, _IMBALANCE * (p2 + n1)])
-    return NullingProjector(whitener, tails, np.column_stack(nuisances), waves, features)
+    hum = cortex.sinusoids(times_ms, mains.slow_aliases_hz(context.segment.played_rate_pps))
+    nuisances = np.hstack([np.vander(times_ms, 2), hum, cortex.fading(times_ms, _modulations_hz(context))])
+    directions, sds, _ = np.linalg.svd(whitener @ nuisances, full_matrices=False)
+    nulled = directions[:, sds > ROUNDING * sds[0]]
+    waves = whitener @ cortex.usual_waves(times_ms, _N1_LATENCIES_MS)
+    waves -= nulled @ (nulled.T @ waves)
+    return np.asarray(whitener.T @ np.linalg.svd(waves, full_matrices=False)[0][:, : length(_WAVES)])
+
+
+def _n1_and_p2_steps(waves: dict[str, Peak]) -> tuple[int, int]:
+    return int(waves["N1"].latency_ms / STEP_MS), int(waves["P2"].latency_ms / STEP_MS)
 
 
 def _pick_peaks(values_uv: Floats) -> dict[str, Peak]:

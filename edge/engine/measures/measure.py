@@ -86,6 +86,10 @@ class Measure(ABC):
         """See an epoch of any segment of the trial, once that segment's table has it. True if the measure changed."""
         return epoch.segment == self.segment.name
 
+    def weigh(self) -> Steps[None]:
+        """Do any of the model's work that `add` has made due."""
+        yield from ()
+
     def see_control(self, epochs: SegmentEpochs) -> bool:
         """Learn that a control with the same pulses has one more epoch. True if the measure changed."""
         return False

@@ -75,6 +75,10 @@ class PerPulseMeasure(Measure):
         """Those that the readout was set by."""
         return self._applied.removals if self._applied else None
 
+    def weigh(self) -> Steps[None]:
+        """Whichever of a segment's eFFR and eABR comes first does the work for both."""
+        return self._origin.update()
+
     def see_control(self, epochs: SegmentEpochs) -> bool:
         """Its controls' epochs change it too."""
         return bool(self._applied and epochs in self._applied.controls.segments)

@@ -22,7 +22,7 @@ WAVES = Verdict("neural", "brainstem waves explain the average far better than a
 BOTH_SIDES = Verdict(
     "neural", "brainstem waves explain both mastoids far better than any artifact or muscle does"
 )
-LATE_WAVE = Verdict("neural", "a late wave follows the change, which no step, decay or eASSR explains")
+CORTICAL = Verdict("neural", "a cortical response explains the average far better than any artifact does")
 DELAYED = Verdict("neural", "its phase lags across modulation frequencies by more than any artifact can")
 TAIL_ENDED = Verdict(
     "neural", "the tail dies within the interval, and no slow remainder or filter accounts for the result"
@@ -38,7 +38,10 @@ PULSES_UNSEEN = Verdict(
 )
 NO_ROOM = Verdict("unverified", "too few samples lie between pulses; raise the sample rate or lower rate_pps")
 NO_WAVES = Verdict("unverified", "decays and noise explain the average so far; more epochs may show waves")
-NO_LATE_WAVE = Verdict("unverified", "a step and decays explain it so far; more epochs may show a late wave")
+NOT_YET_CORTICAL = Verdict(
+    "unverified", "it isn't yet clear that this is a cortical response; keep recording"
+)
+MAY_BE_TAIL = Verdict("unverified", "a step and its decays could account for it so far; keep recording")
 NOT_SHOWN_HERE = Verdict(
     "unverified",
     "the mastoids hold a response, but this is mostly noise or artifact; keep recording, or add a control",

@@ -26,7 +26,8 @@ PEDESTAL = "pedestal"
 _EABR_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(5)
 # After a sound there is one more size at each end, since an ABR is followed to its threshold, and in animals too.
 _ABR_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(-1, 6)
-# After a sound, the waves come this much later than after a pulse: a rodent's, and a person's to a loud and a faint click.
+# After a sound the waves come this much later than after a pulse. The first delay is a rodent's, and the others are a
+# person's for a loud and a faint click.
 _EAR_DELAYS_MS = (0.0, 1.6, 3.2)
 _ANY_WAVES_SHARE = (
     0.08  # assumed: an eABR also holds any smooth waves, with this share of its height as their RMS
