@@ -112,11 +112,14 @@ class SegmentEpochs:
         """The phase that the pulses' own modulation has, against the plan's, as a unit phasor. 1 if unseen."""
         return -self._amplitude_phasors / abs(self._amplitude_phasors) if self._amplitude_phasors else 1
 
-    def pulse_uv(self) -> Floats:
-        """(channels, values): the pulse itself, above the level between pulses; and its inverting part, if kept."""
-        parts_uv = [self.profile_uv, self.mean_row_uv[:, -self.bins :]][: 1 + keeps_signs(self.segment)]
-        clean = self.grid.clean_bins
-        return np.hstack([each[:, : clean.start] - each[:, clean].mean(axis=1)[:, None] for each in parts_uv])
+    def pulse_pattern(self, channels: list[int]) -> Floats:
+        """(chosen channels,): how the pulse itself divides between them, as a vector of length 1."""
+        parts_uv = [self.profile_uv[channels]]
+        if keeps_signs(self.segment):
+            parts_uv.append(self.mean_row_uv[channels, -self.bins :])
+        pulse = slice(max(1, self.grid.clean_bins.start))
+        pulse_uv = np.hstack([each[:, pulse] - np.median(each, axis=1)[:, None] for each in parts_uv])
+        return np.asarray(np.linalg.eigh(pulse_uv @ pulse_uv.T)[1][:, -1])
 
     def inverting_part_uv(self) -> Floats | None:
         """(channels, bins): what each interval holds times its pulse's sign. None for one polarity."""

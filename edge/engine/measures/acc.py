@@ -43,6 +43,7 @@ _WEIGHED_MS = 500.0
 _MOST_MODULATIONS = 3
 # The size of an eASSR that is allowed for: twice the largest of Gransier 2020.
 _ASSR_UV = 3.0
+_TAIL_CHANCE = 0.4  # assumed: that the artifact's step leaves enough of a tail to be seen
 _EXPECT_EVERY_EPOCHS = 4  # how often the response that is set aside from blinks is renewed
 
 
@@ -180,7 +181,7 @@ class Acc(SlowMeasure):
         if self._may_have_pedestal:
             rivals = pedestal.rivals(times_ms, sound_s and 1000 * sound_s)
         else:
-            rivals = [Rival(slow_origin.TAIL, cortex.tails(times_ms))]
+            rivals = [Rival(slow_origin.TAIL, cortex.tails(times_ms), chance=_TAIL_CHANCE)]
         if self.grid.pulsed:
             changes = self._amplitude_sum / self.table.added @ self._to_points
             tail_uv = float(pulse_series.most_artifact_in_level_uv(self.epochs).max())

@@ -12,11 +12,11 @@ import numpy as np
 
 from edge.engine.arrays import Complexes, Flags, Floats
 from edge.engine.artifact.short_memory import notch_covariance, short_covariance
+from edge.engine.model.phasors import BRAINSTEM_FROM_HZ
 from edge.engine.statistics.late_response import RESPONSE_SD_UV, LateResponse
 
 # The readouts, in the order that `Phasors` holds them.
 WHOLE, BETWEEN, FITTED = range(3)
-BRAINSTEM_FROM_HZ = 65.0  # between the cortex's 40 Hz and the brainstem's 80 to 100 Hz (Gransier 2021)
 # The delays that count as neural, and the usual ones, which get most of the prior. The cortex's run from half of the
 # papers' 40 ms up to N1 (Gransier 2020).
 _CORTEX_MS, _USUAL_CORTEX_MS = (20.0, 100.0), (30.0, 55.0)
@@ -97,9 +97,14 @@ def _delays(frequencies_hz: tuple[float, ...]) -> tuple[Floats, Complexes, Float
     return delays_ms, np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_ms) / 1000), prior / prior.sum()
 
 
+def drift_share(apart_s: float) -> float:
+    """By how much the artifact may differ between segments whose mean times are this far apart."""
+    return _ROUGH_SHARE + min(_MOST_DRIFT, _DRIFT_PER_S * apart_s)
+
+
 def _short(phasors: Phasors) -> Complexes:
     """(segments, segments): the covariance of an artifact of 1 µV, with what differs between the segments."""
-    rough = _ROUGH_SHARE + min(_MOST_DRIFT, _DRIFT_PER_S * phasors.apart_s)
+    rough = drift_share(phasors.apart_s)
     return np.asarray(
         short_covariance(phasors.frequencies_hz)
         + (rough / _OVER_SEEN) ** 2 * np.eye(len(phasors.frequencies_hz))

@@ -12,14 +12,16 @@ from edge.engine.epochs.epoch import Epoch
 from edge.engine.epochs.table import Readout
 from edge.engine.input import mains
 from edge.engine.measures import latencies, reference_check, sides, verdicts
-from edge.engine.measures.across_frequencies import BRAINSTEM_FROM_HZ
+from edge.engine.measures.across_frequencies import drift_share
 from edge.engine.measures.assr_stimulus import JointEstimate, SegmentPhasors, judge_together
 from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.drift import DriftSearch
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
+from edge.engine.measures.steady_origin import SegmentReadouts, SteadyOrigin
 from edge.engine.measures.sweep import BlankingSweep
 from edge.engine.measures.verdicts import Verdict
+from edge.engine.model.phasors import BRAINSTEM_FROM_HZ, Design, can_tell
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import common_weights
 from edge.engine.steps import Steps
@@ -63,6 +65,11 @@ class Assr(Measure):
         """By the weights that pool the channels."""
         alike = stimulus(self.segment, "modulation_frequency", "rate")
         self.generator: Hashable = self.grid, alike, self._frequency_hz >= BRAINSTEM_FROM_HZ
+        self._origin = self.run.steady_origins.setdefault(
+            self.generator, SteadyOrigin(self.run.plan, self.run.health)
+        )
+        self._origin.members[self.segment.name] = self
+        self._needs_delay = not self.grid.pulsed and self._sound_needs_delay(alike)
         self._drift: DriftSearch | None = None
         if self.clock_is_unknown and DriftSearch.is_needed(self._frequency_hz, context.trial.duration_s):
             self._drift = DriftSearch(self._frequency_hz, context.trial.duration_s, len(self.run.channels))
@@ -86,6 +93,17 @@ class Assr(Measure):
             phasors_uv = epoch.demodulated_uv[:, 0] / self.grid.sinusoid(self._frequency_hz)[0]
             self._drift.add(phasors_uv, epoch.valid, epoch.place.start_stim_s + self.segment.duration_s / 2)
         return own
+
+    def weigh(self) -> Steps[None]:
+        """Put the stimulus before the model, if that is due."""
+        return self._origin.update()
+
+    def readouts(self, pool_weights: Floats) -> SegmentReadouts | None:
+        """For the model. None while its origin can't be judged."""
+        if self._obstacle() or not self._applied or not (features := self._current_features(pool_weights)):
+            return None
+        played_at_s = self.epochs.mean_trial * self.context.trial.duration_s
+        return SegmentReadouts(features.part(_READOUTS), self._applied.hum_variances_uv2, played_at_s)
 
     def unfollowed_s(self) -> float:
         """Only within an epoch."""
@@ -152,11 +170,19 @@ class Assr(Measure):
                 # With weights of its own, each segment's pooled artifact would differ, and pass for a late response.
                 weights = common_weights(np.array([each.table.pool_weights for each in read]))
                 condition, estimates = judge_together(
-                    [each._phasors(reading, weights) for each, reading in read.items()], weights
+                    [each._phasors(reading, weights) for each, reading in read.items()],
+                    weights,
+                    measures[0]._origin,
                 )
                 found.conditions.append(condition)
                 for (measure, reading), joint in zip(list(read.items()), estimates, strict=False):
                     found.revised[reading] = read[measure] = measure._revised(joint)
+                for measure, reading in read.items():
+                    if (
+                        measure._needs_delay and not measure._obstacle()
+                    ):  # another's epoch may have settled it
+                        origins = [measure._sound_verdict()] * len(reading.verdicts)
+                        found.revised[reading] = reading.with_verdicts(origins)
             found.group_delays += latencies.group_delays(list(read.values()), _DELAY_RANGE_MS)
             found.sweep += latencies.sweep_points(measures, _DELAY_RANGE_MS)
         return found
@@ -230,15 +256,34 @@ class Assr(Measure):
         """Why its origin can't be judged, if it can't."""
         if mains.is_mains(self._frequency_hz, self.segment.duration_s):
             return verdicts.MAINS
+        if self._needs_delay:
+            return None
         if without_tracking := self.verdict_without_tracking():
             return without_tracking
         return None if self.group.vouches_for(self.epochs) else verdicts.TOO_EARLY
+
+    def _sound_needs_delay(self, alike: Hashable) -> bool:
+        """Whether a pedestal is a rival, and the plan has the frequencies to tell a response from it."""
+        if self.segment.source == "acoustic":
+            return False
+        is_fast = self._frequency_hz >= BRAINSTEM_FROM_HZ
+        frequencies_hz = tuple(
+            hz
+            for each in self.run.plan.segments
+            if self.name in each.measures and stimulus(each, "modulation_frequency", "rate") == alike
+            if (hz := each.played_modulation_hz) and (hz >= BRAINSTEM_FROM_HZ) == is_fast
+            if not each.rate_pps and not mains.is_mains(hz, each.duration_s)
+        )
+        design = Design(frequencies_hz, pulsed=False, notch_hz=0, drift_share=drift_share(0))
+        return len(set(frequencies_hz)) > 1 and can_tell(design, self.alpha)
 
     def _verdicts_alone(
         self, reference: FeatureMean, cautious: FeatureMean, whole: FeatureMean
     ) -> list[Verdict]:
         if obstacle := self._obstacle():
             return [obstacle] * len(reference.mean)
+        if self._needs_delay:
+            return [self._sound_verdict()] * len(reference.mean)
         # Any slow remainder puts the truth between the two, so both must be clear of zero on the same side.
         product = reference.phasor * cautious.phasor.conj()
         ended = product.real > _SAME_WAY_COSINE * np.abs(product)
@@ -250,8 +295,16 @@ class Assr(Measure):
             ended &= np.abs(reference.phasor) > np.abs(whole.phasor - reference.phasor)
         return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]
 
+    def _sound_verdict(self) -> Verdict:
+        if not (response := self._origin.response()):
+            return verdicts.DELAY_OR_PEDESTAL
+        return verdicts.BESIDE_A_PEDESTAL if response.beside_a_pedestal else verdicts.DELAYED
+
     def _is_two_sided(self, reference: FeatureMean) -> bool:
         if not (mastoids := self.group.fit.mastoids):
+            return False
+        # With two implants, the pulses themselves are on both sides, and so may their artifact be.
+        if not sides.is_one_sided(self.epochs.pulse_pattern(list(mastoids))):
             return False
         ipsi_uv, contra_uv = to_real(reference.phasor[list(mastoids)])
         # The mastoids share about half of their noise, so their difference has about as much as one.

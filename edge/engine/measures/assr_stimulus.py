@@ -9,7 +9,9 @@ from edge.engine.measures import conditions, verdicts
 from edge.engine.measures.across_frequencies import Parted, Phasors, part
 from edge.engine.measures.conditions import Candidates
 from edge.engine.measures.reading import Reading
+from edge.engine.measures.steady_origin import SteadyOrigin
 from edge.engine.measures.verdicts import Verdict
+from edge.engine.model.phasors import Found
 from edge.engine.statistics.boundary import boundary
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import shares_of_alpha
@@ -50,7 +52,7 @@ class JointEstimate(NamedTuple):
 
 
 def judge_together(
-    segments: list[SegmentPhasors], pool_weights: Floats
+    segments: list[SegmentPhasors], pool_weights: Floats, origin: SteadyOrigin
 ) -> tuple[Condition, list[JointEstimate]]:
     """Every segment has been pooled by these weights, (channels,).
 
@@ -63,10 +65,10 @@ def judge_together(
     parted = part(_phasors(segments, pool_weights), has_artifact, plan.rig.notch_hz, needed)
     several_frequencies = len({each.frequency_hz for each in alone}) > 1
     estimates = [
-        _estimate(segment, parted, index)
+        _estimate(segment, parted, index, is_neural=bool(origin.response()))
         for index, segment in enumerate(segments if has_artifact and several_frequencies else [])
     ]
-    rows = _candidates(segments, parted, estimates, needed)
+    rows = _candidates(segments, parted, estimates, needed, origin)
     names = [each.context.segment.name for each in alone]
     return conditions.judged(context.name, names, conditions.used_channels(alone), rows), estimates
 
@@ -110,7 +112,7 @@ def _by_row(segment: SegmentPhasors, weights: Floats) -> tuple[Complexes, Floats
     ).T / segment.alone.context.epochs.envelope, variances_uv2
 
 
-def _estimate(segment: SegmentPhasors, parted: Parted, index: int) -> JointEstimate:
+def _estimate(segment: SegmentPhasors, parted: Parted, index: int, is_neural: bool) -> JointEstimate:
     readouts, context = segment.readouts, segment.alone.context
     channels = len(readouts.mean)
     cleaned_uv, response_uv = parted.cleaned_uv[:channels, index], parted.response_uv[:channels, index]
@@ -131,7 +133,8 @@ def _estimate(segment: SegmentPhasors, parted: Parted, index: int) -> JointEstim
     on_line = product_uv2.real > np.maximum(
         np.abs(product_uv2.imag), _SMALLEST_SHARE * np.abs(response_uv) ** 2
     )
-    delayed = parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha)
+    # The model has judged the stimulus. A channel must also show the delay itself, for its amplitude to count.
+    delayed = is_neural & (parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha))
     origins = [
         segment.obstacle
         or ((verdicts.DELAYED if is_on else verdicts.OFF_THE_LINE) if is_late else _unclear(context.run.plan))
@@ -146,11 +149,16 @@ def _unclear(plan: Plan) -> Verdict:
 
 
 def _candidates(
-    segments: list[SegmentPhasors], parted: Parted, estimates: list[JointEstimate], needed: float
+    segments: list[SegmentPhasors],
+    parted: Parted,
+    estimates: list[JointEstimate],
+    needed: float,
+    origin: SteadyOrigin,
 ) -> Candidates:
     """`needed` is the sequential boundary."""
     alone = [segment.alone for segment in segments]
-    channels, alpha = len(alone[0].verdicts), alone[0].context.run.plan.detection.alpha
+    context, channels = alone[0].context, len(alone[0].verdicts)
+    alpha = context.run.plan.detection.alpha
     alphas = alpha * shares_of_alpha(channels)
     needed_log_odds = -np.log((1 - _ALONE_SHARE) * alphas)
     delayed = parted.log_odds > needed_log_odds
@@ -160,30 +168,57 @@ def _candidates(
     for tested in [each.phasor for each in estimates] or [each.tested for each in alone]:
         significant[:channels] |= tested.significant(float(alphas[0]) * _ALONE_SHARE / len(segments))
 
-    obstacles = [each.obstacle for each in segments if each.obstacle is not verdicts.MAINS] or [
-        verdicts.MAINS
-    ]
-    if obstacle := None if None in obstacles else obstacles[0]:
-        origins = [obstacle] * len(delayed)
-        if obstacle.origin == "neural" and len(obstacles) < len(
-            segments
-        ):  # what is significant may be the hum
-            origins = [obstacle if is_late else verdicts.MAINS for is_late in delayed]
-    elif estimates:
-        origins = [
-            verdicts.DELAYED if is_late else _unclear(alone[0].context.run.plan) for is_late in delayed
-        ]
-    else:
-        origins = [verdicts.NEEDS_FREQUENCIES] * len(delayed)
-    # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.
-    in_doubt = any(notice.code == "clock_drift" for each in alone for notice in each.notices)
-    in_doubt |= alone[0].context.grid.pulsed and not estimates
     # Once the delay is clear, the shorter ones, at which artifact could hide far more, needn't be allowed for.
-    ruled_out_uv = np.where(
+    bounds_uv = np.where(
         delayed, parted.amplitude_uv + np.sqrt(needed) * parted.noise_uv, parted.ruled_out_uv
     )
-    ruled_out_uv *= np.nan if in_doubt else 1
-    latency_ms = np.where(delayed, parted.latency_ms, np.nan)
     known = 1 if any(max(each.tested.epochs) >= FEWEST_EPOCHS for each in alone) else np.nan
-    amplitude_uv, noise_uv = parted.amplitude_uv * known, parted.noise_uv * known
-    return Candidates(significant, origins, amplitude_uv, noise_uv, latency_ms, ruled_out_uv, evidence)
+    rows = Candidates(
+        significant=significant,
+        verdicts=_verdicts_before_the_model(segments, delayed, bool(estimates)),
+        amplitude_uv=parted.amplitude_uv * known,
+        noise_uv=parted.noise_uv * known,
+        latency_ms=np.where(delayed, parted.latency_ms, np.nan),
+        ruled_out_uv=bounds_uv,
+        evidence=evidence,
+    )
+    if response := origin.response():
+        _take_response(rows, response, needed)
+    # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.
+    drifts = any(notice.code == "clock_drift" for each in alone for notice in each.notices)
+    if drifts or (context.grid.pulsed and not estimates):
+        rows.ruled_out_uv[:] = np.nan
+    return rows
+
+
+def _verdicts_before_the_model(
+    segments: list[SegmentPhasors], delayed: Flags, was_parted: bool
+) -> list[Verdict]:
+    """By row, for as long as the model hasn't found a response."""
+    context = segments[0].alone.context
+    obstacles = [each.obstacle for each in segments if each.obstacle is not verdicts.MAINS]
+    if not obstacles:
+        return [verdicts.MAINS] * len(delayed)
+    if None in obstacles or not obstacles[0]:
+        if not context.grid.pulsed:
+            return [verdicts.DELAY_OR_PEDESTAL] * len(delayed)
+        return [_unclear(context.run.plan) if was_parted else verdicts.NEEDS_FREQUENCIES] * len(delayed)
+    if obstacles[0].origin == "neural" and len(obstacles) < len(
+        segments
+    ):  # what is significant may be the hum
+        return [obstacles[0] if is_late else verdicts.MAINS for is_late in delayed]
+    return [obstacles[0]] * len(delayed)
+
+
+def _take_response(rows: Candidates, response: Found, needed: float) -> None:
+    """The last row becomes the model's. It keeps its own amplitude only where that is known better."""
+    rows.significant[-1], rows.verdicts[-1], rows.evidence[-1] = (
+        True,
+        verdicts.DELAYED,
+        max(1, rows.evidence[-1]),
+    )
+    is_parted = np.isfinite(rows.latency_ms[-1]) and not response.beside_a_pedestal
+    if not is_parted or not rows.noise_uv[-1] < response.noise_uv:
+        rows.amplitude_uv[-1], rows.noise_uv[-1] = response.amplitude_uv, response.noise_uv
+        rows.latency_ms[-1] = response.latency_ms
+        rows.ruled_out_uv[-1] = response.amplitude_uv + np.sqrt(needed) * response.noise_uv

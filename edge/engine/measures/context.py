@@ -1,6 +1,7 @@
 """What a measure is given."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 from edge.engine.artifact.blinks import BlinkRemover
 from edge.engine.artifact.group import ArtifactGroup
@@ -9,6 +10,7 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.epochs.table import ROW_TYPE, EpochTable, table_rows
 from edge.engine.input.channels import Channels
+from edge.engine.measures.steady_origin import SteadyOrigin
 from edge.engine.measures.wave_origin import WaveOrigin
 from protocol.plan import Plan, Segment, Trial
 from protocol.plan.measures import NEEDS, MeasureName
@@ -34,6 +36,8 @@ class RunContext:
     blinks: BlinkRemover | None
     epochs: dict[str, SegmentEpochs]
     """By segment, from its first epoch on."""
+    steady_origins: dict[Hashable, SteadyOrigin] = field(default_factory=dict)
+    """By the stimulus that an eASSR's segments share."""
 
     def new_table(self, width: int) -> EpochTable:
         """For a slow measure, whose rows are its own."""

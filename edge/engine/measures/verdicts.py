@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.engine.arrays import Flags
-from protocol.plan import Segment
+from protocol.plan import Montage, Segment
 from protocol.results import Origin
 
 
@@ -17,7 +17,8 @@ class Verdict(NamedTuple):
     reason: str
 
 
-NO_PULSES = Verdict("neural", "the segment has no pulses, so there is no artifact")
+ACOUSTIC = Verdict("neural", "the plan says that the sound is acoustic, so there is no implant's artifact")
+NO_SIGN_OF_IMPLANT = Verdict("neural", "the segment has no pulses, and the plan gives no sign of an implant")
 WAVES = Verdict("neural", "brainstem waves explain the average far better than any artifact or muscle does")
 BOTH_SIDES = Verdict(
     "neural", "brainstem waves explain both mastoids far better than any artifact or muscle does"
@@ -74,6 +75,17 @@ NOT_YET_OVERALL = Verdict(
     "unverified", "its origin isn't yet clear, allowing for the number of channels; keep recording"
 )
 OFF_THE_LINE = Verdict("unverified", "it doesn't follow the other modulation frequencies; keep recording")
+PEDESTAL_AT_ONE_FREQUENCY = Verdict(
+    "unverified",
+    "a processor's pedestal could account for it; use several modulation frequencies from 30 to 46 Hz, or set "
+    'source = "acoustic" if no implant is switched on',
+)
+DELAY_OR_PEDESTAL = Verdict(
+    "unverified",
+    "its delay isn't yet clear of a processor's pedestal; keep recording, or set "
+    'source = "acoustic" if no implant is switched on',
+)
+BESIDE_A_PEDESTAL = Verdict("unverified", "a processor's pedestal is in this amplitude, beside the response")
 MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by two hertz or more")
 METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the tail fitted; use method auto")
 UNCHECKED = Verdict("unverified", "this measure isn't checked under this method; use method auto")
@@ -90,6 +102,14 @@ def may_be_pedestal(segment: Segment) -> Verdict:
     else:
         mend = "keep recording, or use a shorter sound"
     return Verdict("unverified", f"a processor's pedestal could account for it so far; {mend}")
+
+
+def steady_sound(segments: Sequence[Segment], montage: Montage) -> Verdict:
+    """For a steady state that no recording of these sounds could tell from a processor's pedestal."""
+    sources = {segment.source for segment in segments}
+    if sources == {"acoustic"}:
+        return ACOUSTIC
+    return PEDESTAL_AT_ONE_FREQUENCY if "processor" in sources or montage.ipsi else NO_SIGN_OF_IMPLANT
 
 
 def are_neural(verdicts: Sequence[Verdict]) -> Flags:

@@ -162,7 +162,7 @@ class WaveOrigin:
         """`axes` (axes, channels) are the weights of what is weighed."""
         assert self._model
         subtracted = bool(look.controls.segments or look.controls.inverting_shares.any())
-        pulse_pattern = np.linalg.svd(axes @ self._epochs.pulse_uv(), full_matrices=False)[0][:, 0]
+        pulse_pattern = self._epochs.pulse_pattern(axes.argmax(axis=1).tolist())
         mean = Mean(axes @ look.values, axes @ look.covariance @ axes.T, pulse_pattern, subtracted)
         standing.take(self._model.weigh(mean), self._epochs.table.added, alpha)
 

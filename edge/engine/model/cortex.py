@@ -32,8 +32,6 @@ _CORNER_SPREAD = 1.35
 _BUILD_UP_MS = (60.0, 200.0)
 # An eASSR begins and ends this long after its stimulus does (Gransier 2020).
 _ASSR_LATENCIES_MS = (30.0, 45.0, 60.0)
-# Directions with under this share of a covariance's largest variance are rounding.
-_ROUNDING_SHARE = 1e-12
 
 
 def waves(times_ms: Floats) -> Floats:
@@ -104,10 +102,3 @@ def smoothings(times_ms: Floats, taus_ms: Floats) -> Floats:
     apart_ms = times_ms[:, None] - times_ms
     decays = np.exp(-np.abs(apart_ms) / taus_ms[:, None, None]) * (apart_ms >= 0)
     return np.asarray(decays * -np.expm1(-apart_ms[1, 0] / taus_ms[:, None, None]))
-
-
-def shapes_of(covariance: Floats) -> Floats:
-    """(points, shapes): shapes whose sum with independent unit weights has this covariance, (points, points)."""
-    variances, directions = np.linalg.eigh(covariance)
-    kept = variances > _ROUNDING_SHARE * variances[-1]
-    return np.asarray(directions[:, kept] * np.sqrt(variances[kept]))

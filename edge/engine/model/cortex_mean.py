@@ -12,8 +12,6 @@ from edge.engine.model.sources import SIZES_UV, Response, Rival, gather
 
 # White noise with this share of the variance is added, so that the covariance of filtered EEG can be inverted.
 _WHITE_SHARE = 1e-3
-# The rival is subtracted once a response beside it is this much likelier, as a logarithm, than a response alone.
-_CLEAR_RIVAL = 3.0
 
 
 class Priors(NamedTuple):
@@ -69,8 +67,7 @@ class WhitenedPriors:
         values = gain * self._whitener @ mean_uv
         response = Response(gain * self._response[:, None], self._priors.response_sizes_uv)
         found = evidence.weigh(values[None], response, self._rivals, gain, scalp.ONE_CHANNEL)
-        has_rival = found.with_response - found.rivals_beside[None] > _CLEAR_RIVAL
-        return found, self._cleaned(mean_uv, gain) if has_rival else None
+        return found, self._cleaned(mean_uv, gain) if found.needs_a_rival else None
 
     def _cleaned(self, mean_uv: Floats, gain: float) -> Cleaned:
         """By the likeliest form and size of rival, beside a large response of any latency."""

@@ -5,7 +5,6 @@ of rival, drawn from its prior, the ratio is at most a martingale with mean 1. B
 reaches 1 / alpha with a chance of at most alpha, however often it is read.
 """
 
-import math
 from typing import NamedTuple
 
 import numba
@@ -16,16 +15,17 @@ from edge.engine.model.scalp import Patterns
 from edge.engine.model.sources import SIZES_UV, Response, Rivals, SecondRival
 from protocol.kernels import Float64s1D, Float64s2D, Float64s3D, kernel
 
-# Beside a response, half of the prior goes to there being no rival. The kinds of rival share the rest equally.
-_NO_RIVAL_CHANCE = 0.5
 # A response is tried beside only this many of the likeliest rivals. Leaving terms out can only understate the evidence.
-_TRIED = 12
+_MOST_TRIED = 12
+_MOST_TRIED_ALONE = 24  # of those that are likeliest without a response, which matter only while it is weak
 _NEGLIGIBLE = 25.0  # a term whose logarithm is this far under the largest adds less than 10⁻¹⁰ to a sum
 # A second rival is tried beside this many of the rivals that are likeliest alone, and as many of those that are
 # likeliest beside a response.
 _TRIED_WITH_A_SECOND = 2
 # It can only lower the evidence, so it isn't tried while the log evidence is under that of the largest usual alpha.
 _WORTH_A_SECOND = 1.5
+
+_CLEAR_RIVAL = 3.0  # odds of 20 to 1, as a logarithm
 
 TWO_RIVALS = "two rivals"
 
@@ -50,13 +50,17 @@ class Weighing(NamedTuple):
     """The log likelihood of each kind of rival, with no response."""
     rivals_beside: dict[str | None, float]
     """The same with a response, for the kinds that were tried beside one. None stands for no rival."""
+    log_evidence_unaided: float
+    """The part of the evidence that comes from a response with no rival beside it."""
+    products: Floats
+    """(forms, shapes + 1, shapes + 1): what `posterior` needs, beside the likeliest rival."""
     response: Floats
-    """(axes, coordinates): the response's posterior mean, beside the likeliest rival."""
+    """(axes, coordinates): the response's posterior mean, beside that rival."""
 
     @property
-    def log_evidence_unaided(self) -> float:
-        """The part of the evidence that comes from a response with no rival beside it."""
-        return self.log_evidence - self.with_response + self.rivals_beside[None] + math.log(_NO_RIVAL_CHANCE)
+    def needs_a_rival(self) -> bool:
+        """Whether a response beside a rival explains the mean clearly better than a response alone."""
+        return self.with_response - self.rivals_beside[None] > _CLEAR_RIVAL
 
     @property
     def best_rival(self) -> str | None:
@@ -87,6 +91,7 @@ def weigh(
     gain: float,
     patterns: Patterns,
     second: SecondRival | None = None,
+    most_tried: int = _MOST_TRIED,
 ) -> Weighing:
     """Weigh a mean, `values` (axes, coordinates), whose noise is white and has unit variance.
 
@@ -101,6 +106,9 @@ def weigh(
     first_forms = np.flatnonzero(np.diff(rivals.kinds)) + 1
     rivals_alone = dict(zip(rivals.names, map(log_sum, np.split(alone, first_forms)), strict=True))
 
+    def kinds_of(chosen: Ints) -> Ints:
+        return rivals.kinds[np.unravel_index(chosen, alone.shape)[0]]
+
     def beside_rivals(forms: Floats, chosen: Ints) -> Floats:
         """(chosen, forms, shapes + 1, shapes + 1): the products of a source's forms that each rival leaves."""
         columns, choice = _with_mean(forms, values), Choice(*np.unravel_index(chosen, alone.shape))
@@ -109,12 +117,12 @@ def weigh(
     # A strong response hides which rival lies beneath it, so rivals are also sought in what a response leaves.
     whole = _products(_with_mean(response.forms, values))
     beneath = _rival_likelihoods(values - _posterior_mean(whole, response), rivals, shares, costs, patterns)
-    tried = np.union1d(_largest(alone, _TRIED), _largest(beneath, _TRIED))
+    tried = np.union1d(_largest(alone, min(most_tried, _MOST_TRIED_ALONE)), _largest(beneath, most_tried))
     left = beside_rivals(response.forms, tried)
-    beside = alone.flat[tried] + np.array([log_mean(_likelihoods(each, response.sizes_uv)) for each in left])
+    beside = alone.flat[tried] + _log_means(left, response.sizes_uv)
     no_rival = log_mean(_likelihoods(whole, response.sizes_uv))
-    log_kind_chance = np.log((1 - _NO_RIVAL_CHANCE) / len(rivals.names))
-    terms = np.append(beside + log_kind_chance, no_rival + np.log(_NO_RIVAL_CHANCE))
+    kinds = kinds_of(tried)
+    terms = np.append(beside + np.log(rivals.chances[kinds]), no_rival + np.log(1 - rivals.chances.sum()))
     with_response = log_sum(terms)
 
     if second and with_response - max(0.0, *rivals_alone.values()) > _WORTH_A_SECOND:
@@ -126,14 +134,44 @@ def weigh(
             log_sum(_likelihoods(each, second.sizes_uv) + second.log_priors[:, None])
             for each in beside_rivals(second.forms, firsts)
         ]
-        rivals_alone[TWO_RIVALS] = log_sum(alone.flat[firsts] + np.array(added) + log_kind_chance)
+        log_chances = np.log(rivals.chances[kinds_of(firsts)])
+        rivals_alone[TWO_RIVALS] = log_sum(alone.flat[firsts] + np.array(added) + log_chances)
 
-    kinds = rivals.kinds[np.unravel_index(tried, alone.shape)[0]]
     rivals_beside: dict[str | None, float] = {None: no_rival}
     rivals_beside |= {rivals.names[kind]: log_sum(beside[kinds == kind]) for kind in set(kinds.tolist())}
     best_alone = max(0.0, *rivals_alone.values())  # noise alone is a rival too
-    likeliest = _posterior_mean([*left, whole][terms.argmax()], response)
-    return Weighing(with_response - best_alone, with_response, rivals_alone, rivals_beside, likeliest)
+    products = [*left, whole][terms.argmax()]
+    return Weighing(
+        log_evidence=with_response - best_alone,
+        with_response=with_response,
+        rivals_alone=rivals_alone,
+        rivals_beside=rivals_beside,
+        log_evidence_unaided=float(terms[-1]) - best_alone,
+        products=products,
+        response=_posterior_mean(products, response),
+    )
+
+
+class Posterior(NamedTuple):
+    """What the data say of the response's weights, for each of its forms and sizes."""
+
+    chances: Floats
+    """(forms, sizes), summing to 1."""
+    weights_uv: Floats
+    variances_uv2: Floats
+    """These two are (forms, sizes, shapes)."""
+
+
+def posterior(products: Floats, sizes_uv: Floats) -> Posterior:
+    """From a weighing's `products`, and the response's sizes, (sizes,)."""
+    likelihoods = _likelihoods(products, sizes_uv)
+    information, projections = products[:, None, :-1, :-1], products[:, None, -1, :-1]
+    covariances_uv2 = np.linalg.inv(information + np.eye(projections.shape[2]) / sizes_uv[:, None, None] ** 2)
+    return Posterior(
+        np.exp(likelihoods - log_sum(likelihoods)),
+        (covariances_uv2 @ projections[..., None])[..., 0],
+        covariances_uv2.diagonal(axis1=2, axis2=3),
+    )
 
 
 def log_sum(terms: Floats) -> float:
@@ -145,6 +183,13 @@ def log_sum(terms: Floats) -> float:
 def log_mean(terms: Floats) -> float:
     """The logarithm of the mean of the terms' exponentials."""
     return log_sum(terms) - float(np.log(terms.size))
+
+
+def _log_means(products: Floats, sizes_uv: Floats) -> Floats:
+    """(chosen,): a response's log likelihood over its forms and sizes, from (chosen, forms, columns, columns)."""
+    terms = _likelihoods(products.reshape(-1, *products.shape[2:]), sizes_uv).reshape(len(products), -1)
+    largest = terms.max(axis=1)
+    return np.asarray(largest + np.log(np.exp(terms - largest[:, None]).mean(axis=1)))
 
 
 def _size_on_each_axis(patterns: Patterns) -> Ints:
@@ -181,15 +226,38 @@ def _taken_by_rivals(
     columns: Floats, rivals: Rivals, shares: Floats, patterns: Patterns, choice: Choice
 ) -> Floats:
     """(chosen, forms, columns, columns): the part of the columns' products that each chosen rival accounts for."""
-    forms, axes = columns.shape[:2]
-    sizes = _size_on_each_axis(patterns)
+    forms, axes, _, width = columns.shape
+    sizes = _size_on_each_axis(patterns)[choice.spreads, :, choice.sizes]  # (chosen, axes)
+    taken = np.zeros((len(sizes), forms, width, width))
     along_each = {form: rivals.directions[form] @ columns for form in set(choice.forms.tolist())}
-    taken = []
-    for form, spread, size, pattern in zip(*choice, strict=True):
-        along = along_each[form]  # (response's forms, axes, directions, columns)
-        rotated = (patterns.rotations[pattern] @ along.reshape(forms, axes, -1)).reshape(along.shape)
-        taken.append(_products(np.sqrt(shares[form, sizes[spread, :, size]])[:, :, None] * rotated))
-    return np.array(taken)
+    for at, (form, pattern) in enumerate(zip(choice.forms.tolist(), choice.patterns.tolist(), strict=True)):
+        along = along_each[form].reshape(forms, axes, -1)
+        _fill_taken(along, patterns.rotations[pattern], shares[form, sizes[at]], taken[at])
+    return taken
+
+
+@kernel(numba, allocates=True)
+def _fill_taken(along: Float64s3D, rotation: Float64s2D, shares: Float64s2D, taken: Float64s3D) -> None:
+    """Adds each column's product with each, over one rival's directions, times the share that it takes of each.
+
+    `along` (forms, axes, directions × columns) is turned by `rotation` (axes, axes). `shares` is (axes, directions),
+    and `taken` is (forms, columns, columns).
+    """
+    width = np.uint64(taken.shape[1])
+    turned = np.empty(width)
+    for form in range(len(along)):
+        for axis in range(len(rotation)):
+            for direction in range(np.uint64(shares.shape[1])):
+                if shares[axis, direction] == 0:
+                    continue
+                turned[:] = 0
+                for own in range(len(rotation)):
+                    for column in range(width):
+                        turned[column] += rotation[axis, own] * along[form, own, direction * width + column]
+                for row in range(width):
+                    scaled = shares[axis, direction] * turned[row]
+                    for column in range(width):
+                        taken[form, row, column] += scaled * turned[column]
 
 
 def _with_mean(forms: Floats, values: Floats) -> Floats:
@@ -199,8 +267,8 @@ def _with_mean(forms: Floats, values: Floats) -> Floats:
 
 
 def _products(columns: Floats) -> Floats:
-    """(forms, columns, columns): each column's product with each, from (forms, axes, coordinates, columns)."""
-    flat = columns.reshape(len(columns), -1, columns.shape[3])
+    """(..., columns, columns): each column's product with each, from (..., axes, coordinates, columns)."""
+    flat = columns.reshape(*columns.shape[:-3], -1, columns.shape[-1])
     return np.asarray(flat.mT @ flat)
 
 
@@ -220,16 +288,22 @@ def _likelihoods(products: Floats, sizes_uv: Floats) -> Floats:
 def _fill_likelihoods(products: Float64s3D, sizes_uv: Float64s1D, found: Float64s2D) -> None:
     """By elimination: each shape adds what the earlier ones don't explain. numpy's solver takes ten times as long."""
     shapes = products.shape[1] - 1
+    left = np.empty((shapes + 1, shapes + 1))
     for form in range(len(products)):
         for size in range(len(sizes_uv)):
-            left, prior = products[form].copy(), 1 / sizes_uv[size] ** 2
+            for row in range(shapes + 1):
+                for column in range(row + 1):
+                    left[row, column] = products[form, row, column]
+            prior, growth = 1 / sizes_uv[size] ** 2, 1.0
             for shape in range(shapes):
                 precision = max(left[shape, shape], 0.0) + prior
-                found[form, size] += (left[shapes, shape] ** 2 / precision - np.log(precision / prior)) / 2
+                found[form, size] += left[shapes, shape] ** 2 / precision / 2
+                growth *= np.sqrt(precision / prior)
                 for row in range(shape + 1, shapes + 1):
                     slope = left[row, shape] / precision
                     for column in range(shape + 1, row + 1):
                         left[row, column] -= slope * left[column, shape]
+            found[form, size] -= np.log(growth)
 
 
 def _posterior_mean(products: Floats, response: Response) -> Floats:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from edge.engine.arrays import Floats
-from edge.engine.model.cortex import shapes_of, smoothings
-from edge.engine.model.sources import Rival
+from edge.engine.model.cortex import smoothings
+from edge.engine.model.sources import Rival, shapes_of
 
 STEADY, VARYING = "steady pedestal", "varying pedestal"
 
@@ -40,6 +40,7 @@ _WANDER_MS = 60.0
 _WANDER_SHARE = 0.5
 # Far from the implant a pedestal may be as small as any noise. Beside it, 100 µV is usual at most.
 _MOST_UV = 300.0
+_CHANCE = 0.25  # of each kind beside a response, which leaves half for a sound with no pedestal
 
 
 def rivals(times_ms: Floats, sound_ms: float | None) -> list[Rival]:
@@ -61,8 +62,13 @@ def rivals(times_ms: Floats, sound_ms: float | None) -> list[Rival]:
     gates = [_gate(all_ms, *closing) for closing in _closings_ms(sound_ms, float(times_ms[-1]))] + [endless]
     # A sound that went on until the segment began leaves the same shapes as an endless one, but for their sign.
     return [
-        Rival(STEADY, [form(gate * steady) for gate in gates], most_uv=_MOST_UV),
-        Rival(VARYING, [form(gate * varying + endless * steady) for gate in gates], most_uv=_MOST_UV),
+        Rival(STEADY, [form(gate * steady) for gate in gates], most_uv=_MOST_UV, chance=_CHANCE),
+        Rival(
+            VARYING,
+            [form(gate * varying + endless * steady) for gate in gates],
+            most_uv=_MOST_UV,
+            chance=_CHANCE,
+        ),
     ]
 
 

@@ -35,12 +35,9 @@ _ANY_WAVES_SHARE = (
 _EABR_SHAPES = (
     16  # these hold nearly all the variance of an eABR's form. A sound's response keeps every shape.
 )
-_UNSHARED_SHARE = 0.08  # assumed: each mastoid departs from the mean of the two by this share
-_UNSHARED_SHAPES = 3  # only in its largest shapes, or the response could stand in for a one-sided artifact
+# The mastoids may differ in only so many of those, or the response could stand in for a one-sided artifact.
+_UNSHARED_SHAPES = 3
 
-# A rival lies about as the pulse itself does. Far shares of -0.5 and +0.5 are 1.5 of these from a far share of 0.
-_PATTERN_SD_RAD = 0.3
-_SURPRISE = 0.005  # assumed: the chance that a rival has any pattern whatever
 # What controls leave of an artifact depends on each channel's own error, so its pattern is far less certain.
 _SURPRISE_AFTER_CONTROLS = 0.1
 _SECOND_SHAPES = 28  # of a second rival's form, which are as many as the sharper forms need
@@ -110,17 +107,19 @@ class PulseModel:
 
     def _weigh_whitened(self, mean: Mean, whitener: Floats) -> Weighing | None:
         """`whitener` (axes, axes) makes the noise independent, and of unit variance."""
-        values, response = whitener @ mean.values, self._response(whitener)
+        values = whitener @ mean.values
+        response = Response(scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv)
         if evidence.against_noise(values, response) < _WORTH_WEIGHING:
             return None
         gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
         patterns, second_patterns = scalp.ONE_CHANNEL, (np.ones((1, 1)), np.zeros(1))
         if len(whitener) == 2:
-            surprise = _SURPRISE_AFTER_CONTROLS if mean.controls_subtracted else _SURPRISE
-            like_the_pulse = scalp.Expected(mean.pulse_pattern, _PATTERN_SD_RAD, surprise)
-            behind_both_ears = scalp.Expected(np.ones(2), _PATTERN_SD_RAD, _SURPRISE)
+            like_the_pulse = scalp.like(mean.pulse_pattern)
+            if mean.controls_subtracted:
+                like_the_pulse = like_the_pulse._replace(surprise=_SURPRISE_AFTER_CONTROLS)
             expected = [
-                behind_both_ears if name == POST_AURICULAR else like_the_pulse for name in self._rivals.names
+                scalp.BEHIND_BOTH_EARS if name == POST_AURICULAR else like_the_pulse
+                for name in self._rivals.names
             ]
             patterns, second_patterns = (
                 scalp.two_channels(values, whitener, expected),
@@ -129,25 +128,14 @@ class PulseModel:
         second = self._second(whitener, *second_patterns) if len(self._second_shapes) else None
         return evidence.weigh(values, response, self._rivals, gain, patterns, second)
 
-    def _response(self, whitener: Floats) -> Response:
-        """On two mastoids it is the same waves, plus a small part that has opposite signs on the two."""
-        forms = _on_axes(whitener.sum(axis=1), self._shapes)
-        if len(whitener) == 2:
-            unshared = _on_axes(whitener @ [1, -1], self._shapes[:, :, :_UNSHARED_SHAPES])
-            forms = np.concatenate([forms, _UNSHARED_SHARE * unshared], axis=3)
-        return Response(forms, self._sizes_uv)
-
     def _second(self, whitener: Floats, patterns: Floats, log_chances: Floats) -> SecondRival:
         """Each form with each of `patterns` (patterns, axes), whose `log_chances` are (patterns,)."""
-        forms = np.concatenate([_on_axes(whitener @ pattern, self._second_shapes) for pattern in patterns])
+        forms = np.concatenate(
+            [scalp.on_axes(whitener @ pattern, self._second_shapes) for pattern in patterns]
+        )
         count = len(self._second_shapes)
         log_priors = np.repeat(log_chances, count) - np.log(count * len(_SECOND_SIZES_UV))
         return SecondRival(forms, _SECOND_SIZES_UV, log_priors)
-
-
-def _on_axes(pattern: Floats, shapes: Floats) -> Floats:
-    """(forms, axes, coordinates, shapes), from a pattern (axes,) and shapes (forms, coordinates, shapes)."""
-    return np.asarray(pattern[:, None, None] * shapes[:, None])
 
 
 @per_grid

@@ -1,4 +1,4 @@
-"""How a rival divides between two channels. This is its pattern, which is a direction in the plane of the two.
+"""How a source divides between two channels. This is its pattern, which is a direction in the plane of the two.
 
 A rival is seldom exactly in proportion on both. So it also has a part across its pattern, which has the same form
 with weights of its own, and is usually much smaller.
@@ -21,6 +21,10 @@ _OFFSETS = np.array([0.004, 0.015, 0.045, 0.11, 0.21, 0.35, 0.53, 0.75, 1.0, 1.2
 _ANGLES = np.concatenate([-_OFFSETS[::-1], [0.0], _OFFSETS, [np.pi / 2]])
 # Each angle stands for those that are nearer to it than to its neighbours. A pattern repeats after half a turn.
 _WIDTHS = (np.roll(_ANGLES, -1) - np.roll(_ANGLES, 1)) % np.pi / 2
+# A rival lies about as the pulse does. Far shares of -0.5 and +0.5 are 1.5 of these from a far share of 0.
+_PATTERN_SD_RAD = 0.3
+_SURPRISE = 0.005  # assumed: the chance that it has any pattern whatever
+_UNSHARED_SHARE = 0.08  # assumed: each mastoid's response departs from the mean of the two by this share
 _COARSE_PATTERNS = 4  # one channel, the other, both alike, and both with opposite signs
 
 
@@ -50,6 +54,32 @@ class Expected(NamedTuple):
     """The standard deviation of its true angle about that."""
     surprise: float
     """The chance that it lies at any angle whatever."""
+
+
+def like(pulse_pattern: Floats) -> Expected:
+    """An artifact, and a facial muscle, lie about as the pulse itself does on the two mastoids, (2,)."""
+    return Expected(pulse_pattern, _PATTERN_SD_RAD, _SURPRISE)
+
+
+BEHIND_BOTH_EARS = like(np.ones(2))
+"""The post-auricular muscle's reflex is on both sides."""
+
+
+def alike(whitener: Floats, shapes: Floats, unshared_shapes: int) -> Floats:
+    """(forms, axes, coordinates, shapes): a response's `shapes` (forms, coordinates, shapes) on whitened axes.
+
+    It is the same on both mastoids, but for a small part of its first few shapes that has opposite signs on the two.
+    """
+    forms = on_axes(whitener.sum(axis=1), shapes)
+    if len(whitener) == 1:
+        return forms
+    unshared = on_axes(whitener @ [_UNSHARED_SHARE, -_UNSHARED_SHARE], shapes[:, :, :unshared_shapes])
+    return np.concatenate([forms, unshared], axis=3)
+
+
+def on_axes(pattern: Floats, shapes: Floats) -> Floats:
+    """(forms, axes, coordinates, shapes), from a pattern (axes,) and shapes (forms, coordinates, shapes)."""
+    return np.asarray(pattern[:, None, None] * shapes[:, None])
 
 
 def two_channels(values: Floats, whitener: Floats, expected: list[Expected]) -> Patterns:

@@ -37,6 +37,8 @@ class Rival(NamedTuple):
     least_uv: float = 0.0
     most_uv: float = np.inf
     """It takes each of `SIZES_UV` between these two with the same chance."""
+    chance: float = 0.1
+    """That it lies beside a response. What the rivals leave is the chance of none. This bears on speed alone."""
 
 
 class SecondRival(NamedTuple):
@@ -55,6 +57,8 @@ class Rivals:
     """Every form of every rival, turned into directions along which it varies independently."""
 
     names: list[str]
+    chances: Floats
+    """(kinds,): of each beside a response."""
     kinds: Ints
     """(forms,): the index in `names` of each form's rival."""
     directions: Floats
@@ -84,12 +88,18 @@ def gather(rivals: list[Rival]) -> Rivals:
     for form, (own_directions, own_variances) in enumerate(found):
         directions[form, : len(own_variances)] = own_directions
         variances[form, : len(own_variances)] = own_variances
-    return Rivals(
-        [rival.name for rival in rivals], np.array(kinds), directions, variances, np.array(log_priors)
-    )
+    names, chances = [rival.name for rival in rivals], np.array([rival.chance for rival in rivals])
+    return Rivals(names, chances, np.array(kinds), directions, variances, np.array(log_priors))
 
 
 def leading(shapes: Floats, count: int) -> Floats:
     """(coordinates, count): the shapes that hold most of the variance of a form, (coordinates, shapes)."""
     variances, directions = np.linalg.eigh(shapes @ shapes.T)
     return np.asarray((directions * np.sqrt(np.abs(variances)))[:, ::-1][:, :count])
+
+
+def shapes_of(covariance: Floats) -> Floats:
+    """(points, shapes): shapes whose sum with independent unit weights has this covariance, (points, points)."""
+    variances, directions = np.linalg.eigh(covariance)
+    kept = variances > _NEGLIGIBLE_SHARE * variances[-1]
+    return np.asarray(directions[:, kept] * np.sqrt(variances[kept]))

@@ -11,19 +11,32 @@ from edge.engine.measures import conditions
 from edge.engine.measures.context import RunContext
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
+from edge.engine.measures.verdicts import NO_SIGN_OF_IMPLANT
 from edge.engine.results import waveforms
 from edge.engine.results.field_power import field_powers
 from edge.engine.steps import Steps
 from protocol.plan import Segment, frequencies_hz, measures
 from protocol.results import Condition, Estimate, Notice, Results
 from protocol.results.untested import TOO_FEW_EPOCHS, with_untested_marked
-from protocol.results.warning_text import origin_warnings
+from protocol.results.warning_text import origin_warnings, source_unknown
 
 _DSS_BIAS = Notice(
     code="dss_bias",
     message="DSS also removes any part of a response that shares the artifact's scalp patterns, which "
     "biases amplitude and phase near the implant",
 )
+
+
+def _source_warnings(verdicts: list[Condition], estimates: list[Estimate]) -> list[Notice]:
+    """One for each measure that is detected only because the plan gives no sign of an implant."""
+    assumed = [(each.measure, each.segments) for each in verdicts if each.reason == NO_SIGN_OF_IMPLANT.reason]
+    assumed += [
+        (each.measure, [each.segment]) for each in estimates if each.reason == NO_SIGN_OF_IMPLANT.reason
+    ]
+    by_measure: dict[str, dict[str, None]] = defaultdict(dict)
+    for measure, segments in assumed:
+        by_measure[measure] |= dict.fromkeys(segments)
+    return [source_unknown(measure, segments) for measure, segments in by_measure.items()]
 
 
 class ResultsSummary:
@@ -108,6 +121,7 @@ class ResultsSummary:
         warnings += [notice for group in groups for notice in group.notices()]
         warnings += [notice for epochs in run.epochs.values() for notice in epochs.notices()]
         warnings += [notice for reading in readings for notice in reading.notices]
+        warnings += _source_warnings(verdicts, estimates)
         warnings += origin_warnings(verdicts, estimates) + [_DSS_BIAS] * bool(components)
         return Results.model_construct(
             epoch_counts=[],  # the engine fills these two in; left out, they cost pydantic 0.1 ms

@@ -42,8 +42,8 @@ def test_the_likelihoods_are_those_of_the_full_gaussian_mixture(axes, monkeypatc
     values, gain = 3 * rng.normal(size=(axes, COORDINATES)), 1.7
     response = Response(rng.normal(size=(2, axes, COORDINATES, 2)), np.array([1.5]))
     rivals = [
-        Rival("a", [rng.normal(size=(COORDINATES, 3))], 0.5, 1.0),
-        Rival("b", [rng.normal(size=(COORDINATES, shapes)) for shapes in (1, 2)], 2.0, 3.0),
+        Rival("a", [rng.normal(size=(COORDINATES, 3))], 0.5, 1.0, chance=0.3),
+        Rival("b", [rng.normal(size=(COORDINATES, shapes)) for shapes in (1, 2)], 2.0, 3.0, chance=0.2),
     ]
     patterns = scalp.ONE_CHANNEL
     if axes == 2:
@@ -60,14 +60,14 @@ def test_the_likelihoods_are_those_of_the_full_gaussian_mixture(axes, monkeypatc
             logsumexp([prior + log_ratio(values, other + one) for other, prior in each for one in own])
         )
     nothing_beside = logsumexp([log_ratio(values, one) for one in own])
-    whole = logsumexp([nothing_beside, *beside], b=np.array([0.5, 0.25, 0.25]) / len(own))
+    whole = logsumexp([nothing_beside, *beside], b=np.array([0.5, 0.3, 0.2]) / len(own))
 
     found = evidence.weigh(values, response, gather(rivals), gain, patterns)
     assert list(found.rivals_alone.values()) == pytest.approx(alone)
     assert found.with_response <= whole + 1e-9
-    monkeypatch.setattr(evidence, "_TRIED", 10**6)
+    monkeypatch.setattr(evidence, "_MOST_TRIED_ALONE", 10**6)
     monkeypatch.setattr(evidence, "_NEGLIGIBLE", 1e9)
-    found = evidence.weigh(values, response, gather(rivals), gain, patterns)
+    found = evidence.weigh(values, response, gather(rivals), gain, patterns, most_tried=10**6)
     assert found.log_evidence == pytest.approx(whole - max(0, *alone))
 
 

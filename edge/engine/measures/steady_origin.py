@@ -1,0 +1,181 @@
+"""Whether a stimulus that was modulated at several frequencies has a response. Its segments share the answer.
+
+Where both mastoids are recorded, the model weighs the two together. Otherwise it weighs the pooled channel, and the
+channel whose phasors stand clearest. Each readout of the phasors is weighed, and the evidence is the mean of theirs.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Complexes, Floats
+from edge.engine.epochs.health import ChannelHealth
+from edge.engine.epochs.segment_epochs import SegmentEpochs
+from edge.engine.measures.across_frequencies import FITTED, WHOLE, drift_share
+from edge.engine.model import evidence, phasors
+from edge.engine.model.phasors import Design, Found, Mean
+from edge.engine.model.standing import Standing
+from edge.engine.statistics.hotelling import FeatureMean
+from edge.engine.statistics.pooling import common_weights, shares_of_alpha
+from edge.engine.steps import Steps
+from protocol.plan import Plan
+
+_FEWEST_EPOCHS = 3  # of a segment, for it to count
+_FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
+# A segment's own variance counts as much as the one that all share once it has this many degrees of freedom.
+_OWN_VARIANCE_DEGREES = 20
+_FEW_EPOCHS_ALLOWANCE = (
+    3  # a variance is too often too small, so this many over its degrees of freedom are added
+)
+_MOST_CORRELATION = (
+    0.95  # between the mastoids' noise, which each channel's own rejection makes a rough estimate
+)
+_LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
+
+
+class SegmentReadouts(NamedTuple):
+    """What one segment brings."""
+
+    features: FeatureMean
+    """A real and an imaginary part for each readout."""
+    hum_variances_uv2: Floats
+    """(readouts, channels)."""
+    played_at_s: float
+    """The mean time of its epochs."""
+
+
+class Member(Protocol):
+    """The eASSR of one segment."""
+
+    epochs: SegmentEpochs
+
+    def readouts(self, pool_weights: Floats) -> SegmentReadouts | None:
+        """With the channels pooled by these weights, (channels,). None while its origin can't be judged."""
+
+
+class _Row(NamedTuple):
+    """The channels that are weighed together, or none for the pooled channel."""
+
+    channels: tuple[int, ...]
+    share_of_alpha: float
+
+
+class SteadyOrigin:
+    """Keeps the model's findings on one stimulus."""
+
+    def __init__(self, plan: Plan, health: ChannelHealth) -> None:
+        self._plan, self._health = plan, health
+        self.members: dict[str, Member] = {}
+        """By segment."""
+        self._standings: dict[_Row, Standing] = {}
+        self._found: dict[_Row, Found] = {}
+        self._due_epochs = 0.0
+
+    def update(self) -> Steps[None]:
+        """Weigh the stimulus if that is due. Call this after each of its epochs."""
+        epochs = sum(member.epochs.table.added for member in self.members.values())
+        if epochs < self._due_epochs or len(self.members) < 2:
+            return
+        first = next(iter(self.members.values())).epochs
+        mastoids = self._health.comparable_mastoids if first.grid.pulsed else None
+        weights = common_weights(np.array([each.epochs.table.pool_weights for each in self.members.values()]))
+        if mastoids:
+            weights = np.eye(len(weights))[list(mastoids)].mean(axis=0)
+        ready = {
+            member.epochs: own
+            for member in self.members.values()
+            if member.epochs.table.added >= _FEWEST_EPOCHS and (own := member.readouts(weights))
+        }
+        design = self._design(ready)
+        if (
+            len(set(design.frequencies_hz)) < 2
+            or sum(each.table.added - 1 for each in ready) < _FEWEST_DEGREES
+        ):
+            return
+
+        rows = [_Row(mastoids, 1.0)] if mastoids else self._single_rows(ready)
+        self._standings = {row: self._standings.get(row, Standing()) for row in rows}
+        for row, standing in self._standings.items():
+            by_readout = []
+            for readout in (WHOLE, FITTED) if design.pulsed else (WHOLE,):
+                by_readout.append(phasors.weigh(design, _mean(ready, row.channels, readout, weights)))
+                yield
+            # A mean of likelihood ratios keeps the bound that each has.
+            log_evidences = np.array([each.weighing.log_evidence for each in by_readout])
+            self._found[row] = best = by_readout[int(log_evidences.argmax())]
+            weighing = best.weighing._replace(log_evidence=evidence.log_mean(log_evidences))
+            standing.take(weighing, epochs, self._plan.detection.alpha * row.share_of_alpha)
+        self._due_epochs = min(standing.due_epochs for standing in self._standings.values())
+
+    def response(self) -> Found | None:
+        """The response, once it is neural."""
+        alpha = self._plan.detection.alpha
+        neural = (row for row, each in self._standings.items() if each.is_neural(alpha * row.share_of_alpha))
+        return next((self._found[row] for row in neural), None)
+
+    def _design(self, ready: dict[SegmentEpochs, SegmentReadouts]) -> Design:
+        times_s = [each.played_at_s for each in ready.values()]
+        return Design(
+            frequencies_hz=tuple(each.segment.played_modulation_hz or 0.0 for each in ready),
+            pulsed=any(each.grid.pulsed for each in ready),
+            notch_hz=self._plan.rig.notch_hz,
+            drift_share=round(drift_share(max(times_s, default=0) - min(times_s, default=0)), 3),
+        )
+
+    def _single_rows(self, ready: dict[SegmentEpochs, SegmentReadouts]) -> list[_Row]:
+        """Every channel has its own share of alpha, so the data may choose which one is worth weighing."""
+        *channel_shares, pooled_share = shares_of_alpha(len(self._health.good)).tolist()
+        if not channel_shares:
+            return [_Row((0,), pooled_share)]
+        last = slice(2 * FITTED, 2 * FITTED + 2)
+        t_squared = np.sum([each.features.part(last).t_squared for each in ready.values()], axis=0)
+        clearest = int(np.argmax(t_squared * self._health.good))
+        neural = [
+            row for row, each in self._standings.items() if row.channels and each.highest_log_evidence > 0
+        ]
+        return [_Row((), pooled_share), *dict.fromkeys([*neural[:1], _Row((clearest,), channel_shares[0])])]
+
+
+def _mean(
+    ready: dict[SegmentEpochs, SegmentReadouts], channels: tuple[int, ...], readout: int, weights: Floats
+) -> Mean:
+    """One readout of these channels, or of the pooled one if none is given. `weights` (channels,) have pooled them."""
+    rows = [*channels, -1] if len(channels) != 1 else list(channels)
+    by_segment = [_phasors(epochs, own, readout, weights) for epochs, own in ready.items()]
+    values_uv, variances_uv2, hum_uv2, epochs = (
+        np.array(each).T[rows] for each in zip(*by_segment, strict=True)
+    )
+    degrees = np.maximum(epochs - 1, 0) + TINY  # all of these are (rows, frequencies)
+
+    # One epoch's variance is nearly the same at every frequency, so each segment's is shrunk toward their mean.
+    per_epoch_uv2 = variances_uv2 * epochs
+    shared_uv2 = np.average(per_epoch_uv2, axis=1, weights=degrees)[:, None]
+    trust = degrees / (degrees + _OWN_VARIANCE_DEGREES)
+    variances_uv2 = (trust * per_epoch_uv2 + (1 - trust) * shared_uv2) / np.maximum(epochs, TINY)
+    variances_uv2 *= 1 + _FEW_EPOCHS_ALLOWANCE / (1 + degrees.sum(axis=1, keepdims=True))
+    variances_uv2 += hum_uv2 + _LEAST_VARIANCE_UV2
+
+    spectrum = np.max(variances_uv2 / variances_uv2.min(axis=1, keepdims=True), axis=0)
+    parts_uv2 = np.mean(variances_uv2 / spectrum, axis=1) / 2  # (rows,): of a real or an imaginary part
+    if len(channels) < 2:
+        return Mean(values_uv, parts_uv2[None], spectrum, np.ones(1))
+    ipsi_uv2, contra_uv2, their_mean_uv2 = parts_uv2
+    most_uv2 = _MOST_CORRELATION * np.sqrt(ipsi_uv2 * contra_uv2)
+    shared_uv2 = np.clip(2 * their_mean_uv2 - (ipsi_uv2 + contra_uv2) / 2, -most_uv2, most_uv2)
+    covariance_uv2 = np.array([[ipsi_uv2, shared_uv2], [shared_uv2, contra_uv2]])
+    return Mean(values_uv[:2], covariance_uv2, spectrum, next(iter(ready)).pulse_pattern(list(channels)))
+
+
+def _phasors(
+    epochs: SegmentEpochs, own: SegmentReadouts, readout: int, weights: Floats
+) -> tuple[Complexes, Floats, Floats, Floats]:
+    """Each is (channels and pooled,): the phasor against the segment's own pulses, its variance, hum's, and epochs."""
+    part = own.features.part(slice(2 * readout, 2 * readout + 2))
+    both = [part, *filter(None, [part.pooled])]
+    hum_uv2 = own.hum_variances_uv2[readout]
+    return (
+        np.concatenate([each.phasor for each in both]) / epochs.envelope,
+        np.concatenate([each.noise**2 * each.inflations for each in both]),
+        np.append(hum_uv2, weights @ hum_uv2)[: len(hum_uv2) + len(both) - 1],
+        np.concatenate([np.add(each.degrees, 1.0) for each in both]),
+    )

@@ -1,0 +1,168 @@
+"""Puts an eASSR's phasors at several modulation frequencies before the model.
+
+A response has one phasor and one delay, so its phase falls steadily with frequency. Each rival is a causal effect of
+the stimulus that is over sooner, so its phase falls less. A coordinate is a phasor's real or imaginary part.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Complexes, Floats
+from edge.engine.artifact.short_memory import notch_covariance, short_covariance
+from edge.engine.input.mains import MAINS_HZ
+from edge.engine.model import evidence, scalp
+from edge.engine.model.evidence import Weighing
+from edge.engine.model.sources import SIZE_STEP, Response, Rival, gather, shapes_of
+
+SHORT = "artifact with a short memory"
+NOTCHED = "artifact through a notch"
+POST_AURICULAR = "post-auricular muscle"
+PEDESTAL = "pedestal"
+
+BRAINSTEM_FROM_HZ = 65.0  # between the cortex's 40 Hz and the brainstem's 80 to 100 Hz (Gransier 2021)
+# The delays that are tried. The cortex's run from half of the papers' 40 ms up to N1 (Gransier 2020), and they crowd
+# where most listeners' lie, which is their prior. The brainstem's lie around 15 ms (Gransier 2021).
+_CORTEX_MS = np.concatenate([[22.0, 26.0], np.arange(30.0, 55.0, 1.5), [58.0, 65.0, 75.0, 90.0]])
+_BRAINSTEM_MS = np.concatenate([[10.0], np.arange(12.0, 20.1, 1.0), [23.0, 28.0]])
+_SIZES_UV = 0.2 * SIZE_STEP ** np.arange(
+    4
+)  # the papers' eASSRs span 0.10 to 1.52 µV, and an ear's can be larger
+_TILT_SHARE = 0.3  # assumed: a response's size changes by this share from the lowest frequency to the highest
+_PHASOR_SHAPES = 2  # a form's first shapes are its phasor's real and imaginary part
+
+_POST_AURICULAR_MS = np.arange(10.0, 18.1)  # its two lobes, at 11.5 and 16 ms, and their widths
+_POST_AURICULAR_MOST_UV = 7.0  # lobes of 20 µV, 100 times a second, hold less than this at any one frequency
+_PEDESTAL_MS = np.arange(4.0, 20.1)  # a processor's delay of 5 to 15 ms, and its envelope detector's own
+_ARTIFACT_CHANCE = 0.7  # pulses nearly always leave something
+_MOST_TRIED = 80  # there are few coordinates, so many rivals are likely, and each is cheap to try
+
+
+class Design(NamedTuple):
+    """What is known of a stimulus before any phasor is."""
+
+    frequencies_hz: tuple[float, ...]
+    pulsed: bool
+    notch_hz: float | None
+    """As in the plan: 0 for none, and None where it isn't known."""
+    drift_share: float
+    """By how much the artifact may differ from one segment to another."""
+
+
+class Mean(NamedTuple):
+    """The phasors of one channel, or of ipsi and contra."""
+
+    values_uv: Complexes
+    """(axes, frequencies)."""
+    covariance_uv2: Floats
+    """(axes, axes): of the noise in a real or an imaginary part, where `spectrum` is 1."""
+    spectrum: Floats
+    """(frequencies,): each one's variance, relative to that."""
+    pulse_pattern: Floats
+    """(axes,): what each axis shows of the pulse itself."""
+
+
+class Found(NamedTuple):
+    """The model's finding, and the response that it implies."""
+
+    weighing: Weighing
+    amplitude_uv: float
+    noise_uv: float
+    """The length of the phasor's error."""
+    latency_ms: float
+    beside_a_pedestal: bool
+
+
+def weigh(design: Design, mean: Mean) -> Found:
+    """Weigh one readout of a stimulus."""
+    whitener = np.linalg.inv(np.linalg.cholesky(mean.covariance_uv2))
+    scales = np.tile(mean.spectrum**-0.5, 2)[:, None]  # (coordinates, 1)
+    values = whitener @ np.hstack([mean.values_uv.real, mean.values_uv.imag]) * scales.T
+    delays_ms, shapes = _responses(design)
+    response = Response(scalp.alike(whitener, scales * shapes, _PHASOR_SHAPES), _SIZES_UV)
+    rivals = gather([each._replace(forms=[scales * form for form in each.forms]) for each in _rivals(design)])
+    patterns = scalp.ONE_CHANNEL
+    if len(whitener) == 2:
+        expected = [
+            scalp.BEHIND_BOTH_EARS if name == POST_AURICULAR else scalp.like(mean.pulse_pattern)
+            for name in rivals.names
+        ]
+        patterns = scalp.two_channels(values, whitener, expected)
+    gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
+    found = evidence.weigh(values, response, rivals, gain, patterns, most_tried=_MOST_TRIED)
+
+    chances, weights_uv, variances_uv2 = evidence.posterior(found.products, _SIZES_UV)
+    sizes_uv = np.linalg.norm(weights_uv[..., :_PHASOR_SHAPES], axis=2)  # (forms, sizes)
+    amplitude_uv = float(np.vdot(chances, sizes_uv))
+    errors_uv2 = variances_uv2[..., :_PHASOR_SHAPES].sum(axis=2) + (sizes_uv - amplitude_uv) ** 2
+    by_delay = chances.sum(axis=1)[: len(delays_ms)]
+    latency_ms = float(by_delay @ delays_ms / by_delay.sum()) if by_delay.sum() > 1 / 2 else np.nan
+    noise_uv = float(np.sqrt(np.vdot(chances, errors_uv2)))
+    return Found(found, amplitude_uv, noise_uv, latency_ms, not design.pulsed and found.needs_a_rival)
+
+
+@lru_cache(maxsize=64)
+def can_tell(design: Design, alpha: float) -> bool:
+    """Whether a usual response would pass at these frequencies, if it stood ten times above the noise."""
+    delays_ms, _ = _responses(design)
+    values_uv = _SIZES_UV[1] * _turns(design, np.median(delays_ms)[None]).T
+    noise_uv2 = (_SIZES_UV[1] / 10) ** 2 * np.ones((1, 1))
+    found = weigh(design, Mean(values_uv, noise_uv2, np.ones(values_uv.size), np.ones(1)))
+    return bool(found.weighing.log_evidence > -np.log(alpha))
+
+
+@lru_cache(maxsize=64)
+def _responses(design: Design) -> tuple[Floats, Floats]:
+    """The delays in ms, (delays,), and the forms, (forms, coordinates, shapes)."""
+    frequencies_hz = np.array(design.frequencies_hz)
+    delays_ms = _BRAINSTEM_MS if frequencies_hz.min() >= BRAINSTEM_FROM_HZ else _CORTEX_MS
+    tilt = _TILT_SHARE * (frequencies_hz - frequencies_hz.mean()) / (np.ptp(frequencies_hz) + TINY)
+    forms = [
+        np.hstack([_parts(turn[:, None]), _parts((tilt * turn)[:, None])])
+        for turn in _turns(design, delays_ms).T
+    ]
+    if not design.pulsed:
+        # Each sound may have its own carrier, and so its own phase. Such a response has a share of the prior too.
+        forms = [np.hstack([form, np.zeros((len(form), len(form)))]) for form in forms]
+        unrelated = np.hstack([forms[0][:, :4] * 0, np.eye(len(forms[0]))])
+        forms += [unrelated] * (len(forms) // 4)
+    return delays_ms, np.array(forms)
+
+
+@lru_cache(maxsize=64)
+def _rivals(design: Design) -> list[Rival]:
+    """Each form is (coordinates, shapes)."""
+
+    def form(covariance: Complexes) -> Floats:
+        """A complex Gaussian with this covariance, (frequencies, frequencies), and with the drift."""
+        both = _parts(covariance + design.drift_share**2 * np.eye(len(covariance))) / 2
+        return shapes_of(both)
+
+    def echoes(delays_ms: Floats) -> Complexes:
+        turns = _turns(design, delays_ms)
+        return np.asarray(turns @ turns.conj().T / len(delays_ms))
+
+    if not design.pulsed:
+        return [Rival(PEDESTAL, [form(echoes(_PEDESTAL_MS))], chance=1 / 2)]
+    short = short_covariance(design.frequencies_hz)
+    rivals = [Rival(SHORT, [form(short)], chance=_ARTIFACT_CHANCE)]
+    if design.notch_hz != 0:
+        centres_hz = [design.notch_hz] if design.notch_hz else MAINS_HZ
+        notches = [notch_covariance(design.frequencies_hz, centre_hz) for centre_hz in centres_hz]
+        rivals.append(Rival(NOTCHED, [form(short + notch) for notch in notches]))
+    if min(design.frequencies_hz) < BRAINSTEM_FROM_HZ:  # above that, the brainstem has the muscle's own delay
+        rivals.append(
+            Rival(POST_AURICULAR, [form(echoes(_POST_AURICULAR_MS))], most_uv=_POST_AURICULAR_MOST_UV)
+        )
+    return rivals
+
+
+def _turns(design: Design, delays_ms: Floats) -> Complexes:
+    """(frequencies, delays): what each delay does to a phasor."""
+    return np.asarray(np.exp(-2j * np.pi * np.outer(design.frequencies_hz, delays_ms) / 1000))
+
+
+def _parts(matrix: Complexes) -> Floats:
+    """A complex matrix (rows, columns) as the real one that acts on real and then imaginary parts."""
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
