@@ -16,7 +16,13 @@ from tests.edge.daemon.rig import cut
 from tests.edge.test_signal_check import NAMES, RATE_HZ, as_block, checks, eeg_uv
 from tests.hal.files.handmade import Channel, file_bytes
 
-SEGMENT = {"name": "tone", "duration_s": 0.25, "modulation_hz": 40, "measures": ["assr"]}
+SEGMENT = {
+    "name": "tone",
+    "duration_s": 0.25,
+    "modulation_hz": 40,
+    "source": "acoustic",
+    "measures": ["assr"],
+}
 SLIPS = {
     1e3: "a thousand times too large.*µV labelled as mV",
     1e6: "a million times too large.*µV labelled as V",

@@ -22,9 +22,11 @@ from edge.engine.measures.steady_origin import SegmentReadouts, SteadyOrigin
 from edge.engine.measures.sweep import BlankingSweep
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model.phasors import BRAINSTEM_FROM_HZ, Design, can_tell
+from edge.engine.pulses.timing import frame_samples
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import common_weights
 from edge.engine.steps import Steps
+from protocol.plan import Segment
 from protocol.plan.same_stimulus import stimulus
 
 # The features are phasors: the three readouts of `across_frequencies`, of which the last is `auto`'s; the plan's
@@ -266,13 +268,19 @@ class Assr(Measure):
         """Whether a pedestal is a rival, and the plan has the frequencies to tell a response from it."""
         if self.segment.source == "acoustic":
             return False
-        is_fast = self._frequency_hz >= BRAINSTEM_FROM_HZ
+        is_fast, sample_rate_hz = self._frequency_hz >= BRAINSTEM_FROM_HZ, 1000 / self.grid.sample_ms
+
+        def shares_the_grid(other: Segment) -> bool:
+            """Only such segments make one condition."""
+            own_samples = frame_samples(self.segment, sample_rate_hz)
+            return not other.rate_pps and frame_samples(other, sample_rate_hz) == own_samples
+
         frequencies_hz = tuple(
             hz
             for each in self.run.plan.segments
             if self.name in each.measures and stimulus(each, "modulation_frequency", "rate") == alike
             if (hz := each.played_modulation_hz) and (hz >= BRAINSTEM_FROM_HZ) == is_fast
-            if not each.rate_pps and not mains.is_mains(hz, each.duration_s)
+            if not mains.is_mains(hz, each.duration_s) and shares_the_grid(each)
         )
         design = Design(frequencies_hz, pulsed=False, notch_hz=0, drift_share=drift_share(0))
         return len(set(frequencies_hz)) > 1 and can_tell(design, self.alpha)
@@ -296,7 +304,7 @@ class Assr(Measure):
         return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]
 
     def _sound_verdict(self) -> Verdict:
-        if not (response := self._origin.response()):
+        if not (response := self._origin.response):
             return verdicts.DELAY_OR_PEDESTAL
         return verdicts.BESIDE_A_PEDESTAL if response.beside_a_pedestal else verdicts.DELAYED
 

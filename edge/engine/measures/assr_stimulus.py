@@ -9,7 +9,7 @@ from edge.engine.measures import conditions, verdicts
 from edge.engine.measures.across_frequencies import Parted, Phasors, part
 from edge.engine.measures.conditions import Candidates
 from edge.engine.measures.reading import Reading
-from edge.engine.measures.steady_origin import SteadyOrigin
+from edge.engine.measures.steady_origin import MODEL_SHARE, SteadyOrigin
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model.phasors import Found
 from edge.engine.statistics.boundary import boundary
@@ -65,7 +65,7 @@ def judge_together(
     parted = part(_phasors(segments, pool_weights), has_artifact, plan.rig.notch_hz, needed)
     several_frequencies = len({each.frequency_hz for each in alone}) > 1
     estimates = [
-        _estimate(segment, parted, index, is_neural=bool(origin.response()))
+        _estimate(segment, parted, index, origin.may_be_muscle)
         for index, segment in enumerate(segments if has_artifact and several_frequencies else [])
     ]
     rows = _candidates(segments, parted, estimates, needed, origin)
@@ -112,7 +112,7 @@ def _by_row(segment: SegmentPhasors, weights: Floats) -> tuple[Complexes, Floats
     ).T / segment.alone.context.epochs.envelope, variances_uv2
 
 
-def _estimate(segment: SegmentPhasors, parted: Parted, index: int, is_neural: bool) -> JointEstimate:
+def _estimate(segment: SegmentPhasors, parted: Parted, index: int, may_be_muscle: bool) -> JointEstimate:
     readouts, context = segment.readouts, segment.alone.context
     channels = len(readouts.mean)
     cleaned_uv, response_uv = parted.cleaned_uv[:channels, index], parted.response_uv[:channels, index]
@@ -133,18 +133,20 @@ def _estimate(segment: SegmentPhasors, parted: Parted, index: int, is_neural: bo
     on_line = product_uv2.real > np.maximum(
         np.abs(product_uv2.imag), _SMALLEST_SHARE * np.abs(response_uv) ** 2
     )
-    # The model has judged the stimulus. A channel must also show the delay itself, for its amplitude to count.
-    delayed = is_neural & (parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha))
-    origins = [
-        segment.obstacle
-        or ((verdicts.DELAYED if is_on else verdicts.OFF_THE_LINE) if is_late else _unclear(context.run.plan))
-        for is_late, is_on in zip(delayed.tolist(), on_line.tolist(), strict=True)
-    ]
+    delayed = parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha)
+    origins = []
+    for is_late, is_on in zip(delayed.tolist(), on_line.tolist(), strict=True):
+        verdict = _by_delay(is_late, may_be_muscle, context.run.plan)
+        if verdict.origin == "neural" and not is_on:
+            verdict = verdicts.OFF_THE_LINE
+        origins.append(segment.obstacle or verdict)
     return JointEstimate(phasor, origins)
 
 
-def _unclear(plan: Plan) -> Verdict:
-    """Allowing for an unknown notch can cost most of the evidence."""
+def _by_delay(is_late: bool, may_be_muscle: bool, plan: Plan) -> Verdict:
+    if is_late:
+        return verdicts.DELAY_OR_MUSCLE if may_be_muscle else verdicts.DELAYED
+    # Allowing for an unknown notch can cost most of the evidence.
     return verdicts.DELAY_OR_NOTCH if plan.rig.notch_hz is None else verdicts.DELAY_UNCLEAR
 
 
@@ -160,7 +162,7 @@ def _candidates(
     context, channels = alone[0].context, len(alone[0].verdicts)
     alpha = context.run.plan.detection.alpha
     alphas = alpha * shares_of_alpha(channels)
-    needed_log_odds = -np.log((1 - _ALONE_SHARE) * alphas)
+    needed_log_odds = -np.log((1 - _ALONE_SHARE - MODEL_SHARE * bool(estimates)) * alphas)
     delayed = parted.log_odds > needed_log_odds
     # Twice a log-likelihood ratio grows as T² does, so this puts it on the same scale.
     evidence = np.maximum(0, 1 + 2 * (parted.log_odds - needed_log_odds) / needed)
@@ -175,14 +177,14 @@ def _candidates(
     known = 1 if any(max(each.tested.epochs) >= FEWEST_EPOCHS for each in alone) else np.nan
     rows = Candidates(
         significant=significant,
-        verdicts=_verdicts_before_the_model(segments, delayed, bool(estimates)),
+        verdicts=_verdicts(segments, delayed, bool(estimates), origin.may_be_muscle),
         amplitude_uv=parted.amplitude_uv * known,
         noise_uv=parted.noise_uv * known,
         latency_ms=np.where(delayed, parted.latency_ms, np.nan),
         ruled_out_uv=bounds_uv,
         evidence=evidence,
     )
-    if response := origin.response():
+    if response := origin.response:
         _take_response(rows, response, needed)
     # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.
     drifts = any(notice.code == "clock_drift" for each in alone for notice in each.notices)
@@ -191,10 +193,10 @@ def _candidates(
     return rows
 
 
-def _verdicts_before_the_model(
-    segments: list[SegmentPhasors], delayed: Flags, was_parted: bool
+def _verdicts(
+    segments: list[SegmentPhasors], delayed: Flags, was_parted: bool, may_be_muscle: bool
 ) -> list[Verdict]:
-    """By row, for as long as the model hasn't found a response."""
+    """By row, from each one's own delay. `delayed` is (rows,)."""
     context = segments[0].alone.context
     obstacles = [each.obstacle for each in segments if each.obstacle is not verdicts.MAINS]
     if not obstacles:
@@ -202,7 +204,9 @@ def _verdicts_before_the_model(
     if None in obstacles or not obstacles[0]:
         if not context.grid.pulsed:
             return [verdicts.DELAY_OR_PEDESTAL] * len(delayed)
-        return [_unclear(context.run.plan) if was_parted else verdicts.NEEDS_FREQUENCIES] * len(delayed)
+        if not was_parted:
+            return [verdicts.NEEDS_FREQUENCIES] * len(delayed)
+        return [_by_delay(is_late, may_be_muscle, context.run.plan) for is_late in delayed]
     if obstacles[0].origin == "neural" and len(obstacles) < len(
         segments
     ):  # what is significant may be the hum
@@ -211,14 +215,14 @@ def _verdicts_before_the_model(
 
 
 def _take_response(rows: Candidates, response: Found, needed: float) -> None:
-    """The last row becomes the model's. It keeps its own amplitude only where that is known better."""
+    """The last row becomes the model's. It keeps its own amplitude if that rests on a clear delay too."""
     rows.significant[-1], rows.verdicts[-1], rows.evidence[-1] = (
         True,
         verdicts.DELAYED,
         max(1, rows.evidence[-1]),
     )
     is_parted = np.isfinite(rows.latency_ms[-1]) and not response.beside_a_pedestal
-    if not is_parted or not rows.noise_uv[-1] < response.noise_uv:
+    if not is_parted or np.isnan(rows.amplitude_uv[-1]):
         rows.amplitude_uv[-1], rows.noise_uv[-1] = response.amplitude_uv, response.noise_uv
         rows.latency_ms[-1] = response.latency_ms
         rows.ruled_out_uv[-1] = response.amplitude_uv + np.sqrt(needed) * response.noise_uv

@@ -13,6 +13,7 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures.across_frequencies import FITTED, WHOLE, drift_share
 from edge.engine.model import evidence, phasors
+from edge.engine.model.evidence import Weighing
 from edge.engine.model.phasors import Design, Found, Mean
 from edge.engine.model.standing import Standing
 from edge.engine.statistics.hotelling import FeatureMean
@@ -20,6 +21,9 @@ from edge.engine.statistics.pooling import common_weights, shares_of_alpha
 from edge.engine.steps import Steps
 from protocol.plan import Plan
 
+MODEL_SHARE = 0.6
+"""Of alpha, for pulses. The rest goes to `across_frequencies`, which does better over a narrow band."""
+_CLEAR_OF_MUSCLE = 2.0  # as a logarithm. The other test has no such rival, so it counts only beyond this.
 _FEWEST_EPOCHS = 3  # of a segment, for it to count
 _FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
 # A segment's own variance counts as much as the one that all share once it has this many degrees of freedom.
@@ -68,7 +72,10 @@ class SteadyOrigin:
         self.members: dict[str, Member] = {}
         """By segment."""
         self._standings: dict[_Row, Standing] = {}
-        self._found: dict[_Row, Found] = {}
+        self.response: Found | None = None
+        """None unless it is neural."""
+        self.may_be_muscle = True
+        """Whether the post-auricular muscle alone explains the phasors about as well as a response does."""
         self._due_epochs = 0.0
 
     def update(self) -> Steps[None]:
@@ -95,23 +102,23 @@ class SteadyOrigin:
 
         rows = [_Row(mastoids, 1.0)] if mastoids else self._single_rows(ready)
         self._standings = {row: self._standings.get(row, Standing()) for row in rows}
+        found, over_muscle = [], []
         for row, standing in self._standings.items():
             by_readout = []
             for readout in (WHOLE, FITTED) if design.pulsed else (WHOLE,):
                 by_readout.append(phasors.weigh(design, _mean(ready, row.channels, readout, weights)))
                 yield
             # A mean of likelihood ratios keeps the bound that each has.
-            log_evidences = np.array([each.weighing.log_evidence for each in by_readout])
-            self._found[row] = best = by_readout[int(log_evidences.argmax())]
-            weighing = best.weighing._replace(log_evidence=evidence.log_mean(log_evidences))
-            standing.take(weighing, epochs, self._plan.detection.alpha * row.share_of_alpha)
+            log_evidences = np.array([each.log_evidence for each in by_readout])
+            best = by_readout[log_evidences.argmax()]
+            alpha = self._plan.detection.alpha * row.share_of_alpha * (MODEL_SHARE if design.pulsed else 1)
+            over_muscle.append(evidence.log_mean(np.array(list(map(_log_odds_over_muscle, by_readout)))))
+            standing.take(best._replace(log_evidence=evidence.log_mean(log_evidences)), epochs, alpha)
+            if standing.is_neural(alpha):
+                found.append(phasors.response_of(design, best))
+        self.response = found[0] if found else None
+        self.may_be_muscle = max(over_muscle) < _CLEAR_OF_MUSCLE
         self._due_epochs = min(standing.due_epochs for standing in self._standings.values())
-
-    def response(self) -> Found | None:
-        """The response, once it is neural."""
-        alpha = self._plan.detection.alpha
-        neural = (row for row, each in self._standings.items() if each.is_neural(alpha * row.share_of_alpha))
-        return next((self._found[row] for row in neural), None)
 
     def _design(self, ready: dict[SegmentEpochs, SegmentReadouts]) -> Design:
         times_s = [each.played_at_s for each in ready.values()]
@@ -134,6 +141,10 @@ class SteadyOrigin:
             row for row, each in self._standings.items() if row.channels and each.highest_log_evidence > 0
         ]
         return [_Row((), pooled_share), *dict.fromkeys([*neural[:1], _Row((clearest,), channel_shares[0])])]
+
+
+def _log_odds_over_muscle(found: Weighing) -> float:
+    return found.with_response - found.rivals_alone.get(phasors.POST_AURICULAR, 0.0)
 
 
 def _mean(

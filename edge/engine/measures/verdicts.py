@@ -67,6 +67,10 @@ NEEDS_FREQUENCIES = Verdict(
 DELAY_UNCLEAR = Verdict(
     "unverified", "its group delay doesn't yet stand clear of an artifact's; keep recording"
 )
+DELAY_OR_MUSCLE = Verdict(
+    "unverified",
+    "its delay isn't yet clear of the muscle's behind the ear; keep recording, or widen the frequencies",
+)
 DELAY_OR_NOTCH = Verdict(
     "unverified",
     "its delay isn't yet clear of a notch filter's; keep recording, or set rig.notch_hz = 0 if there is none",

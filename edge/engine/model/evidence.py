@@ -25,6 +25,7 @@ _TRIED_WITH_A_SECOND = 2
 # It can only lower the evidence, so it isn't tried while the log evidence is under that of the largest usual alpha.
 _WORTH_A_SECOND = 1.5
 
+_MOST_IN_POSTERIOR = 16  # rivals, whose disagreement about the response is part of its error
 _CLEAR_RIVAL = 3.0  # odds of 20 to 1, as a logarithm
 
 TWO_RIVALS = "two rivals"
@@ -53,9 +54,11 @@ class Weighing(NamedTuple):
     log_evidence_unaided: float
     """The part of the evidence that comes from a response with no rival beside it."""
     products: Floats
-    """(forms, shapes + 1, shapes + 1): what `posterior` needs, beside the likeliest rival."""
+    """(rivals, forms, shapes + 1, shapes + 1): what `posterior` needs, for the likeliest rivals in order."""
+    log_chances: Floats
+    """(rivals,): of each of those, given a response."""
     response: Floats
-    """(axes, coordinates): the response's posterior mean, beside that rival."""
+    """(axes, coordinates): the response's posterior mean, beside the likeliest rival."""
 
     @property
     def needs_a_rival(self) -> bool:
@@ -140,7 +143,8 @@ def weigh(
     rivals_beside: dict[str | None, float] = {None: no_rival}
     rivals_beside |= {rivals.names[kind]: log_sum(beside[kinds == kind]) for kind in set(kinds.tolist())}
     best_alone = max(0.0, *rivals_alone.values())  # noise alone is a rival too
-    products = [*left, whole][terms.argmax()]
+    likeliest = np.argsort(-terms)[:_MOST_IN_POSTERIOR]
+    products = np.concatenate([left, whole[None]])[likeliest]
     return Weighing(
         log_evidence=with_response - best_alone,
         with_response=with_response,
@@ -148,29 +152,31 @@ def weigh(
         rivals_beside=rivals_beside,
         log_evidence_unaided=float(terms[-1]) - best_alone,
         products=products,
-        response=_posterior_mean(products, response),
+        log_chances=terms[likeliest] - log_sum(terms[likeliest]),
+        response=_posterior_mean(products[0], response),
     )
 
 
 class Posterior(NamedTuple):
-    """What the data say of the response's weights, for each of its forms and sizes."""
+    """What the data say of the response's weights, for each rival, form and size."""
 
     chances: Floats
-    """(forms, sizes), summing to 1."""
+    """(rivals, forms, sizes), summing to 1."""
     weights_uv: Floats
     variances_uv2: Floats
-    """These two are (forms, sizes, shapes)."""
+    """These two are (rivals, forms, sizes, shapes)."""
 
 
-def posterior(products: Floats, sizes_uv: Floats) -> Posterior:
-    """From a weighing's `products`, and the response's sizes, (sizes,)."""
-    likelihoods = _likelihoods(products, sizes_uv)
-    information, projections = products[:, None, :-1, :-1], products[:, None, -1, :-1]
-    covariances_uv2 = np.linalg.inv(information + np.eye(projections.shape[2]) / sizes_uv[:, None, None] ** 2)
+def posterior(found: Weighing, sizes_uv: Floats) -> Posterior:
+    """`sizes_uv` (sizes,) are the response's."""
+    likelihoods = np.array([_likelihoods(each, sizes_uv) for each in found.products])
+    given_rival = np.exp([each - log_sum(each) for each in likelihoods])
+    information, projections = found.products[:, :, None, :-1, :-1], found.products[:, :, None, -1, :-1]
+    covariances_uv2 = np.linalg.inv(information + np.eye(projections.shape[3]) / sizes_uv[:, None, None] ** 2)
     return Posterior(
-        np.exp(likelihoods - log_sum(likelihoods)),
+        np.exp(found.log_chances)[:, None, None] * given_rival,
         (covariances_uv2 @ projections[..., None])[..., 0],
-        covariances_uv2.diagonal(axis1=2, axis2=3),
+        covariances_uv2.diagonal(axis1=3, axis2=4),
     )
 
 

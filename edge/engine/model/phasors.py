@@ -32,7 +32,10 @@ _SIZES_UV = 0.2 * SIZE_STEP ** np.arange(
 _TILT_SHARE = 0.3  # assumed: a response's size changes by this share from the lowest frequency to the highest
 _PHASOR_SHAPES = 2  # a form's first shapes are its phasor's real and imaginary part
 
-_POST_AURICULAR_MS = np.arange(10.0, 18.1)  # its two lobes, at 11.5 and 16 ms, and their widths
+_LOBES_MS = np.array([11.5, 16.0])  # the post-auricular muscle's two, which have opposite signs
+_LOBE_DEPARTURE = (
+    0.35  # assumed: each departs by this share in size and in phase, as a filter may also make it
+)
 _POST_AURICULAR_MOST_UV = 7.0  # lobes of 20 µV, 100 times a second, hold less than this at any one frequency
 _PEDESTAL_MS = np.arange(4.0, 20.1)  # a processor's delay of 5 to 15 ms, and its envelope detector's own
 _ARTIFACT_CHANCE = 0.7  # pulses nearly always leave something
@@ -64,9 +67,8 @@ class Mean(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The model's finding, and the response that it implies."""
+    """The response that a weighing implies."""
 
-    weighing: Weighing
     amplitude_uv: float
     noise_uv: float
     """The length of the phasor's error."""
@@ -74,12 +76,12 @@ class Found(NamedTuple):
     beside_a_pedestal: bool
 
 
-def weigh(design: Design, mean: Mean) -> Found:
+def weigh(design: Design, mean: Mean) -> Weighing:
     """Weigh one readout of a stimulus."""
     whitener = np.linalg.inv(np.linalg.cholesky(mean.covariance_uv2))
     scales = np.tile(mean.spectrum**-0.5, 2)[:, None]  # (coordinates, 1)
     values = whitener @ np.hstack([mean.values_uv.real, mean.values_uv.imag]) * scales.T
-    delays_ms, shapes = _responses(design)
+    shapes = _responses(design)[1]
     response = Response(scalp.alike(whitener, scales * shapes, _PHASOR_SHAPES), _SIZES_UV)
     rivals = gather([each._replace(forms=[scales * form for form in each.forms]) for each in _rivals(design)])
     patterns = scalp.ONE_CHANNEL
@@ -90,16 +92,25 @@ def weigh(design: Design, mean: Mean) -> Found:
         ]
         patterns = scalp.two_channels(values, whitener, expected)
     gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
-    found = evidence.weigh(values, response, rivals, gain, patterns, most_tried=_MOST_TRIED)
+    return evidence.weigh(values, response, rivals, gain, patterns, most_tried=_MOST_TRIED)
 
-    chances, weights_uv, variances_uv2 = evidence.posterior(found.products, _SIZES_UV)
-    sizes_uv = np.linalg.norm(weights_uv[..., :_PHASOR_SHAPES], axis=2)  # (forms, sizes)
+
+def response_of(design: Design, weighing: Weighing) -> Found:
+    """The posterior means of the amplitude and the delay, over every rival, delay and size."""
+    chances, weights_uv, variances_uv2 = evidence.posterior(weighing, _SIZES_UV)
+    delays_ms = _responses(design)[0]
+    by_delay = chances.sum(axis=(0, 2))[: len(delays_ms)]
+    if by_delay.sum() > 1 / 2:
+        latency_ms, shapes, phasors = float(by_delay @ delays_ms / by_delay.sum()), slice(_PHASOR_SHAPES), 1
+        chances = chances[:, : len(delays_ms)] / by_delay.sum()
+        weights_uv, variances_uv2 = weights_uv[:, : len(delays_ms)], variances_uv2[:, : len(delays_ms)]
+    else:  # the sounds' phases are unrelated, so the amplitude is their RMS
+        latency_ms, shapes, phasors = np.nan, slice(None), len(design.frequencies_hz)
+    sizes_uv = np.sqrt(np.sum(weights_uv[..., shapes] ** 2, axis=3) / phasors)  # (rivals, forms, sizes)
     amplitude_uv = float(np.vdot(chances, sizes_uv))
-    errors_uv2 = variances_uv2[..., :_PHASOR_SHAPES].sum(axis=2) + (sizes_uv - amplitude_uv) ** 2
-    by_delay = chances.sum(axis=1)[: len(delays_ms)]
-    latency_ms = float(by_delay @ delays_ms / by_delay.sum()) if by_delay.sum() > 1 / 2 else np.nan
+    errors_uv2 = variances_uv2[..., shapes].sum(axis=3) / phasors + (sizes_uv - amplitude_uv) ** 2
     noise_uv = float(np.sqrt(np.vdot(chances, errors_uv2)))
-    return Found(found, amplitude_uv, noise_uv, latency_ms, not design.pulsed and found.needs_a_rival)
+    return Found(amplitude_uv, noise_uv, latency_ms, not design.pulsed and weighing.needs_a_rival)
 
 
 @lru_cache(maxsize=64)
@@ -109,7 +120,7 @@ def can_tell(design: Design, alpha: float) -> bool:
     values_uv = _SIZES_UV[1] * _turns(design, np.median(delays_ms)[None]).T
     noise_uv2 = (_SIZES_UV[1] / 10) ** 2 * np.ones((1, 1))
     found = weigh(design, Mean(values_uv, noise_uv2, np.ones(values_uv.size), np.ones(1)))
-    return bool(found.weighing.log_evidence > -np.log(alpha))
+    return bool(found.log_evidence > -np.log(alpha))
 
 
 @lru_cache(maxsize=64)
@@ -123,10 +134,10 @@ def _responses(design: Design) -> tuple[Floats, Floats]:
         for turn in _turns(design, delays_ms).T
     ]
     if not design.pulsed:
-        # Each sound may have its own carrier, and so its own phase. Such a response has a share of the prior too.
-        forms = [np.hstack([form, np.zeros((len(form), len(form)))]) for form in forms]
-        unrelated = np.hstack([forms[0][:, :4] * 0, np.eye(len(forms[0]))])
-        forms += [unrelated] * (len(forms) // 4)
+        # Each sound may have its own carrier, and so its own phase. Such a response gets a fifth of the prior.
+        coordinates = 2 * len(frequencies_hz)
+        forms = [np.pad(form, ((0, 0), (0, coordinates - form.shape[1]))) for form in forms]
+        forms += [np.eye(coordinates)] * (len(forms) // 4)
     return delays_ms, np.array(forms)
 
 
@@ -152,9 +163,9 @@ def _rivals(design: Design) -> list[Rival]:
         notches = [notch_covariance(design.frequencies_hz, centre_hz) for centre_hz in centres_hz]
         rivals.append(Rival(NOTCHED, [form(short + notch) for notch in notches]))
     if min(design.frequencies_hz) < BRAINSTEM_FROM_HZ:  # above that, the brainstem has the muscle's own delay
-        rivals.append(
-            Rival(POST_AURICULAR, [form(echoes(_POST_AURICULAR_MS))], most_uv=_POST_AURICULAR_MOST_UV)
-        )
+        lobes = _parts(_turns(design, _LOBES_MS))  # (coordinates, each lobe's real and then imaginary part)
+        muscle = np.column_stack([lobes[:, 0] - lobes[:, 1], _LOBE_DEPARTURE * lobes])
+        rivals.append(Rival(POST_AURICULAR, [muscle], most_uv=_POST_AURICULAR_MOST_UV))
     return rivals
 
 

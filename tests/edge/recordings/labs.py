@@ -103,13 +103,18 @@ def write_bdf(path, values_uv, *lines, annotations=(), filters="", rate_hz=RATE_
     return path
 
 
+def _source(segment):
+    """The tones here go to an ear, so no warning about a processor is due."""
+    return {"source": "acoustic"} if "modulation_hz" in segment and "rate_pps" not in segment else {}
+
+
 def plan(*segments, repeat=1, trigger=1, **tables):
     """One trial for each segment. No epoch is rejected, so that each can be counted."""
     trials = [
         {
             "trigger": trigger and trigger + index,
             "repeat": repeat,
-            "segment": [{"name": f"s{index}"} | segment],
+            "segment": [{"name": f"s{index}"} | _source(segment) | segment],
         }
         for index, segment in enumerate(segments)
     ]
