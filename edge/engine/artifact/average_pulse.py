@@ -21,6 +21,7 @@ from edge.engine.steps import Steps
 
 # The departure from proportion is chosen from these shares of the tail: none, and then steps of four times.
 _DEPARTURES = np.array([0.0, 0.01, 0.04, 0.15, 0.6])
+_DEPARTURE_CHANCES = np.array([0.9, 0.04, 0.03, 0.02, 0.01])  # assumed, for the error of an amplitude
 _COST_OF_DEPARTING = 12.0  # in deviance. Tuned.
 # A departure's time constants, as multiples of the difference's own. Tuned.
 _NEIGHBOURS = np.array([0.65, 1.0, 1.5])
@@ -76,7 +77,7 @@ def in_proportion(
         amplitudes_uv, len(_NEIGHBOURS)
     )
     departures_uv *= np.ptp(values_uv) / np.ptp(tail_uv)
-    wave_rms_uv, departure, chi_square = _likeliest(
+    wave_rms_uv, departure, possible_departure, chi_square = _likeliest(
         fit, profile, values_uv, tail_uv, departures_uv, least_rms_uv
     )
     yield
@@ -88,7 +89,11 @@ def in_proportion(
     share = _FREE * to_amplitudes[0] @ values_uv
     from_difference = -share * cleaning.own @ to_tail
     difference_leaks_uv = from_difference @ wave_shapes(grid) * difference.fit.wave_rms_uv[profile]
-    return PulseCleaning(cleaning.own, from_difference, np.hstack([cleaning.leaks_uv, difference_leaks_uv]))
+    # A departure that the data can neither show nor exclude would be taken for waves.
+    unseen_uv = possible_departure * cleaning.own[:, bins] @ departures_uv
+    return PulseCleaning(
+        cleaning.own, from_difference, np.hstack([cleaning.leaks_uv, difference_leaks_uv, unseen_uv])
+    )
 
 
 def from_other_side(other: PulseCleaning, difference: PulseCleaning, sign: int) -> PulseCleaning:
@@ -101,8 +106,9 @@ def from_other_side(other: PulseCleaning, difference: PulseCleaning, sign: int) 
 
 def _likeliest(
     fit: TailFit, profile: int, values_uv: Floats, tail_uv: Floats, departures_uv: Floats, least_rms_uv: float
-) -> tuple[float, float, float]:
-    """The waves' RMS and the departure with the greatest marginal likelihood, and the chi-square there.
+) -> tuple[float, float, float, float]:
+    """The waves' RMS and the departure with the greatest marginal likelihood, the departure's posterior RMS, and the
+    chi-square of the likeliest.
 
     The values and the tail are (fitted bins,), and the departures (fitted bins, shapes). The triangle of a QR
     factorisation holds both the determinant and the remainder, without squaring the condition number.
@@ -123,9 +129,16 @@ def _likeliest(
     deviances = (
         chi_squares + 2 * np.log(diagonals[..., :-1]).sum(axis=2) + np.log(variance).sum(axis=1)[:, None]
     )
+    chances = np.exp((deviances.min() - deviances) / 2).sum(axis=0) * _DEPARTURE_CHANCES  # (departures,)
+    possible = float(np.sqrt(chances @ _DEPARTURES**2 / chances.sum()))
     deviances += _COST_OF_DEPARTING * (_DEPARTURES > 0)
     rms, departure = np.unravel_index(np.argmin(deviances), deviances.shape)
-    return float(rms_choices_uv[rms]), float(_DEPARTURES[departure]), float(chi_squares[rms, departure])
+    return (
+        float(rms_choices_uv[rms]),
+        float(_DEPARTURES[departure]),
+        possible,
+        float(chi_squares[rms, departure]),
+    )
 
 
 def _triangle(matrices: Floats) -> Floats:

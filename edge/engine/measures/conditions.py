@@ -100,6 +100,8 @@ def _candidates(reading: Reading) -> Candidates:
             pooling.weights @ np.where(pooling.weights, numbers[3], 0),  # unknown if any channel's is
         ]
         numbers = [np.append(own, value) for own, value in zip(numbers, of_pooled, strict=True)]
+    else:
+        origins[0] = pooling.verdict or origins[0]
     if pooling.holds is not None:
         origins = [
             verdict if holds or verdict.origin != "neural" else verdicts.NOT_YET_OVERALL

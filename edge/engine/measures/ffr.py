@@ -25,6 +25,7 @@ _HARMONICS = NEEDS["ffr"].harmonics
 _FEWEST_SAMPLES_PER_CYCLE = 3  # a margin over Nyquist's two
 _DELAY_RANGE_MS = (-1.5, 11.0)  # from before a tail's to twice the papers' 5 to 6 ms (Gransier 2021 and 2024)
 _CLEAR_NOISES = 2  # noise gives two phasors a distance this long once in 50
+_CLEAR_OF_TAIL = 1.73  # an error is this many times its usual length once in 20: √(-ln 0.05)
 _SHOWN_P = 0.05  # the level at which the papers test an eFFR
 _CURVE_POINTS = 128  # about as many as the bins at 128 pps
 
@@ -111,11 +112,18 @@ class Ffr(PerPulseMeasure):
             self._bias_sds_uv[index],
         )
         hum = mains.is_mains(1000 * harmonic / self.grid.period_ms, self.segment.duration_s)
+        phasor = features.own.part(parts)
+        # The waves may be neural while this one harmonic is mostly what the tail has left.
+        may_be_tail = np.abs(features.reference.part(parts).phasor) < _CLEAR_OF_TAIL * bias_sd_uv
+        origins = [
+            verdicts.TAIL_COULD_FILL if in_doubt and verdict.origin == "neural" else verdict
+            for verdict, in_doubt in zip(features.verdicts, may_be_tail, strict=True)
+        ]
         reading = self.steady_reading(
             harmonic=harmonic,
-            phasor=features.own.part(parts),
+            phasor=phasor,
             methods=[removal.method for removal in features.removals.method],
-            origins=[verdicts.MAINS] * len(features.verdicts) if hum else features.verdicts,
+            origins=[verdicts.MAINS] * len(origins) if hum else origins,
             unseen_error_uv=2 * bias_sd_uv,
         )
         if not hum:

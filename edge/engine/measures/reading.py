@@ -34,7 +34,7 @@ class Pooling(NamedTuple):
     detecting: FeatureMean
     """The features that `significant` is of."""
     verdict: Verdict | None = None
-    """On the pooled channel. Left out: it is neural only if every channel is."""
+    """On the pooled channel, or on the only one. Left out: it is neural only if every channel is."""
     holds: Flags | None = None
     """(channels and pooled,): whether a neural verdict also holds at the row's share of alpha."""
     shown: Flags | None = None

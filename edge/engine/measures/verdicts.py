@@ -47,6 +47,10 @@ NOT_SHOWN_HERE = Verdict(
     "unverified",
     "the mastoids hold a response, but this is mostly noise or artifact; keep recording, or add a control",
 )
+TAIL_COULD_FILL = Verdict(
+    "unverified",
+    "its waves are neural, but a slow tail could fill this harmonic; add a control, or sample faster",
+)
 MAY_BE_MUSCLE = Verdict("unverified", "a facial muscle could account for it so far; keep recording")
 MAY_BE_POST_AURICULAR = Verdict(
     "unverified",

@@ -5,12 +5,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from zlib import crc32
 
-from edge.studies.validation import at_the_rig, noise, outside, rigs, steady, transient
+from edge.studies.validation import at_the_rig, noise, outside, rigs, sounds, steady, transient
 from edge.studies.validation.study import Case, Observation, Row, Study, tabulate
 
 STUDIES = {
     study.name: study
-    for part in (noise, rigs, steady, transient, at_the_rig, outside)
+    for part in (noise, rigs, sounds, steady, transient, at_the_rig, outside)
     for study in part.STUDIES
 }
 REPORTED_SEED = 2026

@@ -10,7 +10,7 @@ from edge.signal_check.checker import SignalChecker
 from edge.studies.validation import protocols, runs
 from edge.studies.validation.study import Case, Figure, Observation, Study
 from hal.simulated import (
-    RIG_KINDS,
+    PULSE_RIG_KINDS,
     Head,
     Schedule,
     SimulatedAmplifier,
@@ -61,7 +61,7 @@ def _checks(head: Head, plan: Plan, rate_hz: float, seed: int, seconds: float) -
 
 def electrodes(case: Case) -> Iterator[Observation]:
     """Each head is recorded sound, and then once with each fault on a channel that is drawn."""
-    kind, rng = RIG_KINDS[case.index % len(RIG_KINDS)], generator(case.seed, 0xE1)
+    kind, rng = PULSE_RIG_KINDS[case.index % len(PULSE_RIG_KINDS)], generator(case.seed, 0xE1)
     head = with_rig(draw_head(case.seed, _CHANNELS[case.index % len(_CHANNELS)]), kind, case.seed)
     is_fast = case.index % _FAST_EVERY == _FAST_EVERY - 1 and kind != "sinc"
     rate_hz = 262_144 if is_fast else _SAMPLE_RATES_HZ[case.index % len(_SAMPLE_RATES_HZ)]
@@ -91,7 +91,7 @@ def electrodes(case: Case) -> Iterator[Observation]:
 
 def time_left(case: Case) -> Iterator[Observation]:
     """Each condition is followed until it is detected or ruled out, or for ten minutes."""
-    kind, plan = RIG_KINDS[case.index % len(RIG_KINDS)], _plan(case.index)
+    kind, plan = PULSE_RIG_KINDS[case.index % len(PULSE_RIG_KINDS)], _plan(case.index)
     head = with_rig(with_wide_responses(draw_head(case.seed), case.seed), kind, case.seed)
     length_s, rate_hz = _QUICK_S if case.quick else _WAITED_S, _SAMPLE_RATES_HZ[0]
     schedule = Schedule(round(length_s / sum(trial.duration_s for trial in plan.trial)))
@@ -121,6 +121,6 @@ def time_left(case: Case) -> Iterator[Observation]:
 
 
 STUDIES = [
-    Study("electrodes", electrodes, 20 * len(RIG_KINDS), 1),
-    Study("time-left", time_left, 12 * len(RIG_KINDS), 0),
+    Study("electrodes", electrodes, 20 * len(PULSE_RIG_KINDS), 1),
+    Study("time-left", time_left, 12 * len(PULSE_RIG_KINDS), 0),
 ]

@@ -10,7 +10,7 @@ from edge.studies.validation.runs import Outcome, phasor_uv
 from edge.studies.validation.steady import ALPHA
 from edge.studies.validation.study import Case, Figure, Observation, Study
 from hal.simulated import (
-    RIG_KINDS,
+    PULSE_RIG_KINDS,
     Head,
     Hearing,
     Schedule,
@@ -28,12 +28,16 @@ from protocol.results import Condition
 _SAMPLE_RATES_HZ = (16_384, 32_768, 16_384, 65_536, 16_384, 32_768, 16_384, 262_144)
 _WAVE_RATES_PPS = (83, 128, 163, 37, 233, 61, 198)
 _HUMMING_RATES_PPS = (40, 125, 75, 83)  # in epochs of 1 s, hum keeps step with all but the last
-_ASSR_S, _WAVES_S, _NO_RESPONSE_S, _QUICK_S = 300, 300, 120, 40
+_ASSR_S = 300
+_WAVES_S = 300
+_NO_RESPONSE_S = 120
+_QUICK_S = 40
 _QUIET_SCALE = 0.3  # of the papers' noise, as may be in sleep
 _CONTROL_SHARE = 0.8  # of the threshold
 _WITH_CONTROLS = ("ideal", "resonance", "high-pass", "low-pass", "band-pass", "notch", "sinc", "power frames")
+_WITHOUT_CONTROLS = ("ideal",) * 4 + PULSE_RIG_KINDS  # the ideal rig is what the others are compared with
 _LOWEST_FFR_PPS = 94  # the lowest in the papers
-_TIME_TARGET_S = 130
+_TIME_TARGETS_S = {"abr": 20, "ffr": 30, "assr": 45}  # on an ideal rig
 
 
 def _rig(
@@ -84,8 +88,10 @@ def no_response(case: Case) -> Iterator[Observation]:
 
     One in seven is quiet, which hides less of the artifact, and another has eight channels.
     """
-    seventh = case.index // len(RIG_KINDS) % 7
-    kind, turn, head, rate_hz = _rig(case, RIG_KINDS, responder=False, channels=8 if seventh == 4 else 3)
+    seventh = case.index // len(PULSE_RIG_KINDS) % 7
+    kind, turn, head, rate_hz = _rig(
+        case, PULSE_RIG_KINDS, responder=False, channels=8 if seventh == 4 else 3
+    )
     head = with_rig(vary(head, scale=_QUIET_SCALE) if seventh == 2 else head, kind, case.seed)
     frequencies_hz = (WIDE_MODULATIONS_HZ, protocols.MODULATIONS_HZ, (37, 43), WIDE_MODULATIONS_HZ, (40,))[
         turn % 5
@@ -134,7 +140,7 @@ def _expected(outcome: Outcome, plan: Plan) -> list[Condition]:
 def _times(outcome: Outcome, truth: Truth, head: Head, plan: Plan, length_s: float) -> Iterator[Observation]:
     """A run that never gets there counts as its whole length."""
     for condition in _expected(outcome, plan):
-        target_s = _TIME_TARGET_S if condition.measure == "assr" else None
+        target_s = _TIME_TARGETS_S[condition.measure]
         figure = Figure(f"ideal, {condition.measure}: time to detected (s)", "median", at_most=target_s)
         yield figure(outcome.detected_s.get((condition.segments[0], condition.measure), length_s))
         yield figure(ideal_time_s(condition, head, truth, plan, ALPHA), "ideal observer")
@@ -142,7 +148,7 @@ def _times(outcome: Outcome, truth: Truth, head: Head, plan: Plan, length_s: flo
 
 def assr(case: Case) -> Iterator[Observation]:
     """0.47 µV at 900 pps, 300 s in all, with the papers' noise."""
-    kind, _, head, rate_hz = _rig(case, RIG_KINDS, responder=True)
+    kind, _, head, rate_hz = _rig(case, PULSE_RIG_KINDS, responder=True)
     head = with_rig(vary(head, hearing=Hearing(), scale=1.0, assr_uv=0.47), kind, case.seed)
     plan = protocols.assr(WIDE_MODULATIONS_HZ)
     outcome, truth = _run(case, head, [plan], _ASSR_S, rate_hz)[0], Truth(head, plan)
@@ -168,11 +174,10 @@ def with_controls(case: Case) -> Iterator[Observation]:
 
 
 def without_controls(case: Case) -> Iterator[Observation]:
-    """Every second head is on an ideal rig."""
-    kinds = tuple(each for kind in RIG_KINDS[1:] for each in ("ideal", kind))
-    kind, _, head, rate_hz = _rig(case, kinds, responder=True)
+    """Each kind of rig meets each pulse rate in turn."""
+    kind, turn, head, rate_hz = _rig(case, _WITHOUT_CONTROLS, responder=True)
     head = with_rig(head, kind, case.seed)
-    plan = _waves_plan(kind, case.index // 2, head, control=None)
+    plan = _waves_plan(kind, turn, head, control=None)
     plans, truth = [plan, protocols.on_channel(plan, "MaR")], Truth(head, plan)
     both, one = _run(case, head, plans, _WAVES_S, rate_hz)
     label = kind if kind in ("ideal", "twitch") else "other rigs"
@@ -182,6 +187,11 @@ def without_controls(case: Case) -> Iterator[Observation]:
         yield from _honesty(kind, outcome, head, truth, plan, rate_hz)
     if kind == "ideal":
         yield from _times(both, truth, head, plan, _WAVES_S)
+    else:
+        time_s = both.detected_s.get((plan.segments[0].name, "abr"), _WAVES_S)
+        yield Figure(f"{kind}, abr: time to detected (s)", "median", at_most=2 * _TIME_TARGETS_S["abr"])(
+            time_s
+        )
     if kind in ("ideal", "twitch"):
         yield Figure(f"{kind}: warned of as myogenic", "share")(
             any(each.code == "myogenic" for each in both.results.warnings)
@@ -190,7 +200,7 @@ def without_controls(case: Case) -> Iterator[Observation]:
 
 def cortical(case: Case) -> Iterator[Observation]:
     """The amplitudes of the eACC and the AC-FR."""
-    kind, turn, head, rate_hz = _rig(case, RIG_KINDS, responder=True)
+    kind, turn, head, rate_hz = _rig(case, PULSE_RIG_KINDS, responder=True)
     head = with_rig(head, kind, case.seed)
     plan = protocols.alternation("electrode", ("acc", "acfr")[turn % 2])
     yield from _honesty(
@@ -199,9 +209,9 @@ def cortical(case: Case) -> Iterator[Observation]:
 
 
 STUDIES = [
-    Study("rigs-no-response", no_response, 40 * len(RIG_KINDS), 2),
-    Study("rigs-assr", assr, 16 * len(RIG_KINDS), 1),
+    Study("rigs-no-response", no_response, 40 * len(PULSE_RIG_KINDS), 2),
+    Study("rigs-assr", assr, 16 * len(PULSE_RIG_KINDS), 1),
     Study("rigs-controls", with_controls, 14 * len(_WITH_CONTROLS), 1),
-    Study("rigs-no-controls", without_controls, 96, 1),
-    Study("rigs-cortical", cortical, 4 * len(RIG_KINDS), 0),
+    Study("rigs-no-controls", without_controls, 7 * len(_WITHOUT_CONTROLS), 1),
+    Study("rigs-cortical", cortical, 4 * len(PULSE_RIG_KINDS), 0),
 ]
