@@ -24,6 +24,7 @@ from edge.engine.steps import Steps
 
 # Three differences of epochs are enough to learn the noise from, since each gives many coordinates.
 _FEWEST_EPOCHS = 4
+_FEWEST_SINGLE_STIMULI = 32  # where an epoch is one burst or click, this many still take only a second
 _COORDINATES = 36  # the leading ones of the wave space, which hold all that a response can show
 # The noise is measured in the leading ones alone. A poor electrode's has another spectrum, and these are what count.
 _NOISE_COORDINATES = 16
@@ -62,7 +63,7 @@ class WaveOrigin:
         self._row_alphas: list[float] = (alpha * shares_of_alpha(len(health.good))).tolist()
         self._space: WaveSpace | None = None
         self._model: PulseModel | None = None
-        self._due_epochs: float = _FEWEST_EPOCHS
+        self._due_epochs: float = _FEWEST_SINGLE_STIMULI if epochs.single_pulses else _FEWEST_EPOCHS
         self._space_epochs = 0
         self._by_row = [Standing() for _ in self._row_alphas]
         self._of_mastoids: Standing | None = None
@@ -93,16 +94,14 @@ class WaveOrigin:
         if space.grid.pulsed and (mastoids := self._health.comparable_mastoids):
             standing = self._of_mastoids = self._of_mastoids or Standing()
             if is_new or epochs >= standing.due_epochs:
-                self._weigh(standing, look, np.eye(len(look.values))[list(mastoids)], self._alpha)
-                yield
+                yield from self._weigh(standing, look, np.eye(len(look.values))[list(mastoids)], self._alpha)
             if standing.latest:
                 self._shows_response = _shows(look, standing.latest.response.mean(axis=0))
             return
         self._of_mastoids = None
         for standing, weights, alpha in zip(self._by_row, look.rows, self._row_alphas, strict=True):
             if epochs >= standing.due_epochs:
-                self._weigh(standing, look, weights[None], alpha)
-                yield
+                yield from self._weigh(standing, look, weights[None], alpha)
 
     def verdicts(self) -> list[Verdict]:
         """By row, each at an alpha of its own."""
@@ -158,13 +157,15 @@ class WaveOrigin:
         rows = np.vstack([np.eye(len(noise)), table.pool_weights])[: len(self._by_row)]
         return _Look(controls.profile_uv() @ space.transform[:_COORDINATES].T, covariance, rows, controls)
 
-    def _weigh(self, standing: Standing, look: _Look, axes: Floats, alpha: float) -> None:
+    def _weigh(self, standing: Standing, look: _Look, axes: Floats, alpha: float) -> Steps[None]:
         """`axes` (axes, channels) are the weights of what is weighed."""
         assert self._model
         subtracted = bool(look.controls.segments or look.controls.inverting_shares.any())
         pulse_pattern = self._epochs.pulse_pattern(axes.argmax(axis=1).tolist())
         mean = Mean(axes @ look.values, axes @ look.covariance @ axes.T, pulse_pattern, subtracted)
-        standing.take(self._model.weigh(mean), self._epochs.table.added, alpha)
+        found = yield from self._model.weigh(mean, needed=-np.log(alpha))
+        standing.take(found, self._epochs.table.added, alpha)
+        yield
 
 
 def _shows(look: _Look, response: Floats) -> Flags:

@@ -22,9 +22,6 @@ _NEGLIGIBLE = 25.0  # a term whose logarithm is this far under the largest adds 
 # A second rival is tried beside this many of the rivals that are likeliest alone, and as many of those that are
 # likeliest beside a response.
 _TRIED_WITH_A_SECOND = 2
-# It can only lower the evidence, so it isn't tried while the log evidence is under that of the largest usual alpha.
-_WORTH_A_SECOND = 1.5
-
 _MOST_IN_POSTERIOR = 16  # rivals, whose disagreement about the response is part of its error
 _CLEAR_RIVAL = 3.0  # odds of 20 to 1, as a logarithm
 
@@ -128,7 +125,7 @@ def weigh(
     terms = np.append(beside + np.log(rivals.chances[kinds]), no_rival + np.log(1 - rivals.chances.sum()))
     with_response = log_sum(terms)
 
-    if second and with_response - max(0.0, *rivals_alone.values()) > _WORTH_A_SECOND:
+    if second:
         # Beside a first rival, the second has the same chance as the response, so neither is favoured.
         firsts = np.union1d(
             _largest(alone, _TRIED_WITH_A_SECOND), tried[_largest(beside, _TRIED_WITH_A_SECOND)]

@@ -117,7 +117,7 @@ def response_of(design: Design, weighing: Weighing) -> Found:
 def can_tell(design: Design, alpha: float) -> bool:
     """Whether a usual response would pass at these frequencies, if it stood ten times above the noise."""
     delays_ms, _ = _responses(design)
-    values_uv = _SIZES_UV[1] * _turns(design, np.median(delays_ms)[None]).T
+    values_uv = _SIZES_UV[1] * _turns(design, np.array([np.median(delays_ms)])).T
     noise_uv2 = (_SIZES_UV[1] / 10) ** 2 * np.ones((1, 1))
     found = weigh(design, Mean(values_uv, noise_uv2, np.ones(values_uv.size), np.ones(1)))
     return bool(found.log_evidence > -np.log(alpha))

@@ -14,6 +14,7 @@ from edge.engine.epochs.grid import LagGrid, per_grid
 from edge.engine.model import brainstem, evidence, scalp
 from edge.engine.model.evidence import Weighing
 from edge.engine.model.sources import SIZE_STEP, Response, Rival, SecondRival, gather, leading
+from edge.engine.steps import Steps
 
 RINGING = "ringing"
 FADING = "fading artifact"
@@ -40,11 +41,13 @@ _UNSHARED_SHAPES = 3
 
 # What controls leave of an artifact depends on each channel's own error, so its pattern is far less certain.
 _SURPRISE_AFTER_CONTROLS = 0.1
-_SECOND_SHAPES = 28  # of a second rival's form, which are as many as the sharper forms need
+_SECOND_SHAPES = 26  # of a second rival's form, which are as many as the sharper forms need
 _SECOND_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(6)  # the sizes at which it could be taken for a response
 
 # The rivals are tried only once a response is this much likelier than noise, as a logarithm.
 _WORTH_WEIGHING = 2.0
+# A second rival can only lower the evidence, so it isn't tried while that is under what the largest alpha needs.
+_WORTH_A_SECOND = 1.5
 # No prior has an artifact's fine detail right, so a strong "response" could win by patching a rival's errors. One
 # with a larger chi-square than this is therefore weighed as if more noise had brought it down to this.
 _MOST_CHI_SQUARE = 100.0
@@ -87,32 +90,39 @@ class PulseModel:
             [each._replace(forms=[transform @ form for form in each.forms]) for each in forms.rivals]
         )
 
-    def weigh(self, mean: Mean) -> Weighing | None:
-        """None where nothing like a response stands above the noise. The response is given in the mean's own axes."""
+    def weigh(self, mean: Mean, needed: float) -> Steps[Weighing | None]:
+        """None where nothing like a response stands above the noise. The response is given in the mean's own axes.
+
+        No more work is done once the log evidence has reached what is `needed`.
+        """
         least = TINY + ROUNDING * mean.covariance.trace()
         root = np.linalg.cholesky(mean.covariance + least * np.eye(len(mean.values)))
-        found = self._weigh_whitened(mean, np.linalg.inv(root))
-        if not found:
+        whitener = np.linalg.inv(root)
+        if not (found := self._weigh_whitened(mean, whitener, with_second=False)):
             return None
         chi_square = float(np.vdot(found.response, found.response))
-
-        def capped_at(most: float) -> Weighing | None:
-            if chi_square <= most:
-                return found
-            return self._weigh_whitened(mean, np.linalg.inv(root) * np.sqrt(most / chi_square))
-
-        aided, unaided = capped_at(_MOST_CHI_SQUARE), capped_at(_MOST_UNAIDED_CHI_SQUARE)
-        log_evidence = max(aided.log_evidence, unaided.log_evidence_unaided) if aided and unaided else 0.0
+        log_evidence = found.log_evidence
+        if log_evidence > _WORTH_A_SECOND or chi_square > _MOST_CHI_SQUARE:
+            yield
+            aided = self._weigh_whitened(mean, whitener * min(1, _MOST_CHI_SQUARE / chi_square) ** 0.5)
+            log_evidence = aided.log_evidence if aided else 0.0
+        if log_evidence < needed and chi_square > _MOST_CHI_SQUARE:
+            yield
+            unaided = self._weigh_whitened(
+                mean, whitener * min(1, _MOST_UNAIDED_CHI_SQUARE / chi_square) ** 0.5
+            )
+            log_evidence = max(log_evidence, unaided.log_evidence_unaided if unaided else 0.0)
         return found._replace(log_evidence=log_evidence, response=root @ found.response)
 
-    def _weigh_whitened(self, mean: Mean, whitener: Floats) -> Weighing | None:
+    def _weigh_whitened(self, mean: Mean, whitener: Floats, with_second: bool = True) -> Weighing | None:
         """`whitener` (axes, axes) makes the noise independent, and of unit variance."""
         values = whitener @ mean.values
         response = Response(scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv)
         if evidence.against_noise(values, response) < _WORTH_WEIGHING:
             return None
         gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
-        patterns, second_patterns = scalp.ONE_CHANNEL, (np.ones((1, 1)), np.zeros(1))
+        patterns = scalp.ONE_CHANNEL
+        second_patterns: tuple[Floats, Floats] = np.ones((1, 1)), np.zeros(1)
         if len(whitener) == 2:
             like_the_pulse = scalp.like(mean.pulse_pattern)
             if mean.controls_subtracted:
@@ -125,7 +135,9 @@ class PulseModel:
                 scalp.two_channels(values, whitener, expected),
                 scalp.coarse(like_the_pulse),
             )
-        second = self._second(whitener, *second_patterns) if len(self._second_shapes) else None
+        second = (
+            self._second(whitener, *second_patterns) if with_second and len(self._second_shapes) else None
+        )
         return evidence.weigh(values, response, self._rivals, gain, patterns, second)
 
     def _second(self, whitener: Floats, patterns: Floats, log_chances: Floats) -> SecondRival:

@@ -99,7 +99,7 @@ def two_channels(values: Floats, whitener: Floats, expected: list[Expected]) -> 
 
 
 def coarse(expected: Expected) -> tuple[Floats, Floats]:
-    """A few fixed patterns, (patterns, 2), and their log chances, (patterns,). They do for a small source."""
+    """A few fixed patterns, (patterns, 2), and their log chances, (patterns,)."""
     angles = np.arange(_COARSE_PATTERNS) * np.pi / _COARSE_PATTERNS
     widths = np.full(_COARSE_PATTERNS, np.pi / _COARSE_PATTERNS)
     return np.column_stack([np.cos(angles), np.sin(angles)]), _log_chances(angles, widths, expected)

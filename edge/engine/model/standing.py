@@ -7,9 +7,10 @@ from edge.engine.model.evidence import Weighing
 
 # A mean is weighed again once its epochs have grown by this factor, which delays a verdict by half as much on average.
 GROWTH = 1.06
-# Once the log evidence is this far under what is needed, or has reached it, the epochs must grow by the larger factor.
-_SETTLED_BY = 6.0
-_SETTLED_GROWTH = 1.4
+# Where the log evidence is this far under what is needed, the epochs must grow by a larger factor.
+_FAR_UNDER = 6.0
+_FAR_UNDER_GROWTH = 1.3
+_NEURAL_GROWTH = 2.0  # a neural verdict is only checked now and then
 
 
 @dataclass
@@ -27,8 +28,12 @@ class Standing:
         log_evidence = found.log_evidence if found else 0.0
         self.latest = found
         self.highest_log_evidence = max(self.highest_log_evidence, log_evidence) if log_evidence > 0 else 0.0
-        settled = self.is_neural(alpha) or log_evidence < -math.log(alpha) - _SETTLED_BY
-        self.due_epochs = epochs * (_SETTLED_GROWTH if found and settled else GROWTH)
+        if self.is_neural(alpha):
+            self.due_epochs = epochs * _NEURAL_GROWTH
+        elif found and log_evidence < -math.log(alpha) - _FAR_UNDER:
+            self.due_epochs = epochs * _FAR_UNDER_GROWTH
+        else:
+            self.due_epochs = epochs * GROWTH
 
     def is_neural(self, alpha: float) -> bool:
         """Whether the evidence has reached 1 / alpha, and a response has been the best explanation ever since."""
