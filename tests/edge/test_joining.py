@@ -26,6 +26,7 @@ trigger = 1
 name = "tone"
 duration_s = 1.0
 modulation_hz = 40
+source = "acoustic"
 measures = ["assr"]
 """
 

@@ -35,7 +35,7 @@ _QUICK_S = 40
 _QUIET_SCALE = 0.3  # of the papers' noise, as may be in sleep
 _CONTROL_SHARE = 0.8  # of the threshold
 _WITH_CONTROLS = ("ideal", "resonance", "high-pass", "low-pass", "band-pass", "notch", "sinc", "power frames")
-_WITHOUT_CONTROLS = ("ideal",) * 4 + PULSE_RIG_KINDS  # the ideal rig is what the others are compared with
+_WITH_MORE_IDEAL = ("ideal",) * 4 + PULSE_RIG_KINDS  # the ideal rig is what the others are compared with
 _LOWEST_FFR_PPS = 94  # the lowest in the papers
 _TIME_TARGETS_S = {"abr": 20, "ffr": 30, "assr": 45}  # on an ideal rig
 
@@ -148,7 +148,7 @@ def _times(outcome: Outcome, truth: Truth, head: Head, plan: Plan, length_s: flo
 
 def assr(case: Case) -> Iterator[Observation]:
     """0.47 µV at 900 pps, 300 s in all, with the papers' noise."""
-    kind, _, head, rate_hz = _rig(case, PULSE_RIG_KINDS, responder=True)
+    kind, _, head, rate_hz = _rig(case, _WITH_MORE_IDEAL, responder=True)
     head = with_rig(vary(head, hearing=Hearing(), scale=1.0, assr_uv=0.47), kind, case.seed)
     plan = protocols.assr(WIDE_MODULATIONS_HZ)
     outcome, truth = _run(case, head, [plan], _ASSR_S, rate_hz)[0], Truth(head, plan)
@@ -175,7 +175,7 @@ def with_controls(case: Case) -> Iterator[Observation]:
 
 def without_controls(case: Case) -> Iterator[Observation]:
     """Each kind of rig meets each pulse rate in turn."""
-    kind, turn, head, rate_hz = _rig(case, _WITHOUT_CONTROLS, responder=True)
+    kind, turn, head, rate_hz = _rig(case, _WITH_MORE_IDEAL, responder=True)
     head = with_rig(head, kind, case.seed)
     plan = _waves_plan(kind, turn, head, control=None)
     plans, truth = [plan, protocols.on_channel(plan, "MaR")], Truth(head, plan)
@@ -210,8 +210,8 @@ def cortical(case: Case) -> Iterator[Observation]:
 
 STUDIES = [
     Study("rigs-no-response", no_response, 40 * len(PULSE_RIG_KINDS), 2),
-    Study("rigs-assr", assr, 16 * len(PULSE_RIG_KINDS), 1),
+    Study("rigs-assr", assr, 7 * len(_WITH_MORE_IDEAL), 1),
     Study("rigs-controls", with_controls, 14 * len(_WITH_CONTROLS), 1),
-    Study("rigs-no-controls", without_controls, 7 * len(_WITHOUT_CONTROLS), 1),
+    Study("rigs-no-controls", without_controls, 7 * len(_WITH_MORE_IDEAL), 1),
     Study("rigs-cortical", cortical, 4 * len(PULSE_RIG_KINDS), 0),
 ]
