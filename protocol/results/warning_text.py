@@ -18,8 +18,8 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 def source_unknown(measure: str, segments: Iterable[str]) -> Notice:
     """For a sound's response that counts as neural only because the plan gives no sign of an implant."""
     message = (
-        f"{measure} of {listed(segments, most=3)} can't be told from the artifact of an implant's processor, and "
-        'counts as neural only if no implant was switched on; set source = "acoustic" or source = "processor"'
+        f"{measure} of {listed(segments, most=3)} counts as neural only if no implant was switched on, since a "
+        'processor could put its artifact in it; set source = "acoustic" or source = "processor"'
     )
     return Notice(code="source_unknown", message=message)
 

@@ -304,9 +304,11 @@ class Assr(Measure):
         return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]
 
     def _sound_verdict(self) -> Verdict:
-        if not (response := self._origin.response):
+        """Even once the stimulus has a response, any pedestal is still in this segment's own amplitude."""
+        if not self._origin.response:
             return verdicts.DELAY_OR_PEDESTAL
-        return verdicts.BESIDE_A_PEDESTAL if response.beside_a_pedestal else verdicts.DELAYED
+        by_plan = verdicts.steady_sound([self.segment], self.run.plan.montage)
+        return by_plan if by_plan.origin == "neural" else verdicts.BESIDE_A_PEDESTAL
 
     def _is_two_sided(self, reference: FeatureMean) -> bool:
         if not (mastoids := self.group.fit.mastoids):

@@ -185,7 +185,7 @@ def _candidates(
         evidence=evidence,
     )
     if response := origin.response:
-        _take_response(rows, response, needed)
+        _take_response(rows, response, needed, was_parted=bool(estimates))
     # Without an artifact to allow for, it is a clock or unseen pulses that leave nothing ruled out.
     drifts = any(notice.code == "clock_drift" for each in alone for notice in each.notices)
     if drifts or (context.grid.pulsed and not estimates):
@@ -214,15 +214,14 @@ def _verdicts(
     return [obstacles[0]] * len(delayed)
 
 
-def _take_response(rows: Candidates, response: Found, needed: float) -> None:
-    """The last row becomes the model's. It keeps its own amplitude if that rests on a clear delay too."""
+def _take_response(rows: Candidates, response: Found, needed: float, was_parted: bool) -> None:
+    """The last row becomes the model's. It keeps an amplitude that a clear delay has parted from the artifact."""
     rows.significant[-1], rows.verdicts[-1], rows.evidence[-1] = (
         True,
         verdicts.DELAYED,
         max(1, rows.evidence[-1]),
     )
-    is_parted = np.isfinite(rows.latency_ms[-1]) and not response.beside_a_pedestal
-    if not is_parted or np.isnan(rows.amplitude_uv[-1]):
+    if not was_parted or np.isnan(rows.latency_ms[-1] + rows.amplitude_uv[-1]):
         rows.amplitude_uv[-1], rows.noise_uv[-1] = response.amplitude_uv, response.noise_uv
         rows.latency_ms[-1] = response.latency_ms
         rows.ruled_out_uv[-1] = response.amplitude_uv + np.sqrt(needed) * response.noise_uv

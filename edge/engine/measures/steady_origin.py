@@ -126,6 +126,7 @@ class SteadyOrigin:
             frequencies_hz=tuple(each.segment.played_modulation_hz or 0.0 for each in ready),
             pulsed=any(each.grid.pulsed for each in ready),
             notch_hz=self._plan.rig.notch_hz,
+            may_have_carriers=all(not each.grid.pulsed and each.segment.source is None for each in ready),
             drift_share=round(drift_share(max(times_s, default=0) - min(times_s, default=0)), 3),
         )
 

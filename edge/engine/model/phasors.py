@@ -30,6 +30,8 @@ _SIZES_UV = 0.2 * SIZE_STEP ** np.arange(
     4
 )  # the papers' eASSRs span 0.10 to 1.52 µV, and an ear's can be larger
 _TILT_SHARE = 0.3  # assumed: a response's size changes by this share from the lowest frequency to the highest
+_USUAL_QUANTILES = (0.15, 0.5, 0.85)  # of those delays: a short, a middling and a long one
+_WELL_ABOVE_NOISE = 15.0  # an amplitude over its noise that a long recording of a good response reaches
 _PHASOR_SHAPES = 2  # a form's first shapes are its phasor's real and imaginary part
 
 _LOBES_MS = np.array([11.5, 16.0])  # the post-auricular muscle's two, which have opposite signs
@@ -51,6 +53,8 @@ class Design(NamedTuple):
     """As in the plan: 0 for none, and None where it isn't known."""
     drift_share: float
     """By how much the artifact may differ from one segment to another."""
+    may_have_carriers: bool = False
+    """Whether each sound may have a carrier of its own, as in many acoustic tests, and so a phase of its own."""
 
 
 class Mean(NamedTuple):
@@ -73,7 +77,7 @@ class Found(NamedTuple):
     noise_uv: float
     """The length of the phasor's error."""
     latency_ms: float
-    beside_a_pedestal: bool
+    """NaN where the phases follow no one delay."""
 
 
 def weigh(design: Design, mean: Mean) -> Weighing:
@@ -110,17 +114,19 @@ def response_of(design: Design, weighing: Weighing) -> Found:
     amplitude_uv = float(np.vdot(chances, sizes_uv))
     errors_uv2 = variances_uv2[..., shapes].sum(axis=3) / phasors + (sizes_uv - amplitude_uv) ** 2
     noise_uv = float(np.sqrt(np.vdot(chances, errors_uv2)))
-    return Found(amplitude_uv, noise_uv, latency_ms, not design.pulsed and weighing.needs_a_rival)
+    return Found(amplitude_uv, noise_uv, latency_ms)
 
 
 @lru_cache(maxsize=64)
 def can_tell(design: Design, alpha: float) -> bool:
-    """Whether a usual response would pass at these frequencies, if it stood ten times above the noise."""
-    delays_ms, _ = _responses(design)
-    values_uv = _SIZES_UV[1] * _turns(design, np.array([np.median(delays_ms)])).T
-    noise_uv2 = (_SIZES_UV[1] / 10) ** 2 * np.ones((1, 1))
-    found = weigh(design, Mean(values_uv, noise_uv2, np.ones(values_uv.size), np.ones(1)))
-    return bool(found.log_evidence > -np.log(alpha))
+    """Whether responses of every usual delay would pass at these frequencies, if they stood well above the noise."""
+    delays_ms = _responses(design)[0]
+    noise_uv2 = (_SIZES_UV[1] / _WELL_ABOVE_NOISE) ** 2 * np.ones((1, 1))
+    for turn in _turns(design, np.quantile(delays_ms, _USUAL_QUANTILES)).T:
+        found = weigh(design, Mean(_SIZES_UV[1] * turn[None], noise_uv2, np.ones(len(turn)), np.ones(1)))
+        if found.log_evidence < -np.log(alpha):
+            return False
+    return True
 
 
 @lru_cache(maxsize=64)
@@ -133,8 +139,7 @@ def _responses(design: Design) -> tuple[Floats, Floats]:
         np.hstack([_parts(turn[:, None]), _parts((tilt * turn)[:, None])])
         for turn in _turns(design, delays_ms).T
     ]
-    if not design.pulsed:
-        # Each sound may have its own carrier, and so its own phase. Such a response gets a fifth of the prior.
+    if design.may_have_carriers:  # a response with unrelated phases gets a fifth of the prior
         coordinates = 2 * len(frequencies_hz)
         forms = [np.pad(form, ((0, 0), (0, coordinates - form.shape[1]))) for form in forms]
         forms += [np.eye(coordinates)] * (len(forms) // 4)

@@ -82,8 +82,8 @@ def test_an_eassr_through_a_slow_sinc_is_right_or_not_detected():
 
 
 def test_saying_that_there_is_no_notch_is_asked_for_and_gives_the_evidence_back():
-    head, plan = make_head("long", scale=0.5, blinks_per_min=0), protocols.on_channel(ASSR, "MaR")
-    unknown, declared = (played(head, each, 16, 65_536) for each in (plan, protocols.with_notch(plan, 0)))
+    head, plan = make_head("long", scale=0.5, blinks_per_min=0), protocols.on_channel(protocols.assr(), "MaR")
+    unknown, declared = (played(head, each, 30, 65_536) for each in (plan, protocols.with_notch(plan, 0)))
     assert unknown.ever_detected < declared.ever_detected
     assert "rig.notch_hz = 0" in warnings(unknown)["origin_unverified"]
 
