@@ -1,11 +1,11 @@
 """The engine: blocks of samples in, events out. It knows no socket, file or clock.
 
-    input ─▶ pulses ─▶ epochs ─▶ artifact ─▶ measures ─▶ results
+    input ─▶ pulses ─▶ epochs ─▶ artifact ─▶ model ─▶ measures ─▶ results
                 └─────────────────────┴────▶ live_signal
 
 Each step is a package that opens with an account of how it works, and imports only the steps before it and
 `statistics`. `pipeline` drives the steps that touch samples, and `analysis` those that touch epochs.
-docs/theory.md has the equations, and docs/glossary.md the words.
+docs/theory.md and docs/model.md have the equations, and docs/glossary.md the words.
 
 Names say which clock a time is on:
 

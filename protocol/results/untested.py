@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from protocol.results.document import Condition, Estimate
 
 FEWEST_EPOCHS = 8
-"""No flag rises with fewer. EEG isn't Gaussian, and with fewer epochs one blink decides the covariance."""
+"""No T² is significant with fewer. EEG isn't Gaussian, and with fewer epochs one blink decides the covariance."""
 
 NOT_SIGNIFICANT = "not above the noise"
 TOO_FEW_EPOCHS = "too few epochs so far"

@@ -4,11 +4,12 @@ Each measure is one file behind `Measure`, and declares what it needs in `protoc
 arrives, it sets a readout on its table of epochs: a linear map from each epoch to a few features. Reading it is then a
 mean and a T² of those features, whatever the run's length.
 
-Significance shows only that something is locked to the stimulus, as the artifact always is. So each measure also has
-a test of origin that leftover artifact can't pass, and `verdicts` lists every outcome. `per_pulse` and `pulse_series`
-hold what the brainstem's and the cortex's measures share. An eASSR is judged `across_frequencies`, and brainstem waves
-by `wave_origin`: from the two `sides`, or against other `explanations`. `conditions` makes one verdict of a stimulus's
-channels. `reference_check` holds a published method against `auto`, and `drift` allows for a sound's clock.
+Significance shows only that something is locked to the stimulus, as the artifact always is. So a result is neural only
+once the one model finds for it. `wave_origin`, `steady_origin` and `slow_origin` put the brainstem's, the eASSR's and
+the cortex's means before that model, and `verdicts` lists every outcome. `per_pulse` and `pulse_series` hold what the
+brainstem's and the cortex's measures share. An eASSR is parted from its artifact `across_frequencies`. `conditions`
+makes one verdict of a stimulus's channels. `reference_check` holds a published method against `auto`, and `drift`
+allows for a sound's clock.
 """
 
 from edge.engine.measures.abr import Abr

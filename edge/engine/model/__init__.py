@@ -1,8 +1,10 @@
-"""The one model that decides whether a mean holds a response. It knows arrays, and nothing of pulses or plans.
+"""The one model that decides whether a mean holds a response. docs/model.md explains it.
 
     mean = response + rival + noise
 
-A measure whitens its mean, so that the noise is independent and of unit variance, and says what its response and each
-kind of rival may look like. `sources` holds those priors. `scalp` is the prior on how a rival divides between two
-channels. `evidence` weighs "a response, beside any rival" against the best kind of rival alone.
+`sources` says what a prior is, and `scalp` how a source divides between two channels. `evidence` weighs "a response,
+beside any rival" against the best kind of rival alone, and `standing` remembers how a mean has fared.
+
+The other files supply priors and whiten a mean: `pulse_mean` with `brainstem` for the eABR and eFFR, `phasors` for the
+eASSR, and `cortex_mean` with `cortex` and `pedestal` for the eACC.
 """

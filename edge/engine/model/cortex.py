@@ -17,8 +17,6 @@ _P2 = (1.7, 0.3)
 _DEPARTURE_SHARE = 0.3
 # N1's depth and P2's height. The papers' N1-P2 of 2 to 10 µV lies in the middle of this range.
 WAVE_SIZES_UV = np.array([0.5, 1.25, 3.0, 8.0])
-# An AC-FR's amplitude, around the 0.25 µV of Undurraga 2021.
-FOLLOWING_SIZES_UV = np.array([0.08, 0.2, 0.5, 1.25])
 # A tail's decays have time constants from the first of these up to any one of the others.
 _FASTEST_TAIL_MS = 4.0
 _SLOWEST_TAILS_MS = (12.0, 40.0, 150.0, 2000.0)
@@ -48,12 +46,6 @@ def usual_waves(times_ms: Floats, latencies_ms: Floats) -> Floats:
     in_latencies = times_ms[:, None] / latencies_ms
     n1, p2 = (np.exp(-0.5 * ((in_latencies - at) / sd) ** 2) for at, sd in (_N1, _P2))
     return np.hstack([p2 - n1, _DEPARTURE_SHARE * (p2 + n1)])
-
-
-def following(times_ms: Floats, cycle_ms: float) -> Floats:
-    """(points, 4): an AC-FR, which is a sinusoid of any phase with a smaller second harmonic."""
-    first, second = (sinusoids(times_ms, [1000 * harmonic / cycle_ms]) for harmonic in (1, 2))
-    return np.hstack([first, _DEPARTURE_SHARE * second])
 
 
 def decays(times_ms: Floats) -> list[Floats]:
