@@ -18,9 +18,8 @@ EPOCH_S = 1.0  # about the papers' 1.024 s, with whole cycles of any whole frequ
 MODULATIONS_HZ = (29, 37, 41, 47)
 # 12 dB: under the threshold for most dynamic ranges. One depth at all levels keeps the artifact in proportion.
 _TROUGH_SHARE = 0.25
-_EPOCHS_PER_CONTROL = (
-    2  # a control's noise is shared by fewer coordinates than the response's, so it needs less time
-)
+# A control's noise is shared by fewer coordinates than the response's, so it needs less time.
+_EPOCHS_PER_CONTROL = 2
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,8 @@ DEFAULTS = {
 }
 _INTERVAL_DB, _ARRAY_INTERVAL_DB = 5.5, 4.0  # the last decibels are the slowest, unless neighbours help
 _ARRAY_TOTAL_S = 3600.0  # one sitting
-_ARRAY_RULE_OUT_UV = (
-    2.6  # the largest eABR in Saeedi 2020, which takes half as long to rule out as a usual one
-)
+# The largest eABR in Saeedi 2020, which takes half as long to rule out as a usual one.
+_ARRAY_RULE_OUT_UV = 2.6
 _ARRAY_ELECTRODE_SHARE = 0.6  # of the usual time, so that a weak electrode doesn't take the others'
 
 

@@ -26,9 +26,8 @@ from protocol.stimulation.fitting import ElectrodeFit, FitResult, FitSettings
 
 PAUSED = "paused"
 
-_CONFIRMED_WITHIN_S = (
-    10.0  # the monitor finds a real twitch in this time, and averages over no more than that
-)
+# The monitor finds a real twitch in this time, and averages over no more than that.
+_CONFIRMED_WITHIN_S = 10.0
 # With either warning of the signal check, a response may be cancelled or scaled away.
 _RULING_OUT_MEANS_NOTHING = ("linked_reference", "wrong_unit")
 _STALLED_EPOCHS = 5  # after so long without an estimate, none are being finished

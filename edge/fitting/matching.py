@@ -23,14 +23,12 @@ _USUAL_CHI_SQUARE_PER_S = 0.5  # that a response at the comfort level adds, in t
 _SHARE_SD, _OTHER_SHAPES = 0.5, 0.04
 _WITHOUT_DIFFERENCE = 1.5  # times what the lowest levels show, since its parts may cancel there
 _LOWEST_DB = 2.0  # those within this of the lowest: the first two steps
-_NOISE_PRIOR_EPOCHS = (
-    20  # a level's own noise counts as much as that of all levels once it has this many epochs
-)
+# A level's own noise counts as much as that of all levels once it has this many epochs.
+_NOISE_PRIOR_EPOCHS = 20
 # Nulling an eABR's decays makes neighbouring phasors alike, and a variance from few epochs is often too small. Tuned.
 _NOISE_ALLOWANCES = {"abr": 1.4, "assr": 1.2}
-_SHAPE_WITHIN_DB = (
-    5.0  # levels count towards the response's shape less and less, down to this far under a detected one
-)
+# Levels count towards the response's shape less and less, down to this far under a detected one.
+_SHAPE_WITHIN_DB = 5.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,8 @@ _WINDOW_S = 0.0173  # shorter than the pause between triggers, and no round numb
 # A line is active from this share of its largest swing, which must be this many times its noise's.
 _ACTIVE_SHARE, _LEAST_SWING_NOISES = 0.4, 4.0
 _NOTABLE_SHARE = 0.05  # of the largest swing; ringing and crosstalk stay under it
-_MOST_PULSED_SHARE = (
-    0.2  # of the time; a line that is away from its usual level for longer may idle at either
-)
+# Of the time; a line that is away from its usual level for longer may idle at either.
+_MOST_PULSED_SHARE = 0.2
 
 
 class AnalogueLine:

@@ -25,9 +25,8 @@ _PULSES_PER_TERM = 3  # with fewer, a nuisance's fit adds more noise than it tak
 # degree in cycles, so these keep it three times slower than the modulation. Tuned.
 _CURVES = ((5, 8, 64), (3, 5, 30))
 _MODULATION_HARMONICS = (2, 3)  # current maps to artifact and to response through a curve, which adds these
-_BRIEF_S = (
-    0.5  # a segment shorter than this may be part of an alternation, whose response is in the cortex's band
-)
+# A segment shorter than this may be part of an alternation, whose response is in the cortex's band.
+_BRIEF_S = 0.5
 # A line's leak counts as much as noise of this size at each pulse: an EEG's 3 µV, less a hundred epochs' averaging.
 _HUM_TOLERANCE_UV = 0.3
 _MOST_PULSES_FOR_HUM = 1500  # five seconds at 300 pps: a longer epoch lets too little in to matter

@@ -14,7 +14,7 @@ from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures.across_frequencies import FITTED, WHOLE, drift_share
 from edge.engine.model import evidence, phasors
 from edge.engine.model.evidence import Weighing
-from edge.engine.model.phasors import Design, Found, Mean
+from edge.engine.model.phasors import Design, Found, PhasorMean
 from edge.engine.model.standing import Standing
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import common_weights, shares_of_alpha
@@ -28,12 +28,10 @@ _FEWEST_EPOCHS = 3  # of a segment, for it to count
 _FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
 # A segment's own variance counts as much as the one that all share once it has this many degrees of freedom.
 _OWN_VARIANCE_DEGREES = 20
-_FEW_EPOCHS_ALLOWANCE = (
-    3  # a variance is too often too small, so this many over its degrees of freedom are added
-)
-_MOST_CORRELATION = (
-    0.95  # between the mastoids' noise, which each channel's own rejection makes a rough estimate
-)
+# A variance is too often too small, so this many over its degrees of freedom are added.
+_FEW_EPOCHS_ALLOWANCE = 3
+# Between the mastoids' noise, which each channel's own rejection makes a rough estimate.
+_MOST_CORRELATION = 0.95
 _LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
 
 
@@ -150,7 +148,7 @@ def _log_odds_over_muscle(found: Weighing) -> float:
 
 def _mean(
     ready: dict[SegmentEpochs, SegmentReadouts], channels: tuple[int, ...], readout: int, weights: Floats
-) -> Mean:
+) -> PhasorMean:
     """One readout of these channels, or of the pooled one if none is given. `weights` (channels,) have pooled them."""
     rows = [*channels, -1] if len(channels) != 1 else list(channels)
     by_segment = [_phasors(epochs, own, readout, weights) for epochs, own in ready.items()]
@@ -170,12 +168,14 @@ def _mean(
     spectrum = np.max(variances_uv2 / variances_uv2.min(axis=1, keepdims=True), axis=0)
     parts_uv2 = np.mean(variances_uv2 / spectrum, axis=1) / 2  # (rows,): of a real or an imaginary part
     if len(channels) < 2:
-        return Mean(values_uv, parts_uv2[None], spectrum, np.ones(1))
+        return PhasorMean(values_uv, parts_uv2[None], spectrum, np.ones(1))
     ipsi_uv2, contra_uv2, their_mean_uv2 = parts_uv2
     most_uv2 = _MOST_CORRELATION * np.sqrt(ipsi_uv2 * contra_uv2)
     shared_uv2 = np.clip(2 * their_mean_uv2 - (ipsi_uv2 + contra_uv2) / 2, -most_uv2, most_uv2)
     covariance_uv2 = np.array([[ipsi_uv2, shared_uv2], [shared_uv2, contra_uv2]])
-    return Mean(values_uv[:2], covariance_uv2, spectrum, next(iter(ready)).pulse_pattern(list(channels)))
+    return PhasorMean(
+        values_uv[:2], covariance_uv2, spectrum, next(iter(ready)).pulse_pattern(list(channels))
+    )
 
 
 def _phasors(

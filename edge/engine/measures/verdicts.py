@@ -54,7 +54,7 @@ TAIL_COULD_FILL = Verdict(
 MAY_BE_MUSCLE = Verdict("unverified", "a facial muscle could account for it so far; keep recording")
 MAY_BE_POST_AURICULAR = Verdict(
     "unverified",
-    "the muscle behind the ear could account for it so far; keep recording, or use 40 pps or less",
+    "the muscle behind the ear could account for it so far; keep recording, or use a rate such as 37 pps",
 )
 NEEDS_CONTROL = Verdict(
     "unverified",

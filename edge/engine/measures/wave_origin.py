@@ -17,7 +17,7 @@ from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures import verdicts
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model import pulse_mean
-from edge.engine.model.pulse_mean import Mean, PulseModel
+from edge.engine.model.pulse_mean import PulseMean, PulseModel
 from edge.engine.model.standing import GROWTH, Standing
 from edge.engine.statistics.pooling import shares_of_alpha
 from edge.engine.steps import Steps
@@ -162,7 +162,7 @@ class WaveOrigin:
         assert self._model
         subtracted = bool(look.controls.segments or look.controls.inverting_shares.any())
         pulse_pattern = self._epochs.pulse_pattern(axes.argmax(axis=1).tolist())
-        mean = Mean(axes @ look.values, axes @ look.covariance @ axes.T, pulse_pattern, subtracted)
+        mean = PulseMean(axes @ look.values, axes @ look.covariance @ axes.T, pulse_pattern, subtracted)
         found = yield from self._model.weigh(mean, needed=-np.log(alpha))
         standing.take(found, self._epochs.table.added, alpha)
         yield

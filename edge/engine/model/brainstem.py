@@ -29,9 +29,8 @@ _WAVE_V_MS = np.arange(3.3, 4.9, 0.3)
 _TROUGH_AFTER_SDS = 3.3  # so wave V's trough comes 1.2 ms after its peak
 _TROUGH_WIDTH = 1.5  # assumed: a trough is this many times as wide as its peak
 _TROUGH_DEPTH = 0.5  # assumed: and this share of its height
-_DEPARTURE = (
-    0.35  # assumed: a listener's wave differs from the usual by this share of its height, and of its width
-)
+# Assumed: a listener's wave differs from the usual by this share of its height, and of its width.
+_DEPARTURE = 0.35
 _TROUGH_DEPARTURE = 0.7  # assumed: and its trough by this share of its depth
 
 # A filter or a resonance rings within one of the bands between these edges.

@@ -11,15 +11,15 @@ from edge.engine.arrays import Floats
 _N1_MS = np.geomspace(80.0, 185.0, 6)
 # For P1, N1 and P2: the latency, and the standard deviation of the Gaussian bump, as shares of N1's latency.
 _P1 = (0.5, 0.12)
-_N1 = (1.0, 0.19)
-_P2 = (1.7, 0.3)
+_N1 = (1.0, 0.19)  # the widths are tuned
+_P2 = (1.7, 0.3)  # P2 comes near 200 ms where N1 comes near 115
 # The standard deviation of every departure from the usual N1-P2, as a share of that.
 _DEPARTURE_SHARE = 0.3
 # N1's depth and P2's height. The papers' N1-P2 of 2 to 10 µV lies in the middle of this range.
 WAVE_SIZES_UV = np.array([0.5, 1.25, 3.0, 8.0])
 # A tail's decays have time constants from the first of these up to any one of the others.
 _FASTEST_TAIL_MS = 4.0
-_SLOWEST_TAILS_MS = (12.0, 40.0, 150.0, 2000.0)
+_SLOWEST_TAILS_MS = (12.0, 40.0, 150.0, 2000.0)  # from the slowest fitted decay to a whole segment
 # So many time constants to a factor of ten leave under 0.1% of any decay that lies between two of them.
 _TAILS_PER_DECADE = 5
 # A high-pass filter of second order turns a step into one swing. These are the corners that are tried.

@@ -35,9 +35,8 @@ _WELL_ABOVE_NOISE = 15.0  # an amplitude over its noise that a long recording of
 _PHASOR_SHAPES = 2  # a form's first shapes are its phasor's real and imaginary part
 
 _LOBES_MS = np.array([11.5, 16.0])  # the post-auricular muscle's two, which have opposite signs
-_LOBE_DEPARTURE = (
-    0.35  # assumed: each departs by this share in size and in phase, as a filter may also make it
-)
+# Assumed: each departs by this share in size and in phase, as a filter may also make it.
+_LOBE_DEPARTURE = 0.35
 _POST_AURICULAR_MOST_UV = 7.0  # lobes of 20 µV, 100 times a second, hold less than this at any one frequency
 _PEDESTAL_MS = np.arange(4.0, 20.1)  # a processor's delay of 5 to 15 ms, and its envelope detector's own
 _ARTIFACT_CHANCE = 0.7  # pulses nearly always leave something
@@ -57,7 +56,7 @@ class Design(NamedTuple):
     """Whether each sound may have a carrier of its own, as in many acoustic tests, and so a phase of its own."""
 
 
-class Mean(NamedTuple):
+class PhasorMean(NamedTuple):
     """The phasors of one channel, or of ipsi and contra."""
 
     values_uv: Complexes
@@ -80,7 +79,7 @@ class Found(NamedTuple):
     """NaN where the phases follow no one delay."""
 
 
-def weigh(design: Design, mean: Mean) -> Weighing:
+def weigh(design: Design, mean: PhasorMean) -> Weighing:
     """Weigh one readout of a stimulus."""
     whitener = np.linalg.inv(np.linalg.cholesky(mean.covariance_uv2))
     scales = np.tile(mean.spectrum**-0.5, 2)[:, None]  # (coordinates, 1)
@@ -123,7 +122,9 @@ def can_tell(design: Design, alpha: float) -> bool:
     delays_ms = _responses(design)[0]
     noise_uv2 = (_SIZES_UV[1] / _WELL_ABOVE_NOISE) ** 2 * np.ones((1, 1))
     for turn in _turns(design, np.quantile(delays_ms, _USUAL_QUANTILES)).T:
-        found = weigh(design, Mean(_SIZES_UV[1] * turn[None], noise_uv2, np.ones(len(turn)), np.ones(1)))
+        found = weigh(
+            design, PhasorMean(_SIZES_UV[1] * turn[None], noise_uv2, np.ones(len(turn)), np.ones(1))
+        )
         if found.log_evidence < -np.log(alpha):
             return False
     return True

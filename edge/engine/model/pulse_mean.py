@@ -30,12 +30,10 @@ _ABR_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(-1, 6)
 # After a sound the waves come this much later than after a pulse. The first delay is a rodent's, and the others are a
 # person's for a loud and a faint click.
 _EAR_DELAYS_MS = (0.0, 1.6, 3.2)
-_ANY_WAVES_SHARE = (
-    0.08  # assumed: an eABR also holds any smooth waves, with this share of its height as their RMS
-)
-_EABR_SHAPES = (
-    16  # these hold nearly all the variance of an eABR's form. A sound's response keeps every shape.
-)
+# Assumed: an eABR also holds any smooth waves, with this share of its height as their RMS.
+_ANY_WAVES_SHARE = 0.08
+# These hold nearly all the variance of an eABR's form. A sound's response keeps every shape.
+_EABR_SHAPES = 16
 # The mastoids may differ in only so many of those, or the response could stand in for a one-sided artifact.
 _UNSHARED_SHAPES = 3
 
@@ -55,7 +53,7 @@ _MOST_CHI_SQUARE = 100.0
 _MOST_UNAIDED_CHI_SQUARE = 400.0
 
 
-class Mean(NamedTuple):
+class PulseMean(NamedTuple):
     """One channel's average pulse, or that of ipsi and contra."""
 
     values: Floats
@@ -90,7 +88,7 @@ class PulseModel:
             [each._replace(forms=[transform @ form for form in each.forms]) for each in forms.rivals]
         )
 
-    def weigh(self, mean: Mean, needed: float) -> Steps[Weighing | None]:
+    def weigh(self, mean: PulseMean, needed: float) -> Steps[Weighing | None]:
         """None where nothing like a response stands above the noise. The response is given in the mean's own axes.
 
         No more work is done once the log evidence has reached what is `needed`.
@@ -114,7 +112,7 @@ class PulseModel:
             log_evidence = max(log_evidence, unaided.log_evidence_unaided if unaided else 0.0)
         return found._replace(log_evidence=log_evidence, response=root @ found.response)
 
-    def _weigh_whitened(self, mean: Mean, whitener: Floats, with_second: bool = True) -> Weighing | None:
+    def _weigh_whitened(self, mean: PulseMean, whitener: Floats, with_second: bool = True) -> Weighing | None:
         """`whitener` (axes, axes) makes the noise independent, and of unit variance."""
         values = whitener @ mean.values
         response = Response(scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv)

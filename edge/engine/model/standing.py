@@ -7,9 +7,8 @@ from edge.engine.model.evidence import Weighing
 
 # A mean is weighed again once its epochs have grown by this factor, which delays a verdict by half as much on average.
 GROWTH = 1.06
-# Where the log evidence is this far under what is needed, the epochs must grow by a larger factor.
-_FAR_UNDER = 6.0
-_FAR_UNDER_GROWTH = 1.3
+_FAR_UNDER = 6.0  # a log evidence this far under what is needed seldom makes that up within a few epochs
+_FAR_UNDER_GROWTH = 1.3  # so it is then weighed less often
 _NEURAL_GROWTH = 2.0  # a neural verdict is only checked now and then
 
 

@@ -10,9 +10,8 @@ from scipy.linalg import toeplitz
 
 from edge.engine.arrays import TINY, Floats
 
-_MOST_ORDER = (
-    16  # earlier points that predict each one: enough for a slope, a band's two edges and a few lines
-)
+# Earlier points that predict each one: enough for a slope, a band's two edges and a few lines.
+_MOST_ORDER = 16
 _POINTS_PER_ORDER = 4  # a short window gets a lower order, so that most of its points can be predicted
 _SPECTRUM_POINTS = 4096  # many windows long, so that the slowest noise doesn't wrap round
 # White noise with this share of the power is added, so that the covariance of filtered noise can be inverted.
