@@ -124,6 +124,10 @@ class PerPulseMeasure(Measure):
             np.array([each.fit.misfit > 0 for each in applied.removals.reference or []])
         )
         notices += self._hum_notices
+        if (beside := self._origin.beside_a_rival()).any():
+            where = f"segment {self.segment.name!r} on {self.run.channels.named(beside)}"
+            message = f"an artifact or a muscle lies beside the response to {where}; amplitudes may be biased"
+            notices += (Notice(code="tail_misfit", message=message),)
         if any(twitching := [verdict is verdicts.MYOGENIC for verdict in origins[:channels]]):
             where = f"segment {self.segment.name!r} on {self.run.channels.named(np.array(twitching))}"
             notices += (

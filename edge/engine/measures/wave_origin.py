@@ -120,6 +120,13 @@ class WaveOrigin:
             [each.is_neural(alpha) for each, alpha in zip(self._by_row, self._row_alphas, strict=True)]
         )
 
+    def beside_a_rival(self) -> Flags:
+        """(channels,): those that are neural, but whose mean clearly holds an artifact or a muscle as well."""
+        channels = len(self._health.good)
+        standings = [self._of_mastoids] * channels if self._of_mastoids else self._by_row[:channels]
+        has_rival = np.array([bool(each.latest and each.latest.needs_a_rival) for each in standings])
+        return np.asarray(has_rival & verdicts.are_neural(self.verdicts()[:channels]))
+
     def _verdict(self, standing: Standing) -> Verdict:
         if not self._model:
             return verdicts.TOO_EARLY
