@@ -11,6 +11,7 @@ from hal.stimulator.monitor.finding import Finding
 from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Results
 from protocol.results.events import EstimateUpdate
+from protocol.results.untested import FEWEST_EPOCHS
 from protocol.stimulation.fitting import LevelPhase, Verdict
 
 _DEAD_CHANNEL_UV = 1e-4  # a hundredth of the least noise that real EEG leaves in an average
@@ -91,4 +92,7 @@ def read(found: EstimateUpdate | Results, first_segment: str, played_s: float) -
     for estimate in found.estimates:
         epochs[estimate.channel] += estimate.epochs * ((estimate.noise_uv or 0) > _DEAD_CHANNEL_UV)
     estimates = [each for each in found.estimates if own and each.segment in own.segments]
+    # The engine can find a clear response sooner, but the monitor and the growth function both need these epochs.
+    if own and own.significant and max((each.epochs for each in estimates), default=0) < FEWEST_EPOCHS:
+        own = None
     return LevelReading(played_s, own, estimates, EPOCH_S * max(epochs.values(), default=0))

@@ -29,6 +29,7 @@ trigger = 3
 name = "tone"
 duration_s = 1.0
 modulation_hz = 40
+source = "acoustic"
 measures = ["assr"]
 [epochs]
 reject_fraction = 0
@@ -235,7 +236,7 @@ def test_the_real_file_gives_what_mne_and_a_dft_give(analyze, shared_data):
     assert estimate["noise_uv"] == pytest.approx(9.2, abs=0.3)
 
 
-PULSED = PLAN.replace("modulation_hz = 40", "rate_pps = 128").replace("assr", "ffr")
+PULSED = PLAN.replace('modulation_hz = 40\nsource = "acoustic"', "rate_pps = 128").replace("assr", "ffr")
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,13 @@ from protocol.wire.block import part_of
 RATE_HZ = 1024
 AMPLITUDE_UV = 5.0
 PHASE_DEG = 30.0
-SEGMENT = {"name": "tone", "duration_s": 1.0, "modulation_hz": 40.0, "measures": ["assr"]}
+SEGMENT = {
+    "name": "tone",
+    "duration_s": 1.0,
+    "modulation_hz": 40.0,
+    "source": "acoustic",
+    "measures": ["assr"],
+}
 PLAN = {"trial": [{"trigger": 1, "segment": [SEGMENT]}]}
 PLAN_WITH_WAVEFORM = {"trial": [{"trigger": 1, "segment": [SEGMENT | {"measures": ["assr", "acc"]}]}]}
 

@@ -65,7 +65,10 @@ REQUESTS = {
     ),
     "duration": ("bad_request", lambda: start([SEGMENT | {"duration_s": 1e9}], id="duration")),
     "repeats": ("bad_request", lambda: start(repeat=10**9, id="repeats")),
-    "pulses": ("bad_request", lambda: start([SEGMENT | {"duration_s": 120, "rate_pps": 5000}], id="pulses")),
+    "pulses": (
+        "bad_request",
+        lambda: start([SEGMENT | {"duration_s": 120, "rate_pps": 5000, "source": None}], id="pulses"),
+    ),
 }
 
 

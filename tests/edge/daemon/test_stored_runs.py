@@ -85,7 +85,7 @@ def test_another_plan_finds_what_the_first_was_blind_to(daemon, capsys, tmp_path
     plan = tmp_path / "plan.toml"
     plan.write_text(
         "[[trial]]\ntrigger = 1\n"
-        'segment = [{name = "t", duration_s = 1, modulation_hz = 40, measures = ["assr"]}]'
+        'segment = [{name = "t", duration_s = 1, modulation_hz = 40, source = "acoustic", measures = ["assr"]}]'
     )
     reanalysed(daemon, run, capsys, "--plan", str(plan), "--keep")
     assert_finds_the_tone(RunStore(daemon.state_dir).get("latest").results())

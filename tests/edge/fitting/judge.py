@@ -11,7 +11,7 @@ from tests.edge.fitting.live_lab import ENGINE_SEES_A_MUSCLE, GAINS
 
 STEP_DB = 1.5
 MEASURED_S = 7.0
-"""The engine gives nothing before its eighth epoch of a second, so a shorter level can't have been measured."""
+"""A fitting takes no verdict before its eighth epoch of a second, so a shorter level can't have been measured."""
 FOR_NOTHING_S, TWITCH_S = 14.5, 10.0
 """The longest that a stimulus may go on without usable EEG, and while the face twitches."""
 _ROUNDING = 1 + 1e-6

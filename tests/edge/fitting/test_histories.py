@@ -8,7 +8,7 @@ from tests.edge.fitting.histories import live_through
 
 
 def test_no_interrupted_fitting_breaks_a_line_of_the_hazard_page():
-    seen = sum(map(live_through, range(5)), Counter())
+    seen = sum(map(live_through, range(6)), Counter())
     tried = ("pause", "abort", "crash", "resumes", "steps on the way back", "myogenic", "threshold")
     assert [name for name in tried if not seen[name]] == []
 

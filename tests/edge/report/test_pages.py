@@ -41,7 +41,13 @@ PLAN = Plan(
         {
             "trigger": 1,
             "segment": [
-                {"name": SCRIPT, "duration_s": 0.25, "modulation_hz": 40, "measures": ["assr"]},
+                {
+                    "name": SCRIPT,
+                    "duration_s": 0.25,
+                    "modulation_hz": 40,
+                    "source": "acoustic",
+                    "measures": ["assr"],
+                },
                 {"name": IMAGE, "duration_s": 0.25, "rate_pps": 100, "measures": ["abr"]},
             ],
         }
