@@ -21,7 +21,7 @@ from edge.engine.steps import Steps
 
 # The departure from proportion is chosen from these shares of the tail: none, and then steps of four times.
 _DEPARTURES = np.array([0.0, 0.01, 0.04, 0.15, 0.6])
-_DEPARTURE_CHANCES = np.array([0.9, 0.04, 0.03, 0.02, 0.01])  # assumed, for the error of an amplitude
+_DEPARTURE_CHANCES = np.array([0.4, 0.2, 0.2, 0.15, 0.05])  # assumed, for the error of an amplitude
 _COST_OF_DEPARTING = 12.0  # in deviance. Tuned.
 # A departure's time constants, as multiples of the difference's own. Tuned.
 _NEIGHBOURS = np.array([0.65, 1.0, 1.5])
