@@ -113,7 +113,12 @@ def test_no_response_is_ruled_out_ever_more_tightly():
 def test_auto_finds_an_effr_where_the_papers_ratio_is_biased(rate_pps):
     head = with_ffr(make_head("long"), 0.22, rate_pps)
     truth = Truth(head, drawn(head, (rate_pps,))[0])
-    assert all(e.detected and is_close(e, truth) for e in fundamentals(outcome(head, (rate_pps,))))
+    found = outcome(head, (rate_pps,))
+    assert all(is_close(e, truth) for e in fundamentals(found))
+    assert [each.detected for each in found.results.conditions if each.measure == "ffr"] == [True]
+    # At the highest rate, the implant's own mastoid leaves too little room between pulses to exclude a slow tail.
+    detected_on = {e.channel for e in fundamentals(found) if e.detected}
+    assert detected_on >= ({"MaR"} if rate_pps == 303 else {"MaL", "MaR"})
     worst_uv = max(error_uv(e, truth) for e in fundamentals(outcome(head, (rate_pps,), "neutralised")))
     assert worst_uv < 0.06 if rate_pps == 128 else worst_uv > 0.09
 

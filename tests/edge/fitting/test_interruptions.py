@@ -237,7 +237,12 @@ def test_an_implants_limit_still_stands_after_resuming(tmp_path, stored_by):
 
 @pytest.mark.parametrize(
     ("settings", "size_uv"),
-    [({}, growing), ({}, lambda _: 0.0), ({"procedure": "sweep", "measure": "assr"}, growing)],
+    [
+        ({}, growing),
+        ({}, lambda _: 0.0),
+        # The first sweep would use up the usual allowance, and leave no time to measure the new ceiling.
+        ({"procedure": "sweep", "measure": "assr", "max_electrode_s": 600}, growing),
+    ],
     ids=["a threshold above it", "no response", "a sweep"],
 )
 def test_a_lowered_ceiling_is_measured_and_nothing_is_claimed_above_it(tmp_path, settings, size_uv):

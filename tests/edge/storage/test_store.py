@@ -64,6 +64,7 @@ def keys_within(value):
         ({}, {}, {}, set()),
         ({"rig": {}}, {"file": None}, {"control": False}, set()),
         ({}, {}, {"control": True}, {"control"}),
+        ({}, {}, {"source": "processor", "sound_s": 0.5}, {"source", "sound_s"}),
         ({}, {"file": "a.bdf"}, {}, {"file"}),
         ({"detection": {"rule_out_uv": 0.2}}, {}, {}, {"rule_out_uv"}),
         ({"rig": {"notch_hz": 0, "trigger_names": {"go": 1}}}, {}, {}, {"rig", "go", *Rig.model_fields}),
@@ -72,7 +73,7 @@ def keys_within(value):
 def test_a_stored_plan_is_whole_and_has_later_keys_only_where_it_uses_them(
     plan_keys, trial_keys, segment_keys, later_keys
 ):
-    trial = {"trigger": 1, "segment": [SEGMENT | segment_keys]} | trial_keys
+    trial = {"trigger": 1, "segment": [SEGMENT | {"source": None} | segment_keys]} | trial_keys
     plan = Plan.model_validate({"trial": [trial]} | plan_keys)
     text = RunFile(run="1", label="", started="", version="0", plan=plan, settings={}).model_dump_json()
     assert keys_within(json.loads(text)["plan"]) == set(FIRST_PLAN_KEYS.split()) | later_keys
