@@ -24,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data", type=Path, metavar="DIR", help="the public recordings, for the studies on them"
     )
+    parser.add_argument(
+        "--beside",
+        type=Path,
+        metavar="DIR",
+        help="a checkout of another version of evokd, whose engine also analyses the same samples",
+    )
     options.add_json(parser)
 
 
@@ -45,12 +51,17 @@ def run(args: argparse.Namespace) -> int:
     rows: list[Row] = []
     skipped = []
     with output.progress("validating", sum(map(len, work.values()))) as done:
-        for name, found in validation.validate(work, args.jobs, done):
+        for name, found in validation.validate(work, args.jobs, done, args.beside):
             rows += found
             if not found:
                 skipped.append(name)
                 output.note(f"{name}: skipped, as it needs --data with its recording, or meegkit")
-            elif not args.json:
+                continue
+            if args.beside and not any(row.label == validation.CPU_TIME.label for row in found):
+                output.note(
+                    f"{name}: this study can't run another version's engine, so it has no rows beside"
+                )
+            if not args.json:
                 print(_table(name, found), end="\n\n", flush=True)
     if args.json:
         output.print_json({"seed": args.seed, "rows": [row.model_dump() for row in rows], "skipped": skipped})

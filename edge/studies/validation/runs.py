@@ -1,17 +1,23 @@
 """Runs the product on a simulated head, and notes every flag that is ever raised."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from edge.engine import Engine
 from edge.engine.halves import Analysis, Channels, Epoch
 from edge.storage.history import estimate_key
+from edge.studies.validation.beside import ChildEngines
 from hal.simulated import Head, Schedule, SimulatedAmplifier, Truth
+from protocol.errors import InputError
 from protocol.plan import Plan
 from protocol.results import Estimate, Results
-from protocol.results.events import EstimateUpdate, WithArrays
+from protocol.results.events import EstimateUpdate, Template, Waveform, WithArrays
 from protocol.wire.block import Block
 
 Key = tuple[str, str, str, int | None]
@@ -61,8 +67,28 @@ class Outcome:
                     self.ever_detected.add(estimate_key(estimate))
 
 
+_Model = TypeVar("_Model")
+_OnBlocks = Callable[[list[Plan], Iterable[Block]], list[Outcome]]
+_stand_in: ContextVar[_OnBlocks] = ContextVar("stand_in")
+_PICTURE_BODY: TypeAdapter[Waveform | Template] = TypeAdapter(Waveform | Template)
+
+
 def on_blocks(plans: list[Plan], blocks: Iterable[Block]) -> list[Outcome]:
     """An engine for each plan, all on the same samples, read at every published estimate."""
+    return _stand_in.get(_in_this_process)(plans, blocks)
+
+
+@contextmanager
+def in_place_of_on_blocks(stand_in: _OnBlocks) -> Iterator[None]:
+    """Lets a study be run on another version without knowing it."""
+    token = _stand_in.set(stand_in)
+    try:
+        yield
+    finally:
+        _stand_in.reset(token)
+
+
+def _in_this_process(plans: list[Plan], blocks: Iterable[Block]) -> list[Outcome]:
     runs = [(Engine(plan, signal=False), Outcome()) for plan in plans]
     time_s = 0.0
     for block in blocks:
@@ -75,6 +101,41 @@ def on_blocks(plans: list[Plan], blocks: Iterable[Block]) -> list[Outcome]:
         outcome.results, outcome.pictures = engine.results(), engine.pictures()
         outcome.look(outcome.results, time_s)
     return [outcome for _, outcome in runs]
+
+
+def in_children(
+    children: list[ChildEngines], plans: list[Plan], blocks: Iterable[Block]
+) -> list[tuple[list[Outcome], float]]:
+    """Each child's outcomes and CPU seconds. They take each block in turn, so a busy machine slows all alike."""
+    runs, time_s = [(child, [Outcome() for _ in plans]) for child in children], 0.0
+    for child in children:
+        child.start(plans)
+    for block in blocks:
+        time_s = block.next_sample / block.stream.sample_rate_hz
+        for child, outcomes in runs:
+            for outcome, updates in zip(outcomes, child.push(block), strict=True):
+                for update in updates:
+                    outcome.look(_read(child, EstimateUpdate.model_validate, update), time_s)
+        runs.reverse()  # so that neither always follows the simulator
+    finished = {}
+    for child, outcomes in runs:
+        endings, cpu_s = child.finish()
+        for outcome, (results, pictures) in zip(outcomes, endings, strict=True):
+            outcome.results = _read(child, Results.model_validate, results)
+            outcome.look(outcome.results, time_s)
+            for body, arrays in pictures:
+                outcome.pictures.append(WithArrays(_read(child, _PICTURE_BODY.validate_python, body), arrays))
+        finished[child] = outcomes, cpu_s
+    return [finished[child] for child in children]
+
+
+def _read(child: ChildEngines, model: Callable[[object], _Model], fields: object) -> _Model:
+    try:
+        return model(fields)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        why = f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
+        raise InputError(f"this version can't read the results from {child.checkout}: {why}") from None
 
 
 def on_samples(head: Head, plan: Plan, schedule: Schedule, rate_hz: float, seed: int) -> Outcome:

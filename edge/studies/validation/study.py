@@ -28,7 +28,7 @@ class Figure:
     """One line of the table. The target binds the first method listed under it."""
 
     label: str
-    statistic: Literal["share", "median", "mean", "largest"]
+    statistic: Literal["share", "median", "mean", "largest", "ratio"]
     at_most: float | None = None
     at_least: float | None = None
 
@@ -43,6 +43,15 @@ class Observation(NamedTuple):
     figure: Figure
     method: str
     value: float
+    beside: bool = False
+    """Made with the other version's engine."""
+
+
+def ratio_of_sums(figure: Figure, pairs: list[tuple[float, float]]) -> list[Observation]:
+    """One for each pair. Their mean is the ratio of the two sums, and their spread gives its first-order interval."""
+    above, below = np.transpose(pairs)
+    ratio = above.sum() / below.sum()
+    return [figure(each) for each in ratio + (above - ratio * below) / below.mean()]
 
 
 @dataclass(frozen=True)
@@ -72,13 +81,20 @@ class Row(Lenient):
 
 
 def tabulate(study: str, observations: Iterable[Observation]) -> list[Row]:
-    """One row for each figure and method, in the order first seen."""
-    values: dict[Figure, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for figure, method, value in observations:
-        values[figure][method].append(value)
+    """One row for each figure and method, in the order first seen. The other version's row follows each."""
+    values: dict[Figure, dict[tuple[str, bool], list[float]]] = defaultdict(dict)
+    for figure, method, value, beside in observations:
+        # Both places are taken at once, so the other version is never first, and never bound by a target.
+        for version in (False, True):
+            values[figure].setdefault((method, version), [])
+        values[figure][method, beside].append(value)
     rows = []
     for figure, by_method in values.items():
-        for place, (method, observed) in enumerate(by_method.items()):
+        for place, ((method, beside), observed) in enumerate(by_method.items()):
+            if not observed:
+                continue
+            if beside:
+                method = "beside" if method == "auto" else f"beside, {method}"
             value, interval = _summarise(figure, np.sort(observed))
             at_most, at_least = (None, None) if place else (figure.at_most, figure.at_least)
             met = (at_most is None or value <= at_most) and (at_least is None or value >= at_least)
@@ -115,4 +131,4 @@ def _summarise(
     if count < 2:
         return mean, None
     half = float(stats.t.ppf(0.975, count - 1) * stats.sem(ordered))
-    return mean, (mean - half, mean + half)
+    return mean, (max(mean - half, 0.0) if figure.statistic == "ratio" else mean - half, mean + half)
