@@ -1,0 +1,503 @@
+"""The eABR's evidence, written again in plain numpy from docs/model.md and docs/priors.md, and held against the engine.
+
+The simulator's true pulse times stand in for pulse tracking. The bins are the engine's, since they hang on the pulse's
+measured extent.
+
+Left out, because these cases don't call for them: epoch rejection (the plan turns it off), locked hum, controls, and
+the second weighing with a cap of 400. Each run ends on an epoch at which the engine refits, so that its wave space
+rests on all epochs.
+
+Ten differences of epochs give the noise only roughly, and the two estimates of it differ by a few percent. That scales
+all of a case's logs alike, so the gaps between them agree more closely than they do themselves.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.linalg import null_space
+from scipy.signal import butter, freqs
+from scipy.special import logsumexp, softmax
+
+from hal.simulated import Schedule, SimulatedAmplifier, make_head, with_rig
+from tests.edge.engine.recordings import plan_of, run
+from tests.edge.engine.test_theory import (
+    ONSET_DELAY_MS,
+    SAMPLE_MS,
+    SAMPLE_RATE_HZ,
+    bin_means,
+    centres,
+    decays,
+    noise_covariances,
+    used_pulses,
+)
+
+# No hum locks to this rate, and the harmonics have so few aliases that one second of pulses can keep them all out.
+RATE_PPS, DURATION_S, EPOCHS = 82, 1.0, 11
+PERIOD_MS = 1e3 / RATE_PPS
+FIRST_EDGE_MS = 35.5 * SAMPLE_MS
+ALPHA = 0.01
+
+STEP_MS = 0.005
+T = np.arange(STEP_MS / 2, 24, STEP_MS)  # (times,), on which every shape is made
+
+RESPONSE_SIZES_UV = 0.1 * 2.5 ** np.arange(5)
+RIVAL_SIZES_UV = 0.01 * 2.5 ** np.arange(15)
+SECOND_SIZES_UV = 0.1 * 2.5 ** np.arange(6)
+ANGLES = np.radians(np.arange(0, 180, 1))
+# By how many steps of size a rival's part across its pattern is smaller, with the chance of each. 99 makes it absent.
+SPREADS = {0: 0.04, 1: 0.08, 2: 0.12, 3: 0.1, 4: 0.08, 6: 0.08, 99: 0.5}
+CHANCE_BESIDE, CHANCE_OF_NONE = 0.1, 0.5
+DRAWS = 60
+
+
+# The forms. Each is a list of shapes, and a shape is (times,).
+
+
+def bump(peak_ms, width_ms):
+    return np.exp(-0.5 * ((T - peak_ms) / width_ms) ** 2)
+
+
+def steps(first, last, step):
+    return np.arange(first, last + 1e-9, step)
+
+
+def smooth_waves():
+    shapes = []
+    for (width, share), peak in product([(0.12, 0.25), (0.25, 0.45), (0.6, 0.3)], steps(0, 13.9, 0.1)):
+        window = max(np.interp(peak, [0.5, 0.9, 6.5, 8], [0, 1, 1, 0]), 0.15 if peak < 2 else width / 2)
+        shapes.append(window * np.sqrt(0.1 * share / (width * np.sqrt(np.pi))) * bump(peak, width))
+    # The sinusoids last one interval. The bumps keep their means, since a constant is projected out anyway.
+    for (harmonic, amplitude), wave in product([(1, 1.5), (2, 0.75)], [np.cos, np.sin]):
+        shapes.append(amplitude * wave(2 * np.pi * harmonic * T / PERIOD_MS) * (T < PERIOD_MS))
+    return shapes
+
+
+def brainstem_waves(latency_ms):
+    """The response's form, but for the shapes of W."""
+    waves, departures = [], []
+    for share, width, height in (0.33, 0.15, 0.35), (0.54, 0.2, 0.7), (1, 0.35, 1):
+        trough = 0.5 * height * bump(share * latency_ms + 3.3 * width, 1.5 * width)
+        wave = height * bump(share * latency_ms, width) - trough
+        waves.append(wave)
+        departures += [0.35 * wave, 0.35 * width * np.gradient(wave, STEP_MS), 0.7 * trough]
+    return [sum(waves), *departures]
+
+
+def ringing(low_khz, high_khz):
+    return [
+        np.exp(-T / min(cycles / khz, 6)) * wave(2 * np.pi * khz * T) / np.sqrt(20)
+        for khz, cycles, wave in product(
+            np.geomspace(low_khz, high_khz, 5), [0.3, 0.8, 2, 5], [np.cos, np.sin]
+        )
+    ]
+
+
+def fading(width, tau):
+    return [bump(peak, width) * np.exp(-peak / tau) for peak in steps(0, 12, 1.5 * width)]
+
+
+def lasting(width):
+    return [bump(peak, width) for peak in steps(0, PERIOD_MS, 1.5 * width)]
+
+
+def facial_muscle(latency, width):
+    lobes = (-1.3, 0.9, 1), (0, 1, 0.5), (1.3, 1.3, 1), (2.6, 1.5, 0.5)
+    details = [(at, 0.6, 0.04) for at in steps(-3.5, 5.6, 0.7)]
+    return [height * bump(latency + at * width, wide * width) for at, wide, height in (*lobes, *details)]
+
+
+def post_auricular_muscle(width):
+    return [bump(peak, width) / 2 for peak in steps(9, 19, 0.5)]
+
+
+@cache
+def rival_forms():
+    bands_khz = np.geomspace(0.04, 4, 14)
+    return {
+        "ringing": [ringing(*bands_khz[band : band + 2]) for band in range(13)],
+        "fading artifact": [fading(*each) for each in product([0.06, 0.15, 0.35], [0.6, 1.3, 2.6])],
+        "lasting artifact": [lasting(width) for width in (0.06, 0.15, 0.35, 0.9)],
+        "facial muscle": [facial_muscle(*each) for each in product(steps(4.4, 10, 0.8), [0.45, 0.8])],
+        "post-auricular muscle": [post_auricular_muscle(width) for width in (0.6, 1, 1.7)],
+    }
+
+
+def folding(edges_ms):
+    """The matrix, (bins, times), that folds a shape into one interval and averages it over each bin."""
+    lags_ms = T % PERIOD_MS
+    starts = np.maximum(edges_ms[:-1, None], lags_ms - STEP_MS / 2)
+    ends = np.minimum(edges_ms[1:, None], lags_ms + STEP_MS / 2)
+    return np.maximum(ends - starts, 0) / np.diff(edges_ms)[:, None]
+
+
+def leading(form, count):
+    """The leading principal components, (coordinates, count), of a form, (coordinates, shapes)."""
+    powers, axes = np.linalg.eigh(form @ form.T)
+    return (axes * np.sqrt(np.maximum(powers, 0)))[:, ::-1][:, :count]
+
+
+# From samples to the whitened mean.
+
+
+def profiles(x, times_s, edges_ms):
+    """m, (channels, epochs, bins), from x, (channels, epochs, pulses, bins).
+
+    A level, a line and all hum are fitted across the pulses. The line's rise within an interval is taken off.
+    """
+    angles = 2 * np.pi * np.outer(times_s, np.outer([50, 60], np.arange(1, 41)))  # (pulses, harmonics)
+    design = np.column_stack(
+        [np.ones_like(times_s), times_s - times_s.mean(), np.cos(angles), np.sin(angles)]
+    )
+    level, slope = np.linalg.pinv(design, 1e-6)[:2]  # each (pulses,)
+    drift_uv_per_s = np.average(slope @ x, axis=-1, weights=np.diff(edges_ms))  # (channels, epochs)
+    return level @ x - drift_uv_per_s[..., None] * centres(edges_ms) / 1e3
+
+
+def wave_space(m, edges_ms, waves):
+    """The matrix, (36, bins), that gives the coordinates. `waves` are the shapes of W, (bins, shapes)."""
+    covariances = noise_covariances(m, edges_ms)  # (channels, bins, bins), which differ only in scale
+    spans_uv = np.ptp(m.mean(axis=1), axis=1)  # (channels,)
+    decider = np.argmax(spans_uv**2 / covariances[:, 0, 0])
+    whitener = np.linalg.inv(np.linalg.cholesky(covariances[decider] / (1.7 * EPOCHS)))  # (bins, bins)
+    whitener = null_space(whitener.sum(axis=1)[None]).T @ whitener  # (bins − 1, bins), blind to a constant
+
+    tails = decays(edges_ms, np.log(np.geomspace(0.03, 30, 60)))  # (bins, 60)
+    axes, sizes, _ = np.linalg.svd(whitener @ (3 * spans_uv[decider] * tails / np.ptp(tails, axis=0)))
+    whitener = axes[:, np.sum(sizes > 0.5) :].T @ whitener  # (what is left, bins)
+
+    return np.linalg.svd(whitener @ waves, full_matrices=False).U[:, :36].T @ whitener
+
+
+def channel_noise(coordinates):
+    """Q, (2, 2), from the coordinates of each epoch, (2, epochs, 36)."""
+    values = np.diff(coordinates[:, :, :16], axis=1).reshape(2, -1) / np.sqrt(2)  # (2, n)
+    n = values.shape[1]
+    return np.linalg.cholesky(values @ values.T / n / EPOCHS * (1 + 1 / np.sqrt(n)))
+
+
+# The sums.
+
+
+def unit(angles):
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+
+
+def log_mean(logs):
+    return logsumexp(logs) - np.log(np.size(logs))
+
+
+def pattern_prior(expected):
+    """The chance of each angle, (angles,)."""
+    away = (ANGLES - expected + np.pi / 2) % np.pi - np.pi / 2
+    near = np.exp(-0.5 * (away / 0.3) ** 2)
+    return 0.995 * near / near.sum() + 0.005 / len(ANGLES)
+
+
+def log_likelihoods(y, forms, sizes_uv):
+    """ln L, (forms, sizes), for y, (72,), and forms, (forms, 72, shapes). Also the source's posterior mean, (72,)."""
+    powers, axes = np.linalg.eigh(forms.mT @ forms)  # (forms, shapes) and (forms, shapes, shapes)
+    columns = forms @ axes  # (forms, 72, shapes), which are orthogonal
+    matches = (y @ columns)[:, None]  # (forms, 1, shapes)
+    variances = sizes_uv[:, None] ** 2  # (sizes, 1)
+    gains = 1 + variances * powers[:, None]  # (forms, sizes, shapes)
+    weights = variances * matches / gains
+    logs = np.sum(weights * matches - np.log(gains), axis=-1) / 2
+    return logs, np.einsum("fs,fsk,fyk->y", softmax(logs), weights, columns)
+
+
+class Rival:
+    """One kind of rival. Its combinations are (forms, angles, sizes, spreads)."""
+
+    def __init__(self, forms, expected_angle, q):
+        self.powers, self.axes = np.linalg.eigh(
+            [form @ form.T for form in forms]
+        )  # (forms, 36), (forms, 36, 36)
+        self.powers = np.maximum(self.powers, 0)
+        along = unit(ANGLES) @ np.linalg.inv(q).T  # (angles, 2)
+        along /= np.linalg.norm(along, axis=1, keepdims=True)
+        self.turns = np.stack([along, along @ [[0, 1], [-1, 0]]], axis=1)  # (angles, along and across, 2)
+
+        # The last variance is 0, and stands for a part that is absent.
+        self.variances = np.append(RIVAL_SIZES_UV**2 / np.linalg.det(q), 0)  # (sizes + 1,)
+        self.smaller = np.maximum(np.arange(15)[:, None] - list(SPREADS), -1)  # (sizes, spreads)
+        chances = pattern_prior(expected_angle)[:, None, None] * list(SPREADS.values()) / (len(forms) * 15)
+        self.log_prior = np.log(np.broadcast_to(chances, (len(forms), len(ANGLES), 15, len(SPREADS))))
+
+    def log_terms(self, y):
+        """ln of prior times L, for each combination. The parts along and across a pattern are independent."""
+        turned = np.einsum(
+            "apc,fck->fapk", self.turns, y.reshape(2, 36) @ self.axes
+        )  # (forms, angles, 2, 36)
+        gains = 1 + self.powers[:, None, :, None] * self.variances  # (forms, 1, 36, sizes + 1)
+        logs = (turned**2 @ (1 - 1 / gains) - np.log(gains).sum(axis=2, keepdims=True)) / 2
+        return self.log_prior + logs[:, :, 0, :15, None] + logs[:, :, 1][..., self.smaller]
+
+    def whitener(self, form, angle, size, spread):
+        """The matrix, (72, 72), that makes this rival and the noise together white; and ln of its determinant."""
+        gains = 1 + np.outer(self.variances[[size, self.smaller[size, spread]]], self.powers[form]).ravel()
+        return np.kron(self.turns[angle], self.axes[form].T) / np.sqrt(gains)[:, None], -np.log(
+            gains
+        ).sum() / 2
+
+    def with_source(self, y, forms, sizes_uv, combination):
+        """ln L of one combination, by its flat index, with a source; and that source's posterior mean, (72,)."""
+        whitener, log_det = self.whitener(*np.unravel_index(combination, self.log_prior.shape))
+        white = whitener @ y
+        logs, mean = log_likelihoods(white, whitener @ forms, sizes_uv)
+        return (y @ y - white @ white) / 2 + log_det + log_mean(logs), np.linalg.solve(whitener, mean)
+
+    def beside(self, y, forms, sizes_uv):
+        """ln L, averaged over this rival and a source beside it; and the source's posterior mean, (72,).
+
+        The whole sum is too long, so this is importance sampling. The draws follow the rival's posterior for the mean
+        itself, for the mean less the source as fitted alone, and for the mean less the source as fitted beside it.
+        """
+        alone = self.log_terms(y)
+        _, fitted = self.with_source(y, forms, sizes_uv, alone.argmax())
+        rests = y - log_likelihoods(y, forms, sizes_uv)[1], y - fitted
+        proposal = (softmax(alone) + sum(softmax(self.log_terms(rest)) for rest in rests)).ravel() / 3
+        drawn = np.searchsorted(np.cumsum(proposal), (np.arange(DRAWS) + 0.5) / DRAWS)
+        drawn, counts = np.unique(drawn, return_counts=True)
+        each = [self.with_source(y, forms, sizes_uv, at) for at in drawn]
+        logs, means = map(np.array, zip(*each, strict=True))  # (drawn,) and (drawn, 72)
+        logs += self.log_prior.ravel()[drawn] + np.log(counts / DRAWS / proposal[drawn])
+        return logsumexp(logs), softmax(logs) @ means
+
+
+@dataclass
+class Mean:
+    """The mastoids' mean, with its noise and with all forms in the same 36 coordinates."""
+
+    values: np.ndarray  # (2, 36)
+    q: np.ndarray  # (2, 2)
+    responses: list  # of forms, each (36, shapes)
+    rivals: dict  # of such lists, by kind
+    pulse_angle: float
+
+
+class Weighing:
+    """The sums for one mean, as if its noise had `more_noise` times the variance."""
+
+    def __init__(self, mean, more_noise=1):
+        self.mean, self.q = mean, mean.q * np.sqrt(more_noise)
+        self.y = np.linalg.solve(self.q, mean.values).ravel()  # (72,)
+        self.rivals = {
+            kind: Rival(forms, np.pi / 4 if kind == "post-auricular muscle" else mean.pulse_angle, self.q)
+            for kind, forms in mean.rivals.items()
+        }
+        self.log_a = {kind: logsumexp(rival.log_terms(self.y)) for kind, rival in self.rivals.items()}
+
+        alike = [self.placed([1, 1], leading(form, 16)) for form in mean.responses]
+        opposite = [self.placed([0.08, -0.08], leading(form, 3)) for form in mean.responses]
+        responses = np.concatenate([alike, opposite], axis=2)  # (forms, 72, 19)
+        logs, fitted = log_likelihoods(self.y, responses, RESPONSE_SIZES_UV)
+        self.log_b0 = log_mean(logs)
+
+        beside = [rival.beside(self.y, responses, RESPONSE_SIZES_UV) for rival in self.rivals.values()]
+        log_b, fits = zip((self.log_b0, fitted), *beside, strict=True)  # (6,) and (6, 72)
+        terms = np.log([CHANCE_OF_NONE] + [CHANCE_BESIDE] * len(beside)) + log_b
+        self.log_numerator = logsumexp(terms)
+        self.chi_square = np.sum((softmax(terms) @ fits) ** 2)
+
+    def placed(self, pattern, form):
+        """The form as it shows in y, (72, shapes), with this pattern on ipsi and contra."""
+        return np.kron(np.linalg.solve(self.q, pattern)[:, None], form)
+
+    def log_two_rivals(self):
+        """ln A for a second rival beside the four likeliest combinations of all kinds."""
+        artifacts = [
+            leading(form, 26)
+            for kind in ("fading artifact", "lasting artifact")
+            for form in self.mean.rivals[kind]
+        ]
+        patterns = unit(np.radians([0, 45, 90, 135]))  # (4, 2)
+        seconds = np.array([self.placed(*each) for each in product(patterns, artifacts)])  # (52, 72, 26)
+        candidates = []
+        for rival in self.rivals.values():
+            terms = rival.log_terms(self.y).ravel()
+            candidates += [(terms[at], rival, at) for at in np.argpartition(terms, -4)[-4:]]
+        logs = [
+            rival.log_prior.flat[at] + rival.with_source(self.y, seconds, SECOND_SIZES_UV, at)[0]
+            for _, rival, at in sorted(candidates, key=lambda each: each[0])[-4:]
+        ]
+        return np.log(CHANCE_BESIDE) + logsumexp(logs)
+
+    def log_evidence(self):
+        """ln E, with the cap on the detail and with a second rival."""
+        capped = Weighing(self.mean, self.chi_square / 100) if self.chi_square > 100 else self
+        return capped.log_numerator - max(0, *capped.log_a.values(), capped.log_two_rivals())
+
+
+def mean_of(binned, clean_edges_ms):
+    """`binned` gives m, (2, epochs, bins), for any edges."""
+    pulse = binned(np.arange(0, FIRST_EDGE_MS, 3 * SAMPLE_MS)).mean(axis=1)  # (2, bins before the clean ones)
+    ipsi, contra = np.linalg.svd(pulse - np.median(pulse, axis=1, keepdims=True)).U[:, 0]
+
+    # At this sample rate and pulse width, the engine leaves the first clean bin out.
+    edges_ms = clean_edges_ms[clean_edges_ms <= clean_edges_ms[-1] - 0.15][1:]
+    m, fold = binned(edges_ms), folding(edges_ms)
+    waves = fold @ np.transpose(smooth_waves())  # (bins, shapes)
+    space = wave_space(m, edges_ms, waves)
+    coordinates = m @ space.T  # (2, epochs, 36)
+
+    seen = space @ fold  # (36, times)
+    responses = [
+        np.hstack([seen @ np.transpose(brainstem_waves(latency_ms)), 0.08 * space @ waves])
+        for latency_ms in steps(3.3, 4.8, 0.3)
+    ]
+    rivals = {kind: [seen @ np.transpose(form) for form in forms] for kind, forms in rival_forms().items()}
+    return Mean(
+        coordinates.mean(axis=1), channel_noise(coordinates), responses, rivals, np.arctan2(contra, ipsi)
+    )
+
+
+def waves_v(m, edges_ms):
+    """Wave V's latency and amplitude on each channel, (channels, 2).
+
+    This is simpler than `auto`: it takes the short tail's true time constants, and 0.3 µV for the waves' RMS.
+    """
+    waves = 0.3 * folding(edges_ms) @ np.transpose(smooth_waves())  # (bins, shapes)
+    design = np.column_stack([np.ones(m.shape[2]), decays(edges_ms, np.log([0.1, 0.25]))])  # (bins, 3)
+    lags_ms = np.arange(1024) * PERIOD_MS / 1024
+    _, gains = freqs(*butter(4, [100, 3000], "bandpass", analog=True), RATE_PPS * np.arange(513))
+    found = []
+    for profile, covariance in zip(m.mean(axis=1), noise_covariances(m, edges_ms), strict=True):
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance / EPOCHS + waves @ waves.T))
+        cleaned = profile - design @ np.linalg.lstsq(whitener @ design, whitener @ profile)[0]  # (bins,)
+        even = np.interp(lags_ms, centres(edges_ms), cleaned, period=PERIOD_MS)  # (1024,)
+        waveform = np.fft.irfft(np.fft.rfft(even) * np.abs(gains) ** 2)  # (1024,), filtered both ways
+        peak = np.argmax(np.where((lags_ms > 3) & (lags_ms < 5.4), waveform, -np.inf))
+        trough_uv = waveform[(lags_ms > lags_ms[peak]) & (lags_ms < lags_ms[peak] + 2)].min()
+        found.append((lags_ms[peak], waveform[peak] - trough_uv))
+    return np.array(found)
+
+
+# The engine's side.
+
+
+def engines_weighing(engine):
+    """It weighs anew, so that the result rests on all epochs and on the last wave space."""
+    engine.results()
+    origin = engine._pipeline.analysis.measures["s0"][0].context.wave_origin
+    origin._due_epochs = origin._of_mastoids.due_epochs = 0
+    for _ in origin.update():
+        pass
+    return origin._of_mastoids.latest
+
+
+def engines_edges(engine):
+    """The clean bins' edges, (bins + 1,), from their centres. One last bin follows them, and is not clean."""
+    (template,) = [picture for picture in engine.pictures() if "lags_ms" in picture.arrays]
+    lags_ms, edges_ms = template.arrays["lags_ms"].astype(float), [FIRST_EDGE_MS]
+    for lag_ms in lags_ms[lags_ms > FIRST_EDGE_MS][:-1]:
+        edges_ms.append(2 * lag_ms - edges_ms[-1])
+    assert centres(np.array(edges_ms))[[0, -1]] == pytest.approx(template.body.window_ms[0])
+    return np.array(edges_ms)
+
+
+@dataclass
+class Comparison:
+    """One recording, as worked out here and as the engine has it."""
+
+    weighing: Weighing
+    log_evidence: float
+    waves_v: np.ndarray  # (2, 2)
+    engine: object
+    engine_waves_v: list
+
+    def logs(self):
+        """ln B_0 and each ln A_k, (6,); and the same of the engine."""
+        log_a = self.weighing.log_a
+        engines = [self.engine.rivals_beside[None], *(self.engine.rivals_alone[kind] for kind in log_a)]
+        return np.array([self.weighing.log_b0, *log_a.values()]), np.array(engines)
+
+
+@cache
+def compare(head, seed):
+    segment = {"rate_pps": RATE_PPS, "duration_s": DURATION_S, "measures": ["abr"]}
+    plan, schedule = plan_of(segment, epochs={"reject_fraction": 0}), Schedule(EPOCHS, lead_out_s=0.3)
+    amplifier = SimulatedAmplifier(head, plan, schedule, SAMPLE_RATE_HZ, seed=seed)
+    block = amplifier.record()
+    done = run(plan, block)
+    estimates = [done.estimate(channel=name) for name in ("MaL", "MaR")]
+    assert [estimate.epochs for estimate in estimates] == [EPOCHS, EPOCHS]
+
+    counts = dict(zip(block.stream.channels, block.samples.T, strict=True))
+    signals_uv = [(counts[name] - counts["Fz"]) * block.stream.uv_per_count for name in ("MaL", "MaR")]
+    times_s = used_pulses(plan.segments[0])
+    starts_s = np.array([start_s for start_s, _ in schedule.trials(plan)])
+    onsets = (starts_s[:, None] + times_s + ONSET_DELAY_MS / 1e3) * amplifier.samples_per_s
+
+    def binned(edges_ms):
+        return profiles(
+            np.array([bin_means(each, onsets, edges_ms) for each in signals_uv]), times_s, edges_ms
+        )
+
+    edges_ms = engines_edges(done.engine)
+    weighing = Weighing(mean_of(binned, edges_ms))
+    return Comparison(
+        weighing,
+        weighing.log_evidence(),
+        waves_v(binned(edges_ms), edges_ms),
+        engine=engines_weighing(done.engine),
+        engine_waves_v=[estimate.peaks.get("V") for estimate in estimates],
+    )
+
+
+CLEAR, WEAK, NO_RESPONSE = make_head(abr_uv=1.2), make_head(abr_uv=0.5), make_head(responder=False)
+# Each case has a head, a seed, its verdict, and how far the engine's ln E may lie under that of the whole sums.
+# The engine leaves terms out of each B_k, and those matter where there is a rival.
+CASES = {
+    "a clear response": (CLEAR, 2, True, 0.5),
+    "a weak response": (WEAK, 2, True, 0.5),
+    "a response beside ringing": (with_rig(CLEAR, "resonance", 1), 1, True, 1.8),
+    "ringing alone": (with_rig(NO_RESPONSE, "resonance", 20), 20, False, 1.8),
+    "a twitch alone": (with_rig(NO_RESPONSE, "twitch", 0), 0, False, 1.8),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_verdict_is_the_engines(case):
+    head, seed, is_neural, _ = CASES[case]
+    each = compare(head, seed)
+    assert (each.log_evidence > -np.log(ALPHA)) == is_neural
+    assert (each.engine.log_evidence > -np.log(ALPHA)) == is_neural
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_engines_evidence_is_a_little_under_that_of_the_whole_sums(case):
+    head, seed, _, shortfall = CASES[case]
+    each = compare(head, seed)
+    assert -0.2 < each.log_evidence - each.engine.log_evidence < shortfall
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_explanations_likelihood_is_the_engines(case):
+    each = compare(*CASES[case][:2])
+    logs, engines = each.logs()
+    assert np.all(np.abs(logs - engines) < 0.5 + 0.1 * np.abs(engines))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_explanation_trails_the_best_as_far_as_in_the_engine(case):
+    """One that trails by over 40 decides nothing, and hangs on its forms' faintest components."""
+    logs, engines = compare(*CASES[case][:2]).logs()
+    gaps, engines_gaps = logs[engines.argmax()] - logs, engines.max() - engines  # each (6,)
+    assert np.all((np.abs(gaps - engines_gaps) < 0.4 + 0.06 * engines_gaps) | (engines_gaps > 40))
+
+
+def test_the_clear_response_is_over_the_cap_on_the_detail():
+    """So its evidence tests the cap too."""
+    each = compare(*CASES["a clear response"][:2])
+    uncapped = each.weighing.log_numerator - max(each.weighing.log_a.values())
+    assert uncapped > each.engine.log_evidence + 2
+
+
+def test_wave_v_is_the_engines():
+    each = compare(*CASES["a clear response"][:2])
+    for (latency_ms, amplitude_uv), engines in zip(each.waves_v, each.engine_waves_v, strict=True):
+        assert latency_ms == pytest.approx(engines.latency_ms, abs=0.1)
+        assert amplitude_uv == pytest.approx(engines.amplitude_uv, rel=0.1)
