@@ -18,7 +18,6 @@ from edge.engine.steps import Steps
 
 WAVE_FEATURES = 6  # a height and a latency for each of three waves
 _LEAK_SHARE = 0.5  # of the noise: a leak this large adds only a quarter to a chi-square
-_CANCELLING = 3.0  # decays of opposite sign can each be this many times larger than their sum. Tuned.
 # The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
 _NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
 # The window keeps further from the pulse and its power-up frame than the fit does, by these times or this many
@@ -76,15 +75,13 @@ def wave_space(
         whitener = (yield from lag_model(grid, bins, noise_uv)).transform
     else:  # a sound's bins are even, and its window isn't one period of anything
         whitener = stationary.whitener(noise_uv[:, :, bins])
-    tails = decays.shapes(grid.edges_of(bins), _NULLED_TAUS_MS).means
-    tails_uv = _CANCELLING * np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0)  # (channels,)
+    spans_uv = np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0)  # (channels,)
     noises_uv = np.sqrt(
         np.mean((noise_uv[:, :, bins] @ whitener[1:].T) ** 2, axis=(1, 2)) / epochs
     )  # (channels,)
-    hardest = np.argmax(tails_uv / (noises_uv + TINY))  # the channel that needs the deepest nulling
-    unwanted_uv = np.hstack(
-        [tails_uv[hardest] * tails / np.ptp(tails, axis=0), locked_hum_uv(grid, epoch_s)[bins]]
-    )
+    hardest = np.argmax(spans_uv / (noises_uv + TINY))  # the channel that needs the deepest nulling
+    tails_uv = _tails_uv(grid, bins, spans_uv[hardest], np.ptp(profiles_uv[:, hardest], axis=-1).max())
+    unwanted_uv = np.hstack([tails_uv, locked_hum_uv(grid, epoch_s)[bins]])
     level = np.linalg.qr(whitener @ np.ones((length(bins), 1)), mode="complete")[0][:, 1:]
     without_level = level.T @ whitener
     yield
@@ -100,3 +97,17 @@ def wave_space(
     transform[:, bins] = rotation.T[::-1] @ kept
     yield
     return WaveSpace(grid, transform, np.maximum(powers[::-1], 0))
+
+
+def _tails_uv(grid: LagGrid, bins: slice, span_uv: float, pulse_uv: float) -> Floats:
+    """(bins, decays): with independent unit weights, these have the covariance of one decay of any time constant.
+
+    It falls by `span_uv` over the bins, unless it is so quick that it would then have begun larger than the pulse.
+    Nulling more deeply takes the waves too. What a stranger tail leaves is weighed by the model, as a rival.
+    """
+    tails = decays.shapes(grid.edges_of(bins), _NULLED_TAUS_MS).means
+    sizes_uv = np.full(len(_NULLED_TAUS_MS), span_uv)
+    if grid.pulsed:
+        since_pulse_ms = grid.edges_ms[bins.start] - grid.pulse_end_ms
+        sizes_uv = np.minimum(sizes_uv, pulse_uv * np.exp(-since_pulse_ms / _NULLED_TAUS_MS))
+    return np.asarray(tails / np.ptp(tails, axis=0) * sizes_uv / np.sqrt(len(_NULLED_TAUS_MS)))
