@@ -15,6 +15,7 @@ from edge.engine.measures import MEASURES, pulse_series
 from edge.engine.measures.context import MeasureContext, RunContext, table_budget_bytes
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.wave_origin import WaveOrigin
+from edge.engine.model.learnt import Learnt
 from edge.engine.results import waveforms
 from edge.engine.results.averages import Average, average
 from edge.engine.results.outlook import Outlooks
@@ -36,13 +37,15 @@ class Analysis:
     that they are queued, and whoever reads the results does them first. `refits` only compute, so they may lag.
     """
 
-    def __init__(self, plan: Plan, channels: Channels) -> None:
+    def __init__(self, plan: Plan, channels: Channels, learnt: Learnt | None = None) -> None:
         if plan.artifact.dss and len(channels) < FEWEST_CHANNELS:
             raise InputError(
                 f"dss needs {FEWEST_CHANNELS} analysed channels or more, not {len(channels)}; turn it off"
             )
         blinks = BlinkRemover(pulse_series.STEP_MS / 1000) if plan.artifact.blinks else None
         self.run = RunContext(plan, channels, ChannelHealth(channels), blinks, epochs={})
+        self.learnt = learnt or Learnt()
+        """Each response that is found adds to it."""
         self.groups: dict[LagGrid, ArtifactGroup] = {}
         self.measures: dict[str, list[Measure]] = {}
         """By segment."""
@@ -140,7 +143,7 @@ class Analysis:
         self.measures[name] = []
         origin = None
         if measures_following("pulse", [segment]):
-            origin = WaveOrigin(epochs, self.groups[epoch.grid], run.health, run.plan.detection.alpha)
+            origin = WaveOrigin(epochs, self.groups[epoch.grid], run.health, self.learnt, run.plan.detection.alpha)
         for measure_name in segment.measures:
             yield
             context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid], origin)

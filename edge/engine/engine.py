@@ -7,6 +7,7 @@ import numpy as np
 from edge.engine.input.continuity import FIRST_BLOCK, Continuation, Continuity, StreamCounts
 from edge.engine.input.filters import declared, weakening_notices
 from edge.engine.input.trigger_channel import TriggerChannel
+from edge.engine.model.learnt import Learnt
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
 from edge.engine.results.averages import Average
@@ -27,8 +28,10 @@ class Engine:
     signal nor the results depend on how the stream is cut into blocks, or on when they arrive.
     """
 
-    def __init__(self, plan: Plan, signal: bool = True) -> None:
+    def __init__(self, plan: Plan, signal: bool = True, learnt: Learnt | None = None) -> None:
+        """`learnt` is what `learnt()` gave at the end of the same listener's last run, on the same rig."""
         self._plan, self._wants_signal = plan, signal
+        self._learnt = learnt.copy() if learnt else Learnt()
         self._continuity, self._counts = Continuity(), StreamCounts()
         self._notices = Notices()
         self._made_by = this_evokd().as_fields()
@@ -46,7 +49,7 @@ class Engine:
         if self._trigger_channel:
             block = self._trigger_channel.moved(block)
         if self._pipeline is None:
-            self._pipeline = Pipeline(self._plan, block, self._notices, self._wants_signal)
+            self._pipeline = Pipeline(self._plan, block, self._notices, self._wants_signal, learnt=self._learnt)
             self._stream = block.stream
             continuation = FIRST_BLOCK if continuation else None  # what came before is no part of this run
         if block.stream is self._stream or self._adopt(block.stream):
@@ -77,6 +80,12 @@ class Engine:
         conditions = self._pipeline.analysis.outlooks.added_to(results.conditions)
         added = {"warnings": warnings, "epoch_counts": epocher.ledger.counts(), "filters": filters}
         return results.model_copy(update=added | {"conditions": conditions} | self._made_by)
+
+    def learnt(self) -> Learnt:
+        """What this run and those before it have shown of the listener, which makes a later run's verdicts quicker."""
+        if self._pipeline:
+            self._pipeline.analysis.updates.work_ahead()
+        return self._learnt.copy()
 
     def signal_warnings(self) -> list[Notice]:
         """What is wrong with the cleaned signal. These are published too, but are no part of the results."""

@@ -21,6 +21,7 @@ from edge.engine.input.filters import with_declared_notch
 from edge.engine.input.ring import Ring, uv_per_unit
 from edge.engine.input.status import StatusReader
 from edge.engine.live_signal.cleaner import Cleaner
+from edge.engine.model.learnt import Learnt
 from edge.engine.notices import Notices
 from edge.engine.outputs import Outputs
 from protocol.errors import InputError
@@ -47,6 +48,7 @@ class Pipeline:
         notices: Notices,
         signal: bool,
         on_epoch: Callable[[EpochSums], None] | None = None,
+        learnt: Learnt | None = None,
     ) -> None:
         """Epochs go to `on_epoch`, if there is one, and not to the analysis."""
         stream = block.stream
@@ -61,7 +63,7 @@ class Pipeline:
         self._status = StatusReader(plan, stream.sample_rate_hz, notices)
         needs = grid_needs(METHODS[plan.artifact.method], plan.artifact)
         self.epocher = Epocher(plan, stream, channels, self._ring, needs, notices)
-        self.analysis = Analysis(with_declared_notch(plan, stream), channels)
+        self.analysis = Analysis(with_declared_notch(plan, stream), channels, learnt)
         self._on_epoch = on_epoch or self.analysis.add_sums
         self._cleaner = Cleaner(plan, channels, self._ring, tick) if signal else None
         self.signal_notices = Notices()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.engine.arrays import TINY, Flags, Floats
-from edge.engine.artifact.controls import Controls, no_controls
+from edge.engine.artifact.controls import Controls, is_control, no_controls
 from edge.engine.artifact.group import ArtifactGroup
 from edge.engine.artifact.wave_space import WaveSpace, wave_space
 from edge.engine.epochs.health import ChannelHealth
@@ -17,6 +17,7 @@ from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures import verdicts
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model import pulse_mean
+from edge.engine.model.learnt import Learnt
 from edge.engine.model.pulse_mean import PulseMean, PulseModel
 from edge.engine.model.standing import GROWTH, Standing
 from edge.engine.statistics.pooling import shares_of_alpha
@@ -57,8 +58,10 @@ class WaveOrigin:
     """Keeps the model's findings on one segment."""
 
     def __init__(
-        self, epochs: SegmentEpochs, group: ArtifactGroup, health: ChannelHealth, alpha: float
+        self, epochs: SegmentEpochs, group: ArtifactGroup, health: ChannelHealth, learnt: Learnt, alpha: float
     ) -> None:
+        self._learnt = learnt
+        self._lesson = learnt.lesson_for(epochs.segment) if epochs.grid.tracked else None
         self._epochs, self._group, self._health, self._alpha = epochs, group, health, alpha
         self._row_alphas: list[float] = (alpha * shares_of_alpha(len(health.good))).tolist()
         self._space: WaveSpace | None = None
@@ -88,7 +91,7 @@ class WaveOrigin:
         if is_new := space is not self._space or not self._model:
             may_have_pedestal = self._epochs.segment.source != "acoustic"
             self._space = space
-            self._model = PulseModel(space.grid, space.transform[:_COORDINATES], may_have_pedestal)
+            self._model = PulseModel(space.grid, space.transform[:_COORDINATES], may_have_pedestal, self._lesson)
             yield
         look = self._look(space, controls)
         if space.grid.pulsed and (mastoids := self._health.comparable_mastoids):
@@ -173,6 +176,10 @@ class WaveOrigin:
         found = yield from self._model.weigh(mean, needed=-np.log(alpha))
         standing.take(found, self._epochs.table.added, alpha)
         yield
+        segment = self._epochs.segment
+        is_clear = standing.is_neural(alpha) and self._verdict(standing) is verdicts.WAVES
+        if found and is_clear and self._epochs.grid.tracked and not is_control(segment):
+            self._learnt.add(segment, self._model.lesson(mean, found))
 
 
 def _shows(look: _Look, response: Floats) -> Flags:

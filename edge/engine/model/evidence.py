@@ -12,7 +12,7 @@ import numpy as np
 
 from edge.engine.arrays import Floats, Ints
 from edge.engine.model.scalp import Patterns
-from edge.engine.model.sources import SIZES_UV, Response, Rivals, SecondRival
+from edge.engine.model.sources import SIZES_UV, USUAL_CHANCE, Response, Rivals, SecondRival
 from protocol.kernels import Float64s1D, Float64s2D, Float64s3D, kernel
 
 # A response is tried beside only this many of the likeliest rivals. Leaving terms out can only understate the evidence.
@@ -50,6 +50,8 @@ class Weighing(NamedTuple):
     """The same with a response, for the kinds that were tried beside one. None stands for no rival."""
     log_evidence_unaided: float
     """The part of the evidence that comes from a response with no rival beside it."""
+    chance_of_no_rival: float
+    """Given that there is a response."""
     products: Floats
     """(rivals, forms, shapes + 1, shapes + 1): what `posterior` needs, for the likeliest rivals in order."""
     log_chances: Floats
@@ -81,7 +83,7 @@ def against_noise(values: Floats, response: Response) -> float:
 
     It is quick, so a measure may ask it first whether anything like its response is there at all.
     """
-    return log_mean(_likelihoods(_products(_with_mean(response.forms, values)), response.sizes_uv))
+    return log_mean(_response_terms(_products(_with_mean(response.forms, values)), response))
 
 
 def weigh(
@@ -119,14 +121,14 @@ def weigh(
     beneath = _rival_likelihoods(values - _posterior_mean(whole, response), rivals, shares, costs, patterns)
     tried = np.union1d(_largest(alone, min(most_tried, _MOST_TRIED_ALONE)), _largest(beneath, most_tried))
     left = beside_rivals(response.forms, tried)
-    beside = alone.flat[tried] + _log_means(left, response.sizes_uv)
-    no_rival = log_mean(_likelihoods(whole, response.sizes_uv))
+    beside = alone.flat[tried] + _log_means(left, response)
+    no_rival = log_mean(_response_terms(whole, response))
     kinds = kinds_of(tried)
     terms = np.append(beside + np.log(rivals.chances[kinds]), no_rival + np.log(1 - rivals.chances.sum()))
     with_response = log_sum(terms)
 
     if second:
-        # Beside a first rival, the second has the same chance as the response, so neither is favoured.
+        # Beside a first rival, the second has at least the response's chance, so that it isn't put at a disadvantage.
         firsts = np.union1d(
             _largest(alone, _TRIED_WITH_A_SECOND), tried[_largest(beside, _TRIED_WITH_A_SECOND)]
         )
@@ -134,7 +136,7 @@ def weigh(
             log_sum(_likelihoods(each, second.sizes_uv) + second.log_priors[:, None])
             for each in beside_rivals(second.forms, firsts)
         ]
-        log_chances = np.log(rivals.chances[kinds_of(firsts)])
+        log_chances = np.log(np.maximum(rivals.chances[kinds_of(firsts)], USUAL_CHANCE))
         rivals_alone[TWO_RIVALS] = log_sum(alone.flat[firsts] + np.array(added) + log_chances)
 
     rivals_beside: dict[str | None, float] = {None: no_rival}
@@ -148,6 +150,7 @@ def weigh(
         rivals_alone=rivals_alone,
         rivals_beside=rivals_beside,
         log_evidence_unaided=float(terms[-1]) - best_alone,
+        chance_of_no_rival=float(np.exp(terms[-1] - with_response)),
         products=products,
         log_chances=terms[likeliest] - log_sum(terms[likeliest]),
         response=_posterior_mean(products[0], response),
@@ -188,9 +191,15 @@ def log_mean(terms: Floats) -> float:
     return log_sum(terms) - float(np.log(terms.size))
 
 
-def _log_means(products: Floats, sizes_uv: Floats) -> Floats:
+def _response_terms(products: Floats, response: Response) -> Floats:
+    """(..., forms, sizes): a response's log likelihoods plus its log odds, from (..., forms, columns, columns)."""
+    likelihoods = _likelihoods(products.reshape(-1, *products.shape[-2:]), response.sizes_uv)
+    return np.asarray(likelihoods.reshape(*products.shape[:-2], -1) + response.log_odds)
+
+
+def _log_means(products: Floats, response: Response) -> Floats:
     """(chosen,): a response's log likelihood over its forms and sizes, from (chosen, forms, columns, columns)."""
-    terms = _likelihoods(products.reshape(-1, *products.shape[2:]), sizes_uv).reshape(len(products), -1)
+    terms = _response_terms(products, response).reshape(len(products), -1)
     largest = terms.max(axis=1)
     return np.asarray(largest + np.log(np.exp(terms - largest[:, None]).mean(axis=1)))
 
@@ -309,13 +318,22 @@ def _fill_likelihoods(products: Float64s3D, sizes_uv: Float64s1D, found: Float64
             found[form, size] -= np.log(growth)
 
 
-def _posterior_mean(products: Floats, response: Response) -> Floats:
-    """(axes, coordinates): the response at its likeliest form and size. `products` are as in `_likelihoods`."""
-    likelihoods = _likelihoods(products, response.sizes_uv)
+def likeliest_response(products: Floats, sizes_uv: Floats) -> tuple[int, Floats, Floats]:
+    """The response's likeliest form, with its weights' posterior mean (shapes,) and covariance (shapes, shapes).
+
+    `products` are as in `_likelihoods`.
+    """
+    likelihoods = _likelihoods(products, sizes_uv)
     form, size = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
     information, projections = products[form, :-1, :-1], products[form, -1, :-1]
-    prior = np.eye(len(projections)) / response.sizes_uv[size] ** 2
-    return np.asarray(response.forms[form] @ np.linalg.solve(information + prior, projections))
+    covariance_uv2 = np.linalg.inv(information + np.eye(len(projections)) / sizes_uv[size] ** 2)
+    return int(form), covariance_uv2 @ projections, covariance_uv2
+
+
+def _posterior_mean(products: Floats, response: Response) -> Floats:
+    """(axes, coordinates): the response at its likeliest form and size."""
+    form, weights_uv, _ = likeliest_response(products, response.sizes_uv)
+    return np.asarray(response.forms[form] @ weights_uv)
 
 
 def _largest(table: Floats, most: int) -> Ints:

@@ -13,7 +13,8 @@ from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid, per_grid
 from edge.engine.model import brainstem, evidence, scalp
 from edge.engine.model.evidence import Weighing
-from edge.engine.model.sources import SIZE_STEP, Response, Rival, SecondRival, gather, leading
+from edge.engine.model.learnt import TRUST, Lesson
+from edge.engine.model.sources import SIZE_STEP, Response, Rival, SecondRival, gather, leading, leading_mix, shapes_of
 from edge.engine.steps import Steps
 
 RINGING = "ringing"
@@ -22,6 +23,7 @@ LASTING = "lasting artifact"
 FACIAL = "facial muscle"
 POST_AURICULAR = "post-auricular muscle"
 PEDESTAL = "pedestal"
+SEEN_BEFORE = "artifact seen before"
 
 # The height of wave V's peak, from an eABR just above threshold to more than the largest in the papers.
 _EABR_SIZES_UV = 0.1 * SIZE_STEP ** np.arange(5)
@@ -71,17 +73,25 @@ class _Forms(NamedTuple):
     responses: list[Floats]
     rivals: list[Rival]
     seconds: list[Floats]
+    log_odds: Floats | float = 0.0
+    """As in `Response`."""
 
 
 class PulseModel:
     """The priors in the coordinates of one wave space."""
 
-    def __init__(self, grid: LagGrid, transform: Floats, may_have_pedestal: bool) -> None:
+    def __init__(self, grid: LagGrid, transform: Floats, may_have_pedestal: bool, lesson: Lesson | None) -> None:
         """`transform` is (coordinates, bins)."""
         forms = _pulse_forms(grid) if grid.pulsed else _sound_forms(grid, may_have_pedestal)
+        if lesson:
+            forms = _with_lesson(forms, grid, lesson)
+        self._log_odds = forms.log_odds
+        self._grid, self._transform, self._lesson = grid, transform, lesson
         self._sizes_uv = _EABR_SIZES_UV if grid.pulsed else _ABR_SIZES_UV
         shapes = _EABR_SHAPES if grid.pulsed else len(transform)
-        self._shapes = np.array([leading(transform @ form, shapes) for form in forms.responses])
+        self._shapes_in_bins = np.array([form @ leading_mix(transform @ form, shapes) for form in forms.responses])
+        """(forms, bins, shapes)."""
+        self._shapes = transform @ self._shapes_in_bins
         self._second_shapes = np.array([leading(transform @ form, _SECOND_SHAPES) for form in forms.seconds])
         """These two are (forms, coordinates, shapes), on one channel."""
         self._rivals = gather(
@@ -93,9 +103,7 @@ class PulseModel:
 
         No more work is done once the log evidence has reached what is `needed`.
         """
-        least = TINY + ROUNDING * mean.covariance.trace()
-        root = np.linalg.cholesky(mean.covariance + least * np.eye(len(mean.values)))
-        whitener = np.linalg.inv(root)
+        whitener = _whitener(mean)
         if not (found := self._weigh_whitened(mean, whitener, with_second=False)):
             return None
         chi_square = float(np.vdot(found.response, found.response))
@@ -110,12 +118,28 @@ class PulseModel:
                 mean, whitener * min(1, _MOST_UNAIDED_CHI_SQUARE / chi_square) ** 0.5
             )
             log_evidence = max(log_evidence, unaided.log_evidence_unaided if unaided else 0.0)
-        return found._replace(log_evidence=log_evidence, response=root @ found.response)
+        return found._replace(log_evidence=log_evidence, response=np.linalg.solve(whitener, found.response))
+
+    def lesson(self, mean: PulseMean, found: Weighing) -> Lesson:
+        """What later segments can learn from a mean in which `weigh` found a response."""
+        form, weights_uv, covariance_uv2 = evidence.likeliest_response(found.products[0], self._sizes_uv)
+        shapes = self._shapes_in_bins[form]  # (bins, shapes): the part that both mastoids share
+        shared = slice(shapes.shape[1])
+        leftover = mean.values - found.response  # (axes, coordinates)
+        return Lesson(
+            lags_ms=self._grid.lags_ms,
+            waves_uv=shapes @ weights_uv[shared],
+            errors_uv=shapes @ shapes_of(covariance_uv2[shared, shared]),
+            chi_square=float(np.sum((_whitener(mean) @ found.response) ** 2)),
+            leftover_uv=np.linalg.lstsq(self._transform, leftover.T)[0],
+            leftover_pattern=np.linalg.eigh(leftover @ leftover.T)[1][:, -1],
+            chance_of_a_rival=1 - found.chance_of_no_rival,
+        )
 
     def _weigh_whitened(self, mean: PulseMean, whitener: Floats, with_second: bool = True) -> Weighing | None:
         """`whitener` (axes, axes) makes the noise independent, and of unit variance."""
         values = whitener @ mean.values
-        response = Response(scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv)
+        response = Response(scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv, self._log_odds)
         if evidence.against_noise(values, response) < _WORTH_WEIGHING:
             return None
         gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
@@ -125,10 +149,10 @@ class PulseModel:
             like_the_pulse = scalp.like(mean.pulse_pattern)
             if mean.controls_subtracted:
                 like_the_pulse = like_the_pulse._replace(surprise=_SURPRISE_AFTER_CONTROLS)
-            expected = [
-                scalp.BEHIND_BOTH_EARS if name == POST_AURICULAR else like_the_pulse
-                for name in self._rivals.names
-            ]
+            elsewhere = {POST_AURICULAR: scalp.BEHIND_BOTH_EARS}
+            if self._lesson and len(self._lesson.leftover_pattern) == 2:
+                elsewhere[SEEN_BEFORE] = scalp.like(self._lesson.leftover_pattern)
+            expected = [elsewhere.get(name, like_the_pulse) for name in self._rivals.names]
             patterns, second_patterns = (
                 scalp.two_channels(values, whitener, expected),
                 scalp.coarse(like_the_pulse),
@@ -146,6 +170,12 @@ class PulseModel:
         count = len(self._second_shapes)
         log_priors = np.repeat(log_chances, count) - np.log(count * len(_SECOND_SIZES_UV))
         return SecondRival(forms, _SECOND_SIZES_UV, log_priors)
+
+
+def _whitener(mean: PulseMean) -> Floats:
+    """(axes, axes): it makes the noise independent, and of unit variance."""
+    least = TINY + ROUNDING * mean.covariance.trace()
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(mean.covariance + least * np.eye(len(mean.values)))))
 
 
 @per_grid
@@ -178,6 +208,16 @@ def _sound_forms(grid: LagGrid, may_have_pedestal: bool) -> _Forms:
         rivals.append(Rival(PEDESTAL, _binned(grid, pedestals)))
     every_other_latency = _responses(grid, set(_EAR_DELAYS_MS), any_waves)[::2]
     return _Forms([*every_other_latency, any_waves], rivals, [])
+
+
+def _with_lesson(forms: _Forms, grid: LagGrid, lesson: Lesson) -> _Forms:
+    """The listener's own waves are more forms of the response, and what lay beside them is one more rival."""
+    own_forms, own_chances = lesson.responses(grid, _EABR_SIZES_UV)
+    usual = np.ones((len(forms.responses), len(_EABR_SIZES_UV)))
+    chances = np.vstack([(1 - TRUST) * usual / usual.size, TRUST * own_chances])  # (forms, sizes)
+    rivals = [each._replace(chance=(1 - TRUST) * each.chance) for each in forms.rivals]
+    rivals.append(Rival(SEEN_BEFORE, [lesson.rival(grid)], chance=TRUST * lesson.chance_of_a_rival + TINY))
+    return _Forms(forms.responses + own_forms, rivals, forms.seconds, np.log(chances * chances.size + TINY))
 
 
 def _responses(grid: LagGrid, delays_ms: set[float], any_waves: Floats) -> list[Floats]:

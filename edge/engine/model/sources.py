@@ -17,15 +17,18 @@ SIZE_STEP = 2.5
 SIZES_UV = 0.01 * SIZE_STEP ** np.arange(15)
 # A form's directions that hold less than this share of its strongest one's variance are left out.
 _NEGLIGIBLE_SHARE = 1e-10
+USUAL_CHANCE = 0.1  # assumed: that any one kind of rival lies beside a response
 
 
 class Response(NamedTuple):
-    """The response that a measure looks for. Its forms are equally likely, and so are its sizes."""
+    """The response that a measure looks for."""
 
     forms: Floats
     """(forms, axes, coordinates, shapes): at a size of 1 µV, in the coordinates of the whitened mean."""
     sizes_uv: Floats
     """(sizes,)."""
+    log_odds: Floats | float = 0.0
+    """(forms, sizes): by how much each is likelier than if all were equally likely. Left out, they are."""
 
 
 class Rival(NamedTuple):
@@ -37,7 +40,7 @@ class Rival(NamedTuple):
     least_uv: float = 0.0
     most_uv: float = np.inf
     """It takes each of `SIZES_UV` between these two with the same chance."""
-    chance: float = 0.1
+    chance: float = USUAL_CHANCE
     """That it lies beside a response. What the rivals leave is the chance of none. This bears on speed alone."""
 
 
@@ -96,6 +99,15 @@ def leading(shapes: Floats, count: int) -> Floats:
     """(coordinates, count): the shapes that hold most of the variance of a form, (coordinates, shapes)."""
     variances, directions = np.linalg.eigh(shapes @ shapes.T)
     return np.asarray((directions * np.sqrt(np.abs(variances)))[:, ::-1][:, :count])
+
+
+def leading_mix(shapes: Floats, count: int) -> Floats:
+    """(shapes, count): the mixtures of a form's shapes, (coordinates, shapes), that give its leading ones.
+
+    A form with fewer shapes than that is padded with zeros.
+    """
+    mixtures = np.linalg.svd(shapes, full_matrices=False)[2][:count].T
+    return np.pad(mixtures, ((0, 0), (0, count - mixtures.shape[1])))
 
 
 def shapes_of(covariance: Floats) -> Floats:
