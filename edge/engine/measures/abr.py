@@ -92,36 +92,34 @@ def _sound_needs_ms(grid: LagGrid) -> float:
     return _WAVES["V"].to_ms + grid.sound_delay_ms if grid.sound_delay_ms else 0.0
 
 
+def _falls(values_uv: Floats, name: str, grid: LagGrid) -> tuple[Floats, Floats]:
+    """The largest fall in a wave's window, or 0; and the latency of its peak. From (channels, times) to (channels,)."""
+    window = _WAVES[name]
+    from_ms = max(window.from_ms, grid.clean_ms[0] + _AFTER_BLANK_MS)
+    to_ms = min(window.to_ms + (_later_ms(grid) if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS)
+    falls_uv, latencies_ms = np.zeros((2, len(values_uv)))
+    mirrored_uv = np.hstack([values_uv, values_uv[:, ::-1]]).T  # so that the waveform's two ends don't meet
+    smoothed_uv = peaks.zero_phase(mirrored_uv, _STEP_MS, 0.0, window.low_pass_hz, order=2)[: len(_TIMES_MS)].T
+    for channel, smooth_uv in enumerate(smoothed_uv):
+        if wave := peaks.pick_wave(smooth_uv, _TIMES_MS, (from_ms, to_ms), window.trough_within_ms):
+            falls_uv[channel] = values_uv[channel, wave.peak] - values_uv[channel, wave.trough]
+            latencies_ms[channel] = _TIMES_MS[wave.peak]
+    return np.maximum(falls_uv, 0.0), latencies_ms
+
+
 def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[list[dict[str, Peak]], Floats]:
     """In (channels, times): each channel's valid waves; and its largest fall in wave V's window, valid or not.
 
     That and the noise are (channels,).
     """
     found: list[dict[str, Peak]] = [{} for _ in values_uv]
-    falls_uv = {}
-    mirrored_uv = np.concatenate([values_uv, values_uv[:, ::-1]], axis=1).T
-    for name, window in _WAVES.items():
-        if grid.sound_delay_ms and name != "V":
-            continue  # the earlier ones lie elsewhere after a sound, by level and species
-        to_ms = min(
-            window.to_ms + (_later_ms(grid) if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS
-        )
-        window_ms = max(window.from_ms, grid.clean_ms[0] + _AFTER_BLANK_MS), to_ms
-        smooth_uv = peaks.zero_phase(mirrored_uv, _STEP_MS, 0.0, window.low_pass_hz, order=2)[
-            : len(_TIMES_MS)
-        ].T
-        waves = [peaks.pick_wave(each, _TIMES_MS, window_ms, window.trough_within_ms) for each in smooth_uv]
-        falls_uv[name] = np.array(
-            [
-                row[wave.peak] - row[wave.trough] if wave else 0.0
-                for row, wave in zip(values_uv, waves, strict=True)
-            ]
-        )
-        for channel, is_clear in enumerate(peaks.stands_clear(falls_uv[name], noise_uv)):
-            if is_clear and (wave := waves[channel]):
-                latency_ms = round(_TIMES_MS[wave.peak], 3)
-                found[channel][name] = Peak(latency_ms=latency_ms, amplitude_uv=falls_uv[name][channel])
-    return found, np.maximum(falls_uv["V"], 0.0)
+    # After a sound, the earlier waves lie elsewhere, by level and species.
+    for name in ["V"] if grid.sound_delay_ms else _WAVES:
+        falls_uv, latencies_ms = _falls(values_uv, name, grid)
+        for channel in np.flatnonzero(peaks.stands_clear(falls_uv, noise_uv)).tolist():
+            latency_ms = round(float(latencies_ms[channel]), 3)
+            found[channel][name] = Peak(latency_ms=latency_ms, amplitude_uv=falls_uv[channel])
+    return found, falls_uv  # wave V's window comes last
 
 
 class Abr(PerPulseMeasure):
@@ -202,7 +200,7 @@ class Abr(PerPulseMeasure):
         if (needed_ms := _sound_needs_ms(self.grid)) > self.grid.edges_ms[-1]:
             reading = self._without_waves(reading, needed_ms, curve)
         elif reading.significant.any():
-            flipped_uv = _pick_peaks(-curve.values_uv, noise_uv, self.grid)[1]
+            flipped_uv = _falls(-curve.values_uv, "V", self.grid)[0]
             reading = peaks.with_polarity_check(reading, wave_v_uv, flipped_uv)
         if features.removals.is_checked:
             reference = features.reference.part(_TIME_BINS)

@@ -1,6 +1,7 @@
 """What the transient measures share: filtering an average, picking its peaks, and judging them."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,17 @@ _FLIPPED_RATIO, _FLIPPED_SHARE = 1.35, 0.7
 
 def zero_phase(values: Floats, step_ms: float, low_hz: float, high_hz: float, order: int) -> Floats:
     """A Butterworth filter of `order` per edge, run both ways along (points, ...), which are taken as periodic."""
-    frequencies_hz = np.maximum(np.fft.rfftfreq(len(values), step_ms / 1000), ROUNDING)
-    detuning = (frequencies_hz**2 - low_hz * high_hz) / (frequencies_hz * (high_hz - low_hz))
-    gains = 1 / (1 + detuning ** (2 * order))
+    gains = _gains(len(values), step_ms, low_hz, high_hz, order)
     spectrum = np.fft.rfft(values, axis=0) * gains.reshape(-1, *[1] * (values.ndim - 1))
     return np.fft.irfft(spectrum, len(values), axis=0)
+
+
+@lru_cache(maxsize=32)
+def _gains(points: int, step_ms: float, low_hz: float, high_hz: float, order: int) -> Floats:
+    """(frequencies,): those of a real Fourier transform of so many points."""
+    frequencies_hz = np.maximum(np.fft.rfftfreq(points, step_ms / 1000), ROUNDING)
+    detuning = (frequencies_hz**2 - low_hz * high_hz) / (frequencies_hz * (high_hz - low_hz))
+    return np.asarray(1 / (1 + detuning ** (2 * order)))
 
 
 def interpolation(times: Floats, known_times: Floats, period: float | None = None) -> Floats:

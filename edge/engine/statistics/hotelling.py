@@ -1,6 +1,6 @@
 """A mean over epochs, and Hotelling's T² of it: read once, or read at will."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numba
@@ -33,14 +33,17 @@ class FeatureMean:
     """Of freedom in the covariance."""
     pooled: "FeatureMean | None" = None
     """The same for a weighted mean of the channels, as one channel."""
+    _parts: dict[tuple[int, int], "FeatureMean"] = field(default_factory=dict, init=False, repr=False)
 
     def part(self, chosen: slice) -> "FeatureMean":
-        """Some of the features."""
-        covariance = self.covariance[:, chosen, chosen]
-        pooled = self.pooled.part(chosen) if self.pooled else None
-        return FeatureMean(
-            self.mean[:, chosen], covariance, self.lag_one[:, chosen], self.epochs, self.degrees, pooled
-        )
+        """Some of the features. A part is remembered, and so is all that has been worked out for it."""
+        if (key := (chosen.start, chosen.stop)) not in self._parts:
+            covariance = self.covariance[:, chosen, chosen]
+            pooled = self.pooled.part(chosen) if self.pooled else None
+            self._parts[key] = FeatureMean(
+                self.mean[:, chosen], covariance, self.lag_one[:, chosen], self.epochs, self.degrees, pooled
+            )
+        return self._parts[key]
 
     def widened(self, covariance: Floats, pool_weights: Floats) -> "FeatureMean":
         """With errors that the scatter doesn't show, (channels, features, features), added.
@@ -102,15 +105,17 @@ class FeatureMean:
         return self.t_squared > self.boundaries(alpha)
 
     def radius(self, alpha: float) -> Floats:
-        """(channels,): how far from the mean its truth can lie, at any epoch. It is the test turned inside out."""
-        largest_eigenvalue = np.maximum(np.linalg.eigvalsh(self.covariance)[:, -1], 0.0)
+        """(channels,): how far from a phasor its truth can lie, at any epoch. It is the test turned inside out."""
+        real, imaginary, shared = self.covariance[:, 0, 0], self.covariance[:, 1, 1], self.covariance[:, 0, 1]
+        largest_eigenvalue = np.maximum((real + imaginary) / 2 + np.hypot((real - imaginary) / 2, shared), 0.0)
         return np.asarray(np.sqrt(self.boundaries(alpha) * (largest_eigenvalue + TINY)))
 
     @cached_property
     def inflations(self) -> list[float]:
         """By channel, how much the correlation between neighbouring epochs widens the mean's variance."""
-        found, correlations = [], self.lag_one.sum(axis=1) / (self.noise**2 + TINY)
-        for degrees, correlation in zip(self.degrees, correlations.tolist(), strict=True):
+        found = []
+        for degrees, lag_one, noise in zip(self.degrees, self.lag_one.tolist(), self.noise.tolist(), strict=True):
+            correlation = sum(lag_one) / (noise**2 + TINY)
             chance = _CHANCE_STANDARD_ERRORS / (self.mean.shape[1] * degrees + 1) ** 0.5
             beyond_chance = min(max(0.0, correlation - chance), _MOST_CORRELATION)
             found.append((1 + beyond_chance) / (1 - beyond_chance))
