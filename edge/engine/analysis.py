@@ -143,7 +143,9 @@ class Analysis:
         self.measures[name] = []
         origin = None
         if measures_following("pulse", [segment]):
-            origin = WaveOrigin(epochs, self.groups[epoch.grid], run.health, self.learnt, run.plan.detection.alpha)
+            origin = WaveOrigin(
+                epochs, self.groups[epoch.grid], run.health, self.learnt, run.plan.detection.alpha
+            )
         for measure_name in segment.measures:
             yield
             context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid], origin)

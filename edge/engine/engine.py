@@ -49,7 +49,9 @@ class Engine:
         if self._trigger_channel:
             block = self._trigger_channel.moved(block)
         if self._pipeline is None:
-            self._pipeline = Pipeline(self._plan, block, self._notices, self._wants_signal, learnt=self._learnt)
+            self._pipeline = Pipeline(
+                self._plan, block, self._notices, self._wants_signal, learnt=self._learnt
+            )
             self._stream = block.stream
             continuation = FIRST_BLOCK if continuation else None  # what came before is no part of this run
         if block.stream is self._stream or self._adopt(block.stream):

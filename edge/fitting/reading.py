@@ -92,7 +92,8 @@ def read(found: EstimateUpdate | Results, first_segment: str, played_s: float) -
     for estimate in found.estimates:
         epochs[estimate.channel] += estimate.epochs * ((estimate.noise_uv or 0) > _DEAD_CHANNEL_UV)
     estimates = [each for each in found.estimates if own and each.segment in own.segments]
-    # The engine can find a clear response sooner, but the monitor and the growth function both need these epochs.
-    if own and own.significant and max((each.epochs for each in estimates), default=0) < FEWEST_EPOCHS:
+    # The engine can give a verdict or a bound sooner, but the monitor and the growth function need these epochs.
+    is_early = max((each.epochs for each in estimates), default=0) < FEWEST_EPOCHS
+    if own and is_early and (own.significant or own.ruled_out_uv is not None):
         own = None
     return LevelReading(played_s, own, estimates, EPOCH_S * max(epochs.values(), default=0))

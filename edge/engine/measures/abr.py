@@ -99,7 +99,9 @@ def _falls(values_uv: Floats, name: str, grid: LagGrid) -> tuple[Floats, Floats]
     to_ms = min(window.to_ms + (_later_ms(grid) if name == "V" else 0), grid.period_ms + _EARLIEST_WAVE_MS)
     falls_uv, latencies_ms = np.zeros((2, len(values_uv)))
     mirrored_uv = np.hstack([values_uv, values_uv[:, ::-1]]).T  # so that the waveform's two ends don't meet
-    smoothed_uv = peaks.zero_phase(mirrored_uv, _STEP_MS, 0.0, window.low_pass_hz, order=2)[: len(_TIMES_MS)].T
+    smoothed_uv = peaks.zero_phase(mirrored_uv, _STEP_MS, 0.0, window.low_pass_hz, order=2)[
+        : len(_TIMES_MS)
+    ].T
     for channel, smooth_uv in enumerate(smoothed_uv):
         if wave := peaks.pick_wave(smooth_uv, _TIMES_MS, (from_ms, to_ms), window.trough_within_ms):
             falls_uv[channel] = values_uv[channel, wave.peak] - values_uv[channel, wave.trough]
@@ -120,6 +122,11 @@ def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[lis
             latency_ms = round(float(latencies_ms[channel]), 3)
             found[channel][name] = Peak(latency_ms=latency_ms, amplitude_uv=falls_uv[channel])
     return found, falls_uv  # wave V's window comes last
+
+
+def _of_wave_v(waves: list[dict[str, Peak]], field: str) -> Floats:
+    """(channels,): NaN where a channel has no valid wave V."""
+    return np.array([getattr(each["V"], field) if "V" in each else np.nan for each in waves])
 
 
 class Abr(PerPulseMeasure):
@@ -179,33 +186,65 @@ class Abr(PerPulseMeasure):
             features.own.part(_TIME_BINS),
             peaks.residual_noise_uv(features.own.part(_FIXED_POINTS)),
         )
-        waves, wave_v_uv = _pick_peaks(curve.values_uv, noise_uv, self.grid)
-        # The model's verdicts are on `auto`'s waveform, so they can't make another method's significant.
-        found_by_model = verdicts.are_neural(features.verdicts) & (not features.removals.is_checked)
+        # What the model finds is of `auto`'s waveform, so it can't change another method's results.
+        values_uv, is_auto = curve.values_uv, not features.removals.is_checked
+        if is_auto:
+            values_uv, noise_uv = self._without_a_rival(values_uv, noise_uv)
+        waves, wave_v_uv = _pick_peaks(values_uv, noise_uv, self.grid)
+        found_by_model = verdicts.are_neural(features.verdicts) & is_auto
         reading = Reading(
             context=self.context,
             methods=[removal.method for removal in features.removals.method],
             tested=tested,
             significant=tested.significant(self.alpha) | found_by_model,
-            amplitude_uv=np.where(["V" in each for each in waves], wave_v_uv, np.nan),
+            amplitude_uv=_of_wave_v(waves, "amplitude_uv"),
             unscreened_uv=wave_v_uv,
             noise_uv=np.hypot(noise_uv, self._bias_sd_uv),
             ruled_out_uv=peaks.ruled_out_uv(wave_v_uv, noise_uv, tested, self.alpha) + 2 * self._bias_sd_uv,
             verdicts=features.verdicts,
             peaks=waves,
-            wave_ms=np.array([each["V"].latency_ms if "V" in each else np.nan for each in waves]),
+            wave_ms=_of_wave_v(waves, "latency_ms"),
             pooling=self.pooling(features, tested, shown=np.ones(1, bool)),
             notices=features.notices,
         )
+        if self.grid.tracked and is_auto:
+            reading = self._with_the_models_bound(reading)
         if (needed_ms := _sound_needs_ms(self.grid)) > self.grid.edges_ms[-1]:
             reading = self._without_waves(reading, needed_ms, curve)
         elif reading.significant.any():
-            flipped_uv = _falls(-curve.values_uv, "V", self.grid)[0]
+            flipped_uv = _falls(-values_uv, "V", self.grid)[0]
             reading = peaks.with_polarity_check(reading, wave_v_uv, flipped_uv)
         if features.removals.is_checked:
             reference = features.reference.part(_TIME_BINS)
             reading = reference_check.checked(reading, reference, reference.noise)
         return [reading]
+
+    def _without_a_rival(self, values_uv: Floats, noise_uv: Floats) -> tuple[Floats, Floats]:
+        """The waveforms (channels, times) and their noise (channels,), with the model's for mastoids beside a rival.
+
+        `auto` removes only decays, so it would keep the rival. Elsewhere it errs less, as it assumes less of the waves.
+        """
+        lesson, mastoids = self._origin.waves_beside_a_rival, self.run.channels.mastoids
+        if not lesson or not mastoids:
+            return values_uv, noise_uv
+        errors_uv = np.linalg.norm(self._filter[_tested_times(self.grid)] @ lesson.errors_uv, axis=1)
+        values_uv, noise_uv = values_uv.copy(), noise_uv.copy()
+        for channel in mastoids:
+            values_uv[channel] = self._filter @ lesson.waves_uv
+            noise_uv[channel] = max(noise_uv[channel], errors_uv.max())
+        return values_uv, noise_uv
+
+    def _with_the_models_bound(self, reading: Reading) -> Reading:
+        """The model's bound is tighter and comes sooner. A response that shows keeps its own, whatever its shape."""
+        bounds_uv, pooled = self._origin.largest_wave_v_uv, reading.tested.pooled
+        if bounds_uv is None or self._obstacle():
+            return reading
+        own_uv = np.where(reading.significant, reading.ruled_out_uv, bounds_uv[: len(reading.significant)])
+        reading = replace(reading, ruled_out_uv=own_uv)
+        shows = reading.significant.any() or verdicts.are_neural(self._verdicts()).any()
+        if shows or (pooled and pooled.significant(self.alpha).any()):
+            return reading
+        return replace(reading, pooling=reading.pooling._replace(ruled_out_uv=float(bounds_uv[-1])))
 
     def _without_waves(self, reading: Reading, needed_ms: float, curve: Curve) -> Reading:
         """An earlier wave would be taken for wave V."""

@@ -99,6 +99,8 @@ def _candidates(reading: Reading) -> Candidates:
             mean_of(latency_ms, pooling.weights),
             pooling.weights @ np.where(pooling.weights, numbers[3], 0),  # unknown if any channel's is
         ]
+        if pooling.ruled_out_uv is not None:
+            of_pooled[-1] = pooling.ruled_out_uv
         numbers = [np.append(own, value) for own, value in zip(numbers, of_pooled, strict=True)]
     else:
         origins[0] = pooling.verdict or origins[0]

@@ -39,6 +39,8 @@ class Pooling(NamedTuple):
     """(channels and pooled,): whether a neural verdict also holds at the row's share of alpha."""
     shown: Flags | None = None
     """(channels and pooled,): whether the measure's own features show what the model found."""
+    ruled_out_uv: float | None = None
+    """The pooled channel's own bound. Left out: the weighted mean of the channels'."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -17,7 +17,7 @@ from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures import verdicts
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model import pulse_mean
-from edge.engine.model.learnt import Learnt
+from edge.engine.model.learnt import Learnt, Lesson
 from edge.engine.model.pulse_mean import PulseMean, PulseModel
 from edge.engine.model.standing import GROWTH, Standing
 from edge.engine.statistics.pooling import shares_of_alpha
@@ -72,6 +72,10 @@ class WaveOrigin:
         self._of_mastoids: Standing | None = None
         self._shows_response: Flags = np.zeros(len(self._row_alphas), bool)
         """(rows,): whether each mostly shows the response that was found on the mastoids."""
+        self.largest_wave_v_uv: Floats | None = None
+        """(rows,): what the last look at pulses left possible. A bound holds whenever it was taken."""
+        self.waves_beside_a_rival: Lesson | None = None
+        """The mastoids' response, where it is neural and their mean clearly holds something else as well."""
 
     @property
     def has_room(self) -> bool:
@@ -91,9 +95,16 @@ class WaveOrigin:
         if is_new := space is not self._space or not self._model:
             may_have_pedestal = self._epochs.segment.source != "acoustic"
             self._space = space
-            self._model = PulseModel(space.grid, space.transform[:_COORDINATES], may_have_pedestal, self._lesson)
+            self._model = PulseModel(
+                space.grid, space.transform[:_COORDINATES], may_have_pedestal, self._lesson
+            )
             yield
         look = self._look(space, controls)
+        if space.grid.pulsed:
+            noise_sds = np.sqrt(np.vecdot(look.rows @ look.covariance, look.rows))
+            self.largest_wave_v_uv = self._model.largest_wave_v_uv(
+                look.rows @ look.values, noise_sds, epochs, self._alpha
+            )
         if space.grid.pulsed and (mastoids := self._health.comparable_mastoids):
             standing = self._of_mastoids = self._of_mastoids or Standing()
             if is_new or epochs >= standing.due_epochs:
@@ -101,7 +112,7 @@ class WaveOrigin:
             if standing.latest:
                 self._shows_response = _shows(look, standing.latest.response.mean(axis=0))
             return
-        self._of_mastoids = None
+        self._of_mastoids = self.waves_beside_a_rival = None
         for standing, weights, alpha in zip(self._by_row, look.rows, self._row_alphas, strict=True):
             if epochs >= standing.due_epochs:
                 yield from self._weigh(standing, look, weights[None], alpha)
@@ -178,8 +189,12 @@ class WaveOrigin:
         yield
         segment = self._epochs.segment
         is_clear = standing.is_neural(alpha) and self._verdict(standing) is verdicts.WAVES
+        self.waves_beside_a_rival = None
         if found and is_clear and self._epochs.grid.tracked and not is_control(segment):
-            self._learnt.add(segment, self._model.lesson(mean, found))
+            lesson = self._model.lesson(mean, found)
+            self._learnt.add(segment, lesson)
+            if standing is self._of_mastoids and found.needs_a_rival:
+                self.waves_beside_a_rival = lesson
 
 
 def _shows(look: _Look, response: Floats) -> Flags:

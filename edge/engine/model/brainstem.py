@@ -33,6 +33,11 @@ _TROUGH_DEPTH = 0.5  # assumed: and this share of its height
 _DEPARTURE = 0.35
 _TROUGH_DEPARTURE = 0.7  # assumed: and its trough by this share of its depth
 
+# What is ruled out is a wave V with any of these widths, which are the usual one and a third less or more.
+_WAVE_V_SDS_MS = (0.28, 0.35, 0.45)
+_ANY_WAVE_V_MS = (3.2, 5.3)  # the latencies between which `abr` seeks its peak, less half of its width
+_ANY_WAVE_V_STEP_MS = 0.15  # half of the narrowest width
+
 # A filter or a resonance rings within one of the bands between these edges.
 _RINGING_EDGES_HZ = np.geomspace(40.0, 4000.0, 14)
 _RINGING_CYCLES = np.array([0.3, 0.8, 2.0, 5.0])  # its time constant, from overdamped to a sharp resonance
@@ -84,6 +89,20 @@ def eabrs(times_ms: Floats) -> list[Floats]:
         departures = [_DEPARTURE * waves, _DEPARTURE * shifts, _TROUGH_DEPARTURE * troughs]
         forms.append(np.column_stack([waves.sum(axis=1), *departures]))
     return forms
+
+
+def lone_wave_vs(times_ms: Floats, later_ms: float) -> Floats:
+    """(times, shapes): wave V and its trough at each latency and width, with 1 from peak to trough.
+
+    Near threshold the earlier waves may be gone, so a bound can't rely on them. A burst's may come `later_ms` later.
+    """
+    peaks_ms = np.arange(_ANY_WAVE_V_MS[0], _ANY_WAVE_V_MS[1] + later_ms, _ANY_WAVE_V_STEP_MS)
+    waves = []
+    for sd_ms in _WAVE_V_SDS_MS:
+        troughs = bumps(times_ms, peaks_ms + _TROUGH_AFTER_SDS * sd_ms, _TROUGH_WIDTH * sd_ms)
+        waves.append(bumps(times_ms, peaks_ms, sd_ms) - _TROUGH_DEPTH * troughs)
+    shapes = np.hstack(waves)
+    return np.asarray(shapes / np.ptp(shapes, axis=0))
 
 
 def ringing(times_ms: Floats) -> list[Floats]:

@@ -4,6 +4,7 @@ The means come in the coordinates of a wave space, where noise is white and no d
 and hum need no prior here, and the rivals are whatever else a pulse or a sound can leave.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,17 @@ from edge.engine.epochs.grid import LagGrid, per_grid
 from edge.engine.model import brainstem, evidence, scalp
 from edge.engine.model.evidence import Weighing
 from edge.engine.model.learnt import TRUST, Lesson
-from edge.engine.model.sources import SIZE_STEP, Response, Rival, SecondRival, gather, leading, leading_mix, shapes_of
+from edge.engine.model.sources import (
+    SIZE_STEP,
+    Response,
+    Rival,
+    Rivals,
+    SecondRival,
+    gather,
+    leading,
+    leading_mix,
+    shapes_of,
+)
 from edge.engine.steps import Steps
 
 RINGING = "ringing"
@@ -80,23 +91,38 @@ class _Forms(NamedTuple):
 class PulseModel:
     """The priors in the coordinates of one wave space."""
 
-    def __init__(self, grid: LagGrid, transform: Floats, may_have_pedestal: bool, lesson: Lesson | None) -> None:
+    def __init__(
+        self, grid: LagGrid, transform: Floats, may_have_pedestal: bool, lesson: Lesson | None
+    ) -> None:
         """`transform` is (coordinates, bins)."""
         forms = _pulse_forms(grid) if grid.pulsed else _sound_forms(grid, may_have_pedestal)
         if lesson:
             forms = _with_lesson(forms, grid, lesson)
-        self._log_odds = forms.log_odds
         self._grid, self._transform, self._lesson = grid, transform, lesson
         self._sizes_uv = _EABR_SIZES_UV if grid.pulsed else _ABR_SIZES_UV
         shapes = _EABR_SHAPES if grid.pulsed else len(transform)
-        self._shapes_in_bins = np.array([form @ leading_mix(transform @ form, shapes) for form in forms.responses])
+        self._shapes_in_bins = np.array(
+            [form @ leading_mix(transform @ form, shapes) for form in forms.responses]
+        )
         """(forms, bins, shapes)."""
         self._shapes = transform @ self._shapes_in_bins
-        self._second_shapes = np.array([leading(transform @ form, _SECOND_SHAPES) for form in forms.seconds])
-        """These two are (forms, coordinates, shapes), on one channel."""
-        self._rivals = gather(
-            [each._replace(forms=[transform @ form for form in each.forms]) for each in forms.rivals]
+        """(forms, coordinates, shapes), on one channel."""
+        self._forms = forms
+
+    @cached_property
+    def _rivals(self) -> Rivals:
+        """These take long to gather, and aren't needed while nothing stands above the noise."""
+        return gather(
+            [
+                each._replace(forms=[self._transform @ form for form in each.forms])
+                for each in self._forms.rivals
+            ]
         )
+
+    @cached_property
+    def _second_shapes(self) -> Floats:
+        """(forms, coordinates, shapes), on one channel."""
+        return np.array([leading(self._transform @ form, _SECOND_SHAPES) for form in self._forms.seconds])
 
     def weigh(self, mean: PulseMean, needed: float) -> Steps[Weighing | None]:
         """None where nothing like a response stands above the noise. The response is given in the mean's own axes.
@@ -120,6 +146,18 @@ class PulseModel:
             log_evidence = max(log_evidence, unaided.log_evidence_unaided if unaided else 0.0)
         return found._replace(log_evidence=log_evidence, response=np.linalg.solve(whitener, found.response))
 
+    def largest_wave_v_uv(self, values: Floats, noise_sds: Floats, epochs: int, alpha: float) -> Floats:
+        """(rows,): the largest wave V that means of so many epochs, (rows, coordinates), leave possible.
+
+        `noise_sds` is (rows,). Each shape's size is fitted by least squares. Its error ever passes the boundary with a
+        chance of at most `alpha`, by Ville's inequality for a Gaussian bet as wide as one epoch's noise.
+        """
+        shapes = self._transform @ _lone_wave_vs(self._grid)  # (coordinates, shapes)
+        lengths = np.linalg.norm(shapes, axis=0) + TINY  # (shapes,)
+        boundary = np.sqrt((1 + 1 / epochs) * (np.log(1 + epochs) - 2 * np.log(alpha)))
+        along = np.abs(values @ shapes) / lengths  # (rows, shapes)
+        return np.asarray(((along + boundary * noise_sds[:, None]) / lengths).max(axis=1))
+
     def lesson(self, mean: PulseMean, found: Weighing) -> Lesson:
         """What later segments can learn from a mean in which `weigh` found a response."""
         form, weights_uv, covariance_uv2 = evidence.likeliest_response(found.products[0], self._sizes_uv)
@@ -139,7 +177,9 @@ class PulseModel:
     def _weigh_whitened(self, mean: PulseMean, whitener: Floats, with_second: bool = True) -> Weighing | None:
         """`whitener` (axes, axes) makes the noise independent, and of unit variance."""
         values = whitener @ mean.values
-        response = Response(scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv, self._log_odds)
+        response = Response(
+            scalp.alike(whitener, self._shapes, _UNSHARED_SHAPES), self._sizes_uv, self._forms.log_odds
+        )
         if evidence.against_noise(values, response) < _WORTH_WEIGHING:
             return None
         gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
@@ -195,6 +235,12 @@ def _pulse_forms(grid: LagGrid) -> _Forms:
     ]
     # A burst's waves may come from its start or from its middle.
     return _Forms(_responses(grid, {0.0, grid.burst_ms / 2}, any_waves), rivals, fading + lasting)
+
+
+@per_grid
+def _lone_wave_vs(grid: LagGrid) -> Floats:
+    """(bins, shapes)."""
+    return _binned(grid, [brainstem.lone_wave_vs(_times_ms(grid), grid.burst_ms / 2)])[0]
 
 
 @per_grid

@@ -107,14 +107,18 @@ class FeatureMean:
     def radius(self, alpha: float) -> Floats:
         """(channels,): how far from a phasor its truth can lie, at any epoch. It is the test turned inside out."""
         real, imaginary, shared = self.covariance[:, 0, 0], self.covariance[:, 1, 1], self.covariance[:, 0, 1]
-        largest_eigenvalue = np.maximum((real + imaginary) / 2 + np.hypot((real - imaginary) / 2, shared), 0.0)
+        largest_eigenvalue = np.maximum(
+            (real + imaginary) / 2 + np.hypot((real - imaginary) / 2, shared), 0.0
+        )
         return np.asarray(np.sqrt(self.boundaries(alpha) * (largest_eigenvalue + TINY)))
 
     @cached_property
     def inflations(self) -> list[float]:
         """By channel, how much the correlation between neighbouring epochs widens the mean's variance."""
         found = []
-        for degrees, lag_one, noise in zip(self.degrees, self.lag_one.tolist(), self.noise.tolist(), strict=True):
+        for degrees, lag_one, noise in zip(
+            self.degrees, self.lag_one.tolist(), self.noise.tolist(), strict=True
+        ):
             correlation = sum(lag_one) / (noise**2 + TINY)
             chance = _CHANCE_STANDARD_ERRORS / (self.mean.shape[1] * degrees + 1) ** 0.5
             beyond_chance = min(max(0.0, correlation - chance), _MOST_CORRELATION)

@@ -51,6 +51,11 @@ def waves(rate_pps: float, duration_s: float, control_ua: float | None = None) -
     return _plan([[segment], [segment | {"name": "control", "current_ua": control_ua, "control": True}]])
 
 
+def one_level(rate_pps: float, electrode: int, current_ua: float) -> Plan:
+    """An eABR in epochs of a second, as a fitting plays it."""
+    return _plan([[_segment("level", 1.0, rate_pps, "abr", electrode=electrode, current_ua=current_ua)]])
+
+
 def on_channel(plan: Plan, channel: str) -> Plan:
     """The same plan, for a lab that records one mastoid."""
     return plan.model_copy(update={"montage": Montage(reference="Fz", channels=[channel])})

@@ -26,7 +26,7 @@ from protocol.results import Condition
 
 # By turn through the kinds of rig. The lower rates are the harder ones, and the quicker to simulate.
 _SAMPLE_RATES_HZ = (16_384, 32_768, 16_384, 65_536, 16_384, 32_768, 16_384, 262_144)
-_WAVE_RATES_PPS = (83, 128, 163, 37, 233, 61, 198)
+WAVE_RATES_PPS = (83, 128, 163, 37, 233, 61, 198)
 _HUMMING_RATES_PPS = (40, 125, 75, 83)  # in epochs of 1 s, hum keeps step with all but the last
 _ASSR_S = 300
 _WAVES_S = 300
@@ -35,12 +35,12 @@ _QUICK_S = 40
 _QUIET_SCALE = 0.3  # of the papers' noise, as may be in sleep
 _CONTROL_SHARE = 0.8  # of the threshold
 _WITH_CONTROLS = ("ideal", "resonance", "high-pass", "low-pass", "band-pass", "notch", "sinc", "power frames")
-_WITH_MORE_IDEAL = ("ideal",) * 4 + PULSE_RIG_KINDS  # the ideal rig is what the others are compared with
+WITH_MORE_IDEAL = ("ideal",) * 4 + PULSE_RIG_KINDS  # the ideal rig is what the others are compared with
 _LOWEST_FFR_PPS = 94  # the lowest in the papers
 _TIME_TARGETS_S = {"abr": 20, "ffr": 30, "assr": 45}  # on an ideal rig
 
 
-def _rig(
+def draw_rig(
     case: Case, kinds: tuple[str, ...], responder: bool, channels: int = 3
 ) -> tuple[str, int, Head, float]:
     """The kind, the turn through the kinds, the head on its rig, and the sample rate."""
@@ -63,7 +63,7 @@ def _run(
 
 def _waves_plan(kind: str, turn: int, head: Head, control: int | None) -> Plan:
     """`control` is 0 for zero current, and 1 for a current below threshold."""
-    rates_pps = _HUMMING_RATES_PPS if kind == "hum" else _WAVE_RATES_PPS
+    rates_pps = _HUMMING_RATES_PPS if kind == "hum" else WAVE_RATES_PPS
     control_ua = (
         None if control is None else control * _CONTROL_SHARE * head.hearing.electrodes[0].threshold_ua
     )
@@ -89,7 +89,7 @@ def no_response(case: Case) -> Iterator[Observation]:
     One in seven is quiet, which hides less of the artifact, and another has eight channels.
     """
     seventh = case.index // len(PULSE_RIG_KINDS) % 7
-    kind, turn, head, rate_hz = _rig(
+    kind, turn, head, rate_hz = draw_rig(
         case, PULSE_RIG_KINDS, responder=False, channels=8 if seventh == 4 else 3
     )
     head = with_rig(vary(head, scale=_QUIET_SCALE) if seventh == 2 else head, kind, case.seed)
@@ -148,7 +148,7 @@ def _times(outcome: Outcome, truth: Truth, head: Head, plan: Plan, length_s: flo
 
 def assr(case: Case) -> Iterator[Observation]:
     """0.47 µV at 900 pps, 300 s in all, with the papers' noise."""
-    kind, _, head, rate_hz = _rig(case, _WITH_MORE_IDEAL, responder=True)
+    kind, _, head, rate_hz = draw_rig(case, WITH_MORE_IDEAL, responder=True)
     head = with_rig(vary(head, hearing=Hearing(), scale=1.0, assr_uv=0.47), kind, case.seed)
     plan = protocols.assr(WIDE_MODULATIONS_HZ)
     outcome, truth = _run(case, head, [plan], _ASSR_S, rate_hz)[0], Truth(head, plan)
@@ -164,7 +164,7 @@ def assr(case: Case) -> Iterator[Observation]:
 
 def with_controls(case: Case) -> Iterator[Observation]:
     """Alternating polarity, and half of the time on a control: below threshold, or at zero current."""
-    kind, turn, head, rate_hz = _rig(case, _WITH_CONTROLS, responder=True)
+    kind, turn, head, rate_hz = draw_rig(case, _WITH_CONTROLS, responder=True)
     head = with_rig(head, kind, case.seed)
     plan = _waves_plan(kind, turn, head, control=int(turn % 3 > 0))
     outcome = _run(case, head, [plan], 2 * _WAVES_S, rate_hz)[0]
@@ -175,7 +175,7 @@ def with_controls(case: Case) -> Iterator[Observation]:
 
 def without_controls(case: Case) -> Iterator[Observation]:
     """Each kind of rig meets each pulse rate in turn."""
-    kind, turn, head, rate_hz = _rig(case, _WITH_MORE_IDEAL, responder=True)
+    kind, turn, head, rate_hz = draw_rig(case, WITH_MORE_IDEAL, responder=True)
     head = with_rig(head, kind, case.seed)
     plan = _waves_plan(kind, turn, head, control=None)
     plans, truth = [plan, protocols.on_channel(plan, "MaR")], Truth(head, plan)
@@ -200,7 +200,7 @@ def without_controls(case: Case) -> Iterator[Observation]:
 
 def cortical(case: Case) -> Iterator[Observation]:
     """The amplitudes of the eACC and the AC-FR."""
-    kind, turn, head, rate_hz = _rig(case, PULSE_RIG_KINDS, responder=True)
+    kind, turn, head, rate_hz = draw_rig(case, PULSE_RIG_KINDS, responder=True)
     head = with_rig(head, kind, case.seed)
     plan = protocols.alternation("electrode", ("acc", "acfr")[turn % 2])
     yield from _honesty(
@@ -210,8 +210,8 @@ def cortical(case: Case) -> Iterator[Observation]:
 
 STUDIES = [
     Study("rigs-no-response", no_response, 40 * len(PULSE_RIG_KINDS), 2),
-    Study("rigs-assr", assr, 7 * len(_WITH_MORE_IDEAL), 1),
+    Study("rigs-assr", assr, 7 * len(WITH_MORE_IDEAL), 1),
     Study("rigs-controls", with_controls, 14 * len(_WITH_CONTROLS), 1),
-    Study("rigs-no-controls", without_controls, 7 * len(_WITH_MORE_IDEAL), 1),
+    Study("rigs-no-controls", without_controls, 7 * len(WITH_MORE_IDEAL), 1),
     Study("rigs-cortical", cortical, 4 * len(PULSE_RIG_KINDS), 0),
 ]

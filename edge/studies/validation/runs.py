@@ -89,7 +89,12 @@ def in_place_of_on_blocks(stand_in: _OnBlocks) -> Iterator[None]:
 
 
 def _in_this_process(plans: list[Plan], blocks: Iterable[Block]) -> list[Outcome]:
-    runs = [(Engine(plan, signal=False), Outcome()) for plan in plans]
+    return on_engines([Engine(plan, signal=False) for plan in plans], blocks)
+
+
+def on_engines(engines: list[Engine], blocks: Iterable[Block]) -> list[Outcome]:
+    """As `on_blocks`, for engines that the study has made itself. No other version can stand in for them."""
+    runs = [(engine, Outcome()) for engine in engines]
     time_s = 0.0
     for block in blocks:
         time_s = block.next_sample / block.stream.sample_rate_hz
