@@ -65,6 +65,7 @@ class Assr(Measure):
         self._features_state: object = None
         self._features: dict[bytes, FeatureMean | None] = {}
         """By the weights that pool the channels."""
+        self._last_phasors: SegmentPhasors | None = None
         alike = stimulus(self.segment, "modulation_frequency", "rate")
         self.generator: Hashable = self.grid, alike, self._frequency_hz >= BRAINSTEM_FROM_HZ
         self._origin = self.run.steady_origins.setdefault(
@@ -207,14 +208,19 @@ class Assr(Measure):
         applied, features = self._applied, self._current_features(pool_weights)
         assert applied is not None
         assert features is not None
-        return SegmentPhasors(
+        known, readouts, obstacle = self._last_phasors, features.part(_READOUTS), self._obstacle()
+        if known and known.alone is alone and known.readouts is readouts and known.obstacle is obstacle:
+            return known
+        self._last_phasors = SegmentPhasors(
             alone,
-            features.part(_READOUTS),
+            readouts,
             applied.hum_variances_uv2,
             applied.fit_covariance_uv2.trace(axis1=1, axis2=2),
             ~np.array(self._uncertain(applied.removals)),
-            self._obstacle(),
+            obstacle,
+            pool_weights,
         )
+        return self._last_phasors
 
     def _revised(self, joint: JointEstimate) -> Reading:
         applied, features = self._applied, self._current_features(self.table.pool_weights)

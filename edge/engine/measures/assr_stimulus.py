@@ -1,5 +1,7 @@
 """The verdicts on one stimulus that was modulated at several frequencies: on the whole, and on each segment."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +31,9 @@ _SMALLEST_SHARE = 0.35
 _ALONE_SHARE = 0.1
 
 
-class SegmentPhasors(NamedTuple):
-    """What one segment brings."""
+@dataclass(frozen=True, eq=False)
+class SegmentPhasors:
+    """What one segment brings. It serves until the segment, or the weights that pool it, have changed."""
 
     alone: Reading
     readouts: FeatureMean
@@ -42,6 +45,26 @@ class SegmentPhasors(NamedTuple):
     decays_hold: Flags
     """(channels,)."""
     obstacle: Verdict | None
+    pool_weights: Floats
+    """(channels,)."""
+
+    @cached_property
+    def by_row(self) -> tuple[Complexes, Floats]:
+        """Both are (readouts, rows): the phasors, against the segment's own pulses, and their variances."""
+        both = [self.readouts, *filter(None, [self.readouts.pooled])]
+        means_uv = np.concatenate([each.mean for each in both])
+        variances_uv2 = np.concatenate([each.covariance.diagonal(axis1=1, axis2=2) for each in both])
+        degrees = np.concatenate([each.degrees for each in both])
+        inflations = np.concatenate([each.inflations for each in both]) * (
+            1 + _FEW_EPOCHS_ALLOWANCE / (degrees + 1)
+        )
+        variances_uv2 = (variances_uv2[:, 0::2] + variances_uv2[:, 1::2]).T * inflations
+        hum_uv2 = self.hum_variances_uv2
+        variances_uv2 += np.column_stack([hum_uv2, hum_uv2 @ self.pool_weights])[:, : len(degrees)]
+        variances_uv2[:, (degrees < FEWEST_EPOCHS - 1) | (self.obstacle is verdicts.MAINS)] = _UNKNOWN_UV2
+        return (
+            means_uv[:, 0::2] + 1j * means_uv[:, 1::2]
+        ).T / self.alone.context.epochs.envelope, variances_uv2
 
 
 class JointEstimate(NamedTuple):
@@ -74,7 +97,7 @@ def judge_together(
 
 
 def _phasors(segments: list[SegmentPhasors], weights: Floats) -> Phasors:
-    values_uv, variances_uv2 = zip(*(_by_row(each, weights) for each in segments), strict=True)
+    values_uv, variances_uv2 = zip(*(each.by_row for each in segments), strict=True)
     contexts = [each.alone.context for each in segments]
     fit_variances_uv2 = np.max([each.fit_variances_uv2 for each in segments], axis=0)
     decays_hold = segments[0].decays_hold
@@ -92,24 +115,6 @@ def _phasors(segments: list[SegmentPhasors], weights: Floats) -> Phasors:
         mastoids=contexts[0].group.fit.mastoids,
         apart_s=(max(trials) - min(trials)) * max(context.trial.duration_s for context in contexts),
     )
-
-
-def _by_row(segment: SegmentPhasors, weights: Floats) -> tuple[Complexes, Floats]:
-    """Both are (readouts, rows): the phasors, against the segment's own pulses, and their variances."""
-    both = [segment.readouts, *filter(None, [segment.readouts.pooled])]
-    means_uv = np.concatenate([each.mean for each in both])
-    variances_uv2 = np.concatenate([each.covariance.diagonal(axis1=1, axis2=2) for each in both])
-    degrees = np.concatenate([each.degrees for each in both])
-    inflations = np.concatenate([each.inflations for each in both]) * (
-        1 + _FEW_EPOCHS_ALLOWANCE / (degrees + 1)
-    )
-    variances_uv2 = (variances_uv2[:, 0::2] + variances_uv2[:, 1::2]).T * inflations
-    hum_uv2 = segment.hum_variances_uv2
-    variances_uv2 += np.column_stack([hum_uv2, hum_uv2 @ weights])[:, : len(degrees)]
-    variances_uv2[:, (degrees < FEWEST_EPOCHS - 1) | (segment.obstacle is verdicts.MAINS)] = _UNKNOWN_UV2
-    return (
-        means_uv[:, 0::2] + 1j * means_uv[:, 1::2]
-    ).T / segment.alone.context.epochs.envelope, variances_uv2
 
 
 def _estimate(segment: SegmentPhasors, parted: Parted, index: int, may_be_muscle: bool) -> JointEstimate:

@@ -4,6 +4,7 @@ Where both mastoids are recorded, the model weighs the two together. Otherwise i
 channel whose phasors stand clearest. Each readout of the phasors is weighed, and the evidence is the mean of theirs.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -24,6 +25,8 @@ from protocol.plan import Plan
 MODEL_SHARE = 0.6
 """Of alpha, for pulses. The rest goes to `across_frequencies`, which does better over a narrow band."""
 _CLEAR_OF_MUSCLE = 2.0  # as a logarithm. The other test has no such rival, so it counts only beyond this.
+_TRAILING = 2.0  # a readout whose log evidence is this far under the other's adds little to their mean
+_RESTING_GROWTH = 1.4  # so it rests until the epochs have grown by this factor
 _FEWEST_EPOCHS = 3  # of a segment, for it to count
 _FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
 # A segment's own variance counts as much as the one that all share once it has this many degrees of freedom.
@@ -75,6 +78,8 @@ class SteadyOrigin:
         self.may_be_muscle = True
         """Whether the post-auricular muscle alone explains the phasors about as well as a response does."""
         self._due_epochs = 0.0
+        self._resting_until: dict[tuple[_Row, int], float] = {}
+        """By row and readout: the epochs from which it is weighed again."""
 
     def update(self) -> Steps[None]:
         """Weigh the stimulus if that is due. Call this after each of its epochs."""
@@ -100,18 +105,24 @@ class SteadyOrigin:
 
         rows = [_Row(mastoids, 1.0)] if mastoids else self._single_rows(ready)
         self._standings = {row: self._standings.get(row, Standing()) for row in rows}
-        found, over_muscle = [], []
+        found, over_muscle, readouts = [], [], (WHOLE, FITTED) if design.pulsed else (WHOLE,)
         for row, standing in self._standings.items():
-            by_readout = []
-            for readout in (WHOLE, FITTED) if design.pulsed else (WHOLE,):
-                by_readout.append(phasors.weigh(design, _mean(ready, row.channels, readout, weights)))
-                yield
-            # A mean of likelihood ratios keeps the bound that each has.
-            log_evidences = np.array([each.log_evidence for each in by_readout])
-            best = by_readout[log_evidences.argmax()]
+            by_readout = {}
+            for readout in readouts:
+                if epochs >= self._resting_until.get((row, readout), 0):
+                    by_readout[readout] = phasors.weigh(design, _mean(ready, row.channels, readout, weights))
+                    yield
+            best = max(by_readout.values(), key=lambda each: each.log_evidence)
+            for readout, each in by_readout.items():
+                if each.log_evidence < best.log_evidence - _TRAILING:
+                    self._resting_until[row, readout] = epochs * _RESTING_GROWTH
+            # A mean of likelihood ratios keeps the bound that each has. One that rests counts as 0.
+            log_evidences = np.array([each.log_evidence for each in by_readout.values()])
+            log_evidence = evidence.log_sum(log_evidences) - math.log(len(readouts))
+            log_odds = np.array([_log_odds_over_muscle(each) for each in by_readout.values()])
+            over_muscle.append(evidence.log_sum(log_odds) - math.log(len(readouts)))
             alpha = self._plan.detection.alpha * row.share_of_alpha * (MODEL_SHARE if design.pulsed else 1)
-            over_muscle.append(evidence.log_mean(np.array(list(map(_log_odds_over_muscle, by_readout)))))
-            standing.take(best._replace(log_evidence=evidence.log_mean(log_evidences)), epochs, alpha)
+            standing.take(best._replace(log_evidence=log_evidence), epochs, alpha)
             if standing.is_neural(alpha):
                 found.append(phasors.response_of(design, best))
         self.response = found[0] if found else None

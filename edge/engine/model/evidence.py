@@ -119,10 +119,18 @@ def weigh(
     # A strong response hides which rival lies beneath it, so rivals are also sought in what a response leaves.
     whole = _products(_with_mean(response.forms, values))
     beneath = _rival_likelihoods(values - _posterior_mean(whole, response), rivals, shares, costs, patterns)
+    no_rival = log_mean(_response_terms(whole, response))
+    # That response has taken some of any large rival. So it is fitted again, beside the best of each kind's likeliest.
+    scouts = _best_of_each_kind(beneath, first_forms)
+    left = beside_rivals(response.forms, scouts)
+    beside = alone.flat[scouts] + _log_means(left, response)
+    if beside.max() > no_rival:
+        refitted = _posterior_mean(left[beside.argmax()], response)
+        beneath = _rival_likelihoods(values - refitted, rivals, shares, costs, patterns)
     tried = np.union1d(_largest(alone, min(most_tried, _MOST_TRIED_ALONE)), _largest(beneath, most_tried))
+    tried = np.union1d(tried, _best_of_each_kind(beneath, first_forms))
     left = beside_rivals(response.forms, tried)
     beside = alone.flat[tried] + _log_means(left, response)
-    no_rival = log_mean(_response_terms(whole, response))
     kinds = kinds_of(tried)
     terms = np.append(beside + np.log(rivals.chances[kinds]), no_rival + np.log(1 - rivals.chances.sum()))
     with_response = log_sum(terms)
@@ -341,3 +349,9 @@ def _largest(table: Floats, most: int) -> Ints:
     near = np.flatnonzero(table > table.max() - _NEGLIGIBLE)
     count = min(most, len(near))
     return near[np.argpartition(table.flat[near], -count)[-count:]]
+
+
+def _best_of_each_kind(table: Floats, first_forms: Ints) -> Ints:
+    """(kinds,): the flat index of each one's largest entry in (forms, ...). `first_forms` part the kinds."""
+    starts = np.append(0, first_forms) * table[0].size
+    return np.asarray(starts + [each.argmax() for each in np.split(table, first_forms)])

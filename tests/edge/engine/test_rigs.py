@@ -112,7 +112,10 @@ def test_controls_part_waves_from_the_rig(kind, control_ua):
     outcome = played(head, plan, 30, 32_768)
     assert set(outcome.detected_s) == {("train", "abr"), ("train", "ffr")}
     for estimate in (each for each in outcome.results.estimates if each.detected and each.channel == "MaR"):
-        assert is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, 32_768))
+        is_right = is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, 32_768))
+        # A band-pass rings at about the eFFR's second harmonic, which a control at zero current can't show.
+        is_warned = (kind, estimate.harmonic) == ("band-pass", 2) and "tail_misfit" in warnings(outcome)
+        assert is_right or is_warned
 
 
 def test_a_control_takes_out_power_frames_though_its_pulses_are_timed_a_little_differently():

@@ -52,7 +52,7 @@ def test_no_response_up_to_the_ceiling_is_reported_as_such(tmp_path):
     assert "no response up to the ceiling" in fit.reason
     assert delivered_ua(lab)[-1] == pytest.approx(TOP_UA)
     assert np.diff(20 * np.log10(delivered_ua(lab))).max() <= 1.5
-    assert max(level.stimulation_s for level in fit.levels) < 6
+    assert max(level.stimulation_s for level in fit.levels) < 10  # a level needs eight epochs
 
 
 @pytest.mark.parametrize("measure", ["abr", "assr"])
@@ -179,7 +179,7 @@ def test_no_response_anywhere_carries_a_warning(tmp_path, responding, codes):
 
 def test_a_twitch_ends_its_electrode_at_every_burst_length_and_the_next_is_measured(tmp_path):
     lab, start = begin(tmp_path, electrodes=[1, 2], burst_pulses=[1, 4])
-    lab.eeg.twitch_above_ua = 270
+    lab.eeg.twitch_above_ua = 220
     start()
     while not result_of(lab).electrodes:
         lab.wait(STEP_S)
@@ -188,7 +188,7 @@ def test_a_twitch_ends_its_electrode_at_every_burst_length_and_the_next_is_measu
     assert [fit.outcome for fit in result.electrodes] == ["inconclusive"] * 2 + ["threshold"] * 2
     twitched, skipped = result.electrodes[:2]
     on_first = [train for train in lab.delivered if train.segment.electrode == 1]
-    assert 270 < twitched.myogenic_ua == max(train.currents_ua.max() for train in on_first) < 270 * 1.19
+    assert 220 < twitched.myogenic_ua == max(train.currents_ua.max() for train in on_first) < 220 * 1.19
     assert (twitched.levels[-1].stimulation_s < 4, skipped.levels) == (True, [])
     assert "myogenic" in [each.code for each in result.warnings]
 
