@@ -24,6 +24,15 @@ def source_unknown(measure: str, segments: Iterable[str]) -> Notice:
     return Notice(code="source_unknown", message=message)
 
 
+def muscle_not_excluded(segments: Iterable[str]) -> Notice:
+    """For an eASSR that is detected where its delay can't tell it from the post-auricular muscle."""
+    message = (
+        f"assr of {listed(segments, most=3)} is no artifact, but the muscle behind the ear could have made it; "
+        "to tell the two apart, use several modulation frequencies from 30 to 46 Hz"
+    )
+    return Notice(code="muscle_not_excluded", message=message)
+
+
 def origin_warnings(conditions: Iterable[Condition], estimates: Iterable[Estimate]) -> list[Notice]:
     """Names the channels that are significant but not detected, with what would settle them.
 

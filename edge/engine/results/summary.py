@@ -12,13 +12,14 @@ from edge.engine.measures.context import RunContext
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
 from edge.engine.measures.verdicts import NO_SIGN_OF_IMPLANT
+from edge.engine.model.phasors import BRAINSTEM_FROM_HZ
 from edge.engine.results import waveforms
 from edge.engine.results.field_power import field_powers
 from edge.engine.steps import Steps
-from protocol.plan import Segment, frequencies_hz, measures
+from protocol.plan import Plan, Segment, frequencies_hz, measures
 from protocol.results import Condition, Estimate, Notice, Results
 from protocol.results.untested import TOO_FEW_EPOCHS, with_untested_marked
-from protocol.results.warning_text import origin_warnings, source_unknown
+from protocol.results.warning_text import muscle_not_excluded, origin_warnings, source_unknown
 
 _DSS_BIAS = Notice(
     code="dss_bias",
@@ -37,6 +38,17 @@ def _source_warnings(verdicts: list[Condition], estimates: list[Estimate]) -> li
     for measure, segments in assumed:
         by_measure[measure] |= dict.fromkeys(segments)
     return [source_unknown(measure, segments) for measure, segments in by_measure.items()]
+
+
+def _muscle_warnings(verdicts: list[Condition], plan: Plan) -> list[Notice]:
+    """One frequency shows no delay, and at the brainstem's frequencies the muscle has the response's own."""
+    unsure = []
+    for condition in (each for each in verdicts if each.detected and each.measure == "assr"):
+        pulsed = [each for each in plan.segments if each.name in condition.segments and each.rate_pps]
+        modulations_hz = {each.played_modulation_hz or 0.0 for each in pulsed}
+        if pulsed and (len(modulations_hz) == 1 or min(modulations_hz) >= BRAINSTEM_FROM_HZ):
+            unsure += condition.segments
+    return [muscle_not_excluded(unsure)] if unsure else []
 
 
 class ResultsSummary:
@@ -121,7 +133,7 @@ class ResultsSummary:
         warnings += [notice for group in groups for notice in group.notices()]
         warnings += [notice for epochs in run.epochs.values() for notice in epochs.notices()]
         warnings += [notice for reading in readings for notice in reading.notices]
-        warnings += _source_warnings(verdicts, estimates)
+        warnings += _source_warnings(verdicts, estimates) + _muscle_warnings(verdicts, run.plan)
         warnings += origin_warnings(verdicts, estimates) + [_DSS_BIAS] * bool(components)
         return Results.model_construct(
             epoch_counts=[],  # the engine fills these two in; left out, they cost pydantic 0.1 ms

@@ -149,6 +149,20 @@ def test_the_muscle_behind_the_ears_is_no_response(plan, epochs):
     assert not outcome.ever_detected
 
 
+@pytest.mark.parametrize(
+    ("modulations_hz", "warned"),
+    [((40,), True), ((80, 86, 92, 98), True), (protocols.WIDE_MODULATIONS_HZ, False)],
+)
+def test_an_eassr_says_where_it_cannot_be_told_from_that_muscle(modulations_hz, warned):
+    plan, head = (
+        protocols.assr(modulations_hz, 250 if len(modulations_hz) > 1 else 125),
+        make_head("short", scale=0.1, assr_uv=1.0, abr_uv=0),
+    )
+    outcome = on_samples(head, plan, Schedule(40 // len(modulations_hz)), 32_768, seed=3)
+    assert outcome.results.conditions[0].detected
+    assert ("muscle_not_excluded" in codes(outcome)) == warned
+
+
 def test_a_clear_eabr_needs_no_more_than_four_epochs_and_has_an_amplitude():
     outcome = on_samples(quiet_head(True), protocols.waves(83, 1.0), Schedule(5), 16_384, seed=3)
     condition = next(each for each in outcome.results.conditions if each.measure == "abr")
