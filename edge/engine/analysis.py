@@ -15,7 +15,7 @@ from edge.engine.measures import MEASURES, pulse_series
 from edge.engine.measures.context import MeasureContext, RunContext, table_budget_bytes
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.wave_origin import WaveOrigin
-from edge.engine.model.learnt import Learnt
+from edge.engine.model.learnt import Lessons
 from edge.engine.results import waveforms
 from edge.engine.results.averages import Average, average
 from edge.engine.results.outlook import Outlooks
@@ -37,14 +37,14 @@ class Analysis:
     that they are queued, and whoever reads the results does them first. `refits` only compute, so they may lag.
     """
 
-    def __init__(self, plan: Plan, channels: Channels, learnt: Learnt | None = None) -> None:
+    def __init__(self, plan: Plan, channels: Channels, learnt: Lessons | None = None) -> None:
         if plan.artifact.dss and len(channels) < FEWEST_CHANNELS:
             raise InputError(
                 f"dss needs {FEWEST_CHANNELS} analysed channels or more, not {len(channels)}; turn it off"
             )
         blinks = BlinkRemover(pulse_series.STEP_MS / 1000) if plan.artifact.blinks else None
         self.run = RunContext(plan, channels, ChannelHealth(channels), blinks, epochs={})
-        self.learnt = learnt or Learnt()
+        self.learnt = learnt or Lessons()
         """Each response that is found adds to it."""
         self.groups: dict[LagGrid, ArtifactGroup] = {}
         self.measures: dict[str, list[Measure]] = {}

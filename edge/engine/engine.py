@@ -7,7 +7,7 @@ import numpy as np
 from edge.engine.input.continuity import FIRST_BLOCK, Continuation, Continuity, StreamCounts
 from edge.engine.input.filters import declared, weakening_notices
 from edge.engine.input.trigger_channel import TriggerChannel
-from edge.engine.model.learnt import Learnt
+from edge.engine.model.learnt import Lessons
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
 from edge.engine.results.averages import Average
@@ -28,10 +28,10 @@ class Engine:
     signal nor the results depend on how the stream is cut into blocks, or on when they arrive.
     """
 
-    def __init__(self, plan: Plan, signal: bool = True, learnt: Learnt | None = None) -> None:
+    def __init__(self, plan: Plan, signal: bool = True, learnt: Lessons | None = None) -> None:
         """`learnt` is what `learnt()` gave at the end of the same listener's last run, on the same rig."""
         self._plan, self._wants_signal = plan, signal
-        self._learnt = learnt.copy() if learnt else Learnt()
+        self._learnt = learnt.copy() if learnt else Lessons()
         self._continuity, self._counts = Continuity(), StreamCounts()
         self._notices = Notices()
         self._made_by = this_evokd().as_fields()
@@ -83,7 +83,7 @@ class Engine:
         added = {"warnings": warnings, "epoch_counts": epocher.ledger.counts(), "filters": filters}
         return results.model_copy(update=added | {"conditions": conditions} | self._made_by)
 
-    def learnt(self) -> Learnt:
+    def learnt(self) -> Lessons:
         """What this run and those before it have shown of the listener, which makes a later run's verdicts quicker."""
         if self._pipeline:
             self._pipeline.analysis.updates.work_ahead()

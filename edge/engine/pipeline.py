@@ -21,7 +21,7 @@ from edge.engine.input.filters import with_declared_notch
 from edge.engine.input.ring import Ring, uv_per_unit
 from edge.engine.input.status import StatusReader
 from edge.engine.live_signal.cleaner import Cleaner
-from edge.engine.model.learnt import Learnt
+from edge.engine.model.learnt import Lessons
 from edge.engine.notices import Notices
 from edge.engine.outputs import Outputs
 from protocol.errors import InputError
@@ -48,7 +48,7 @@ class Pipeline:
         notices: Notices,
         signal: bool,
         on_epoch: Callable[[EpochSums], None] | None = None,
-        learnt: Learnt | None = None,
+        learnt: Lessons | None = None,
     ) -> None:
         """Epochs go to `on_epoch`, if there is one, and not to the analysis."""
         stream = block.stream

@@ -17,7 +17,7 @@ from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures import verdicts
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model import pulse_mean
-from edge.engine.model.learnt import Learnt, Lesson
+from edge.engine.model.learnt import Lesson, Lessons
 from edge.engine.model.pulse_mean import PulseMean, PulseModel
 from edge.engine.model.standing import GROWTH, Standing
 from edge.engine.statistics.pooling import shares_of_alpha
@@ -58,7 +58,12 @@ class WaveOrigin:
     """Keeps the model's findings on one segment."""
 
     def __init__(
-        self, epochs: SegmentEpochs, group: ArtifactGroup, health: ChannelHealth, learnt: Learnt, alpha: float
+        self,
+        epochs: SegmentEpochs,
+        group: ArtifactGroup,
+        health: ChannelHealth,
+        learnt: Lessons,
+        alpha: float,
     ) -> None:
         self._learnt = learnt
         self._lesson = learnt.lesson_for(epochs.segment) if epochs.grid.tracked else None

@@ -63,7 +63,7 @@ class Lesson(NamedTuple):
 
 
 @dataclass
-class Learnt:
+class Lessons:
     """The clearest lesson for each pace of pulses. Electrodes and levels share one, and other rates don't."""
 
     _lessons: dict[tuple[float | None, int, float], Lesson] = field(default_factory=dict)
@@ -78,9 +78,9 @@ class Learnt:
         if known is None or lesson.chi_square > known.chi_square:
             self._lessons[_pace(segment)] = lesson
 
-    def copy(self) -> "Learnt":
+    def copy(self) -> "Lessons":
         """What is added to the copy doesn't change this one."""
-        return Learnt(dict(self._lessons))
+        return Lessons(dict(self._lessons))
 
 
 def _pace(segment: Segment) -> tuple[float | None, int, float]:

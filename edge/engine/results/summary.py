@@ -17,6 +17,7 @@ from edge.engine.results import waveforms
 from edge.engine.results.field_power import field_powers
 from edge.engine.steps import Steps
 from protocol.plan import Plan, Segment, frequencies_hz, measures
+from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Notice, Results
 from protocol.results.untested import TOO_FEW_EPOCHS, with_untested_marked
 from protocol.results.warning_text import muscle_not_excluded, origin_warnings, source_unknown
@@ -43,7 +44,9 @@ def _source_warnings(verdicts: list[Condition], estimates: list[Estimate]) -> li
 def _muscle_warnings(verdicts: list[Condition], plan: Plan) -> list[Notice]:
     """One frequency shows no delay, and at the brainstem's frequencies the muscle has the response's own."""
     unsure = []
-    for condition in (each for each in verdicts if each.detected and each.measure == "assr"):
+    for condition in verdicts:
+        if not condition.detected or NEEDS[condition.measure].follows != "modulation":
+            continue
         pulsed = [each for each in plan.segments if each.name in condition.segments and each.rate_pps]
         modulations_hz = {each.played_modulation_hz or 0.0 for each in pulsed}
         if pulsed and (len(modulations_hz) == 1 or min(modulations_hz) >= BRAINSTEM_FROM_HZ):

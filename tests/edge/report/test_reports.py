@@ -61,7 +61,8 @@ def views(results):
 def test_a_short_run_of_a_responder_is_never_a_negative_result(example, epochs):
     plan = PlanFile.load(example).plan
     engine = Engine(plan, signal=False)
-    engine.push(SimulatedAmplifier(make_head(channels=4), plan, Schedule(epochs=epochs), 8192).record())
+    head = make_head(channels=4, abr_uv=0.2)  # the usual eABR is so clear that four epochs detect it
+    engine.push(SimulatedAmplifier(head, plan, Schedule(epochs=epochs), 8192).record())
     page, terminal = views(engine.results())
     assert page.startswith("Report Anna This run is too short to test.")
     assert terminal.startswith("This run is too short to test.")
