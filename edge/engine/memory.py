@@ -35,9 +35,17 @@ _SHARED_MAPS = 8
 _MODEL_SHAPES = 2400  # in all the forms of the brainstem's response and its rivals
 _SEGMENT_MODEL_BYTES = 700_000  # the same forms in one segment's wave space
 _WEIGHING_BYTES = 6_000_000  # the tables of likelihoods while one mean is weighed
-# Copies that are alive at once: of the noise and of the profiles in a refit, of one channel's window in a search, of
-# an epoch's levels, and of a regression's design while it is solved.
-_NOISE_COPIES, _PROFILE_COPIES, _WINDOW_COPIES, _LEVEL_COPIES, _DESIGN_COPIES = 5, 8, 8, 5, 4
+# A refit holds this many copies of the samples of noise at once. Like the counts below, this was measured with
+# tracemalloc.
+_NOISE_COPIES = 5
+# A refit holds this many copies of the profiles at once, for each RMS of the waves that it tries.
+_PROFILE_COPIES = 8
+# A search for pulses holds this many copies of one channel's window of samples at once.
+_WINDOW_COPIES = 8
+# Making an epoch holds this many copies of its levels at once. A copy has one number for each channel and interval.
+_LEVEL_COPIES = 5
+# Solving a regression holds this many copies of its design matrix at once.
+_DESIGN_COPIES = 4
 
 
 def peak_mb(plan: Plan, stream: Stream) -> float:
@@ -125,7 +133,7 @@ def _refit_bytes(members: list[Segment], channels: int, bins: int) -> int:
 def _trial_bytes(
     trial: Trial, channels: int, recorded: int, widths: dict[str, int], sample_rate_hz: float
 ) -> int:
-    """A trial's epochs, which are held while its trigger is in doubt, and the work of making the longest."""
+    """A trial's epochs, which are held until its trigger is confirmed, and the work of making the longest epoch."""
     intervals = [_intervals(segment, sample_rate_hz) for segment in trial.segment]
     held = trial.repeat * recorded * (sum(intervals) + sum(widths[segment.name] for segment in trial.segment))
     making = max(intervals) * max(recorded + _LEVEL_COPIES * channels, _DESIGN_COPIES * MOST_TERMS)

@@ -4,8 +4,12 @@ from collections.abc import Iterable
 
 from protocol.results import Notice
 
-# These two bound the memory of a run whose faults never end. No ordinary run comes near either.
-_MOST_EVENTS, _MOST_CONDITIONS = 200, 2000
+# Once this many different events are kept, new subjects of the same code share one entry. This bounds the memory of a
+# run whose faults never end. No ordinary run comes near it.
+_MOST_EVENTS = 200
+# Once this many different conditions have been sent, no new one is sent. This bounds the memory that is needed to send
+# each only once. No ordinary run comes near it.
+_MOST_CONDITIONS = 2000
 # A fault on every block must not flood subscribers: after this many, only each doubling is sent.
 _REPEATS_SENT = 10
 

@@ -10,9 +10,14 @@ from edge.engine.results import waveforms
 from edge.engine.steps import Jobs, Steps
 from protocol.results.events import EstimateUpdate, Event
 
-# Just under half of the papers' epoch of 1.024 s, and just under the whole, so that each such epoch is published.
-_ESTIMATES_EVERY_S, _WAVEFORMS_EVERY_S = 0.45, 0.99
-# They follow the last 16 epochs or 256 bursts, which last longer than this.
+# Estimates are published at most this often. It is just under half of the papers' epoch of 1.024 s, so that each such
+# epoch is published.
+_ESTIMATES_EVERY_S = 0.45
+# Waveforms are published at most this often. It is just under the papers' epoch of 1.024 s, so that each such epoch is
+# published.
+_WAVEFORMS_EVERY_S = 0.99
+# The live signal's templates are renewed at most this often. They follow the last 16 epochs or 256 bursts, which last
+# longer than this.
 _LIVE_TEMPLATES_EVERY_S = 0.1
 _TEMPLATE_EVERY_EPOCHS = 4  # it changes little in fewer, except at a refit
 

@@ -21,18 +21,29 @@ from protocol.results import BurstDifference, Notice, Peak
 _STEP_MS = 0.025  # a sixth of the latency error that the validation allows
 _TIMES_MS = np.arange(0, 10, _STEP_MS)  # Saeedi 2020, as is the band
 _BAND_HZ = (100.0, 3000.0)  # Saeedi 2020
-# A window is filtered with this much beside it, in which the high-pass has rung down; after it, at the mean of its end.
-_PADDING_MS, _END_MS = 15.0, 2
+# A window that isn't periodic is padded by this long on each side before it is filtered, so that the high-pass filter
+# has stopped ringing within the padding.
+_PADDING_MS = 15.0
+# The padding after the window holds the mean of the bins in this last stretch of the window, so that it continues at
+# the level where the window ends.
+_END_MS = 2
 _AFTER_BLANK_MS = 0.2  # the low-pass smears the blank's edge this far
 # In a fast train, a window that went further than this would reach the next pulse's waves.
 _EARLIEST_WAVE_MS = 0.8
-# T² is of time bins over these latencies, within this share of an interval. Noise is from eight fixed points in
-# the last three quarters of that, as in Silva's method.
-_TESTED_MS, _TESTED_INTERVAL_SHARE = (1.0, 6.2), 0.85
-_USUAL_WAVE_V_MS = (3.9, 5.1)  # its peak, near the papers' 4 ms, and its trough
+# T² tests time bins between these latencies, which cover waves II to V and the trough after wave V.
+_TESTED_MS = (1.0, 6.2)
+# The tested stretch lasts at most this share of the interval between pulses, since the waveform repeats after one
+# interval.
+_TESTED_INTERVAL_SHARE = 0.85
+# The usual latencies of wave V's peak, which is near the papers' 4 ms, and of its trough.
+_USUAL_WAVE_V_MS = (3.9, 5.1)
+# These features are the waveform at eight fixed times in the last three quarters of the tested stretch. Their variance
+# gives the noise, as in Silva's method.
 _FIXED_POINTS = slice(0, 8)
+# The remaining features are the time bins that T² tests.
 _TIME_BINS = slice(8, None)
-_BINS_AFTER_PULSES = 8  # each is then about as wide as wave V
+# The number of time bins after electrical pulses. Each bin is then about as wide as wave V.
+_BINS_AFTER_PULSES = 8
 # A sound's window is longer, and bins of over half a millisecond would average an animal's waves away.
 _BINS_AFTER_A_SOUND = 16
 _FEWEST_TESTED_TIMES = 10  # so that each fixed point has a time of its own
@@ -110,9 +121,9 @@ def _falls(values_uv: Floats, name: str, grid: LagGrid) -> tuple[Floats, Floats]
 
 
 def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[list[dict[str, Peak]], Floats]:
-    """In (channels, times): each channel's valid waves; and its largest fall in wave V's window, valid or not.
+    """Pick the waves in `values_uv` (channels, times), whose noise is `noise_uv` (channels,).
 
-    That and the noise are (channels,).
+    Returns each channel's valid waves, and the largest fall in wave V's window, (channels,), whether valid or not.
     """
     found: list[dict[str, Peak]] = [{} for _ in values_uv]
     # After a sound, the earlier waves lie elsewhere, by level and species.
@@ -125,7 +136,7 @@ def _pick_peaks(values_uv: Floats, noise_uv: Floats, grid: LagGrid) -> tuple[lis
 
 
 def _of_wave_v(waves: list[dict[str, Peak]], field: str) -> Floats:
-    """(channels,): NaN where a channel has no valid wave V."""
+    """(channels,): one field of each channel's wave V, or NaN where the channel has no valid wave V."""
     return np.array([getattr(each["V"], field) if "V" in each else np.nan for each in waves])
 
 

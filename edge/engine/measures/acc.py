@@ -23,15 +23,28 @@ from edge.engine.model.sources import Rival
 from edge.engine.steps import Steps
 from protocol.results import Peak
 
-# The trend is fitted over as much as the papers' segments last, and a row keeps the waves and what follows them.
-_LONGEST_MS, _KEPT_MS = 2000.0, 700.0
-_LOW_PASS_HZ, _BIN_MS, _FIRST_BIN_MS = 20.0, 50.0, 50.0  # Gransier 2021
-# For the noise: across N1 and P2, a cycle of the low-pass apart.
+# The linear trend is fitted over at most this much of a segment, which is as long as the papers' segments last.
+_LONGEST_MS = 2000.0
+# A row of the table keeps this much of each epoch, which holds the waves and what follows them.
+_KEPT_MS = 700.0
+# The average is low-pass filtered at this frequency before its peaks are picked (Gransier 2021).
+_LOW_PASS_HZ = 20.0
+# Each time bin of the T² test is this wide (Gransier 2021).
+_BIN_MS = 50.0
+# The earliest time bin starts this long after the segment's onset (Gransier 2021).
+_FIRST_BIN_MS = 50.0
+# The noise is measured at these times. They span N1 and P2, and lie one cycle of the low-pass frequency apart.
 _FIXED_POINTS_MS = (110.0, 160.0, 210.0, 260.0)
-# The features: time bins, fixed points and N1-P2 shapes.
-_TIME_BINS, _FIXED_POINTS, _WAVES = slice(0, 9), slice(9, 13), slice(13, 18)
-# Where N1 is sought, around the papers' 75 to 194 ms (Gransier 2020); and P2, after it.
-_N1_MS, _P2_AFTER_MS = (70.0, 230.0), (35.0, 180.0)
+# These features are the means of the nine time bins, from which `p_value` comes.
+_TIME_BINS = slice(0, 9)
+# These features are the low-passed waveform at `_FIXED_POINTS_MS`, from which the noise comes.
+_FIXED_POINTS = slice(9, 13)
+# These features are the projections on five N1-P2 shapes, which the sequential test reads.
+_WAVES = slice(13, 18)
+# N1 is sought between these latencies, which enclose the papers' 75 to 194 ms (Gransier 2020).
+_N1_MS = (70.0, 230.0)
+# P2 is sought within this range of times after the N1 that was found.
+_P2_AFTER_MS = (35.0, 180.0)
 # The N1-P2 shapes of the sequential test are those that hold most of the waves with N1 at these latencies.
 _N1_LATENCIES_MS = np.geomspace(85.0, 190.0, 20)
 _NOISE_CORRELATION = 0.9  # from one step to the next: EEG falls off with frequency from about 3 Hz. Tuned.
@@ -76,9 +89,9 @@ class Acc(SlowMeasure):
         self._weighed_ms = np.arange(first_ms + _POINT_MS / 2, _WEIGHED_MS, _POINT_MS)
         apart_ms = np.abs(times_ms[:, None] - self._weighed_ms)
         self._to_points = (apart_ms < _POINT_MS / 2) * STEP_MS / _POINT_MS
-        """(row, the model's points)."""
+        """(row, the model's points): the matrix that averages a row's steps into the model's coarser points."""
         self._points_to_curve = self._filter @ np.eye(len(self._weighed_ms))[apart_ms.argmin(axis=1)]
-        """(row, the model's points)."""
+        """(row, the model's points): the matrix that turns the model's points into a low-passed waveform."""
         self._origin = SlowOrigin(
             context, self.table, self._weights[:, _WAVES], self._to_points, self._priors
         )
@@ -199,7 +212,7 @@ class Acc(SlowMeasure):
         return pulse_series.times_ms(self._kept_points)
 
     def _curves_without_rivals_uv(self) -> Floats:
-        """(channels, row)."""
+        """(channels, row): the low-passed averages, less any rival that the model has clearly found."""
         means_uv = self.filtered_mean_uv()
         curves_uv = means_uv @ self._filter.T
         for channel, cleaned in self._origin.cleaned.items():
@@ -218,7 +231,7 @@ class Acc(SlowMeasure):
 
 
 def _modulations_hz(context: MeasureContext) -> list[float]:
-    """Those of the trial whose eASSRs are allowed for."""
+    """The trial's lowest modulation frequencies, whose eASSRs are allowed for."""
     modulations_hz = filter(None, (segment.played_modulation_hz for segment in context.trial.segment))
     return sorted(modulations_hz)[:_MOST_MODULATIONS]
 
@@ -241,7 +254,7 @@ def _n1_and_p2_steps(waves: dict[str, Peak]) -> tuple[int, int]:
 
 
 def _pick_peaks(values_uv: Floats) -> dict[str, Peak]:
-    """In (points,)."""
+    """Find P1, N1 and P2 in one channel's waveform, (points,)."""
 
     def extreme(sign: int, from_ms: float, to_ms: float) -> Peak:
         """Its latency is the top of the parabola through three points."""
@@ -258,5 +271,5 @@ def _pick_peaks(values_uv: Floats) -> dict[str, Peak]:
 
 
 def _n1_p2_uv(picked: list[dict[str, Peak]]) -> Floats:
-    """(channels,)."""
+    """(channels,): each channel's N1-P2 amplitude, which is the value at P2 minus the value at N1."""
     return np.array([waves["P2"].amplitude_uv - waves["N1"].amplitude_uv for waves in picked])

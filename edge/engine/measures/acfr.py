@@ -27,14 +27,21 @@ from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.steps import Steps
 
-# The features are two phasors: the mean of the two directions of change, and half their difference.
-_BOTH, _APART = slice(0, 2), slice(2, 4)
-# A tail follows one change up and the other down. A response's mean must be this many times that difference. Tuned.
+# These features are the real and imaginary part of the mean phasor of the two directions of change.
+_BOTH = slice(0, 2)
+# These features are the real and imaginary part of half the difference between the two directions' phasors.
+_APART = slice(2, 4)
+# A tail goes up after one direction of change and down after the other, so it shows in `_APART`. For a response, the
+# amplitude of `_BOTH` must be over this many times that of `_APART`. Tuned.
 _BOTH_WAYS_RATIO = 1.3
-# A trial's first changes follow a silence, or another trial. They are left out where that leaves twice as many.
+# This many changes at a trial's start are left out, because they follow a silence or another trial. They are left out
+# only if at least twice as many changes remain.
 _SKIPPED_CHANGES = 2
-# A cubic over more changes than this is five times slower than they are.
-_DRIFT_DEGREE, _CHANGES_FOR_DRIFT = 3, 8
+# Slow drift over a trial is fitted as a polynomial of this degree, if the trial has enough changes.
+_DRIFT_DEGREE = 3
+# That polynomial is used only over more than this many changes, where a cubic varies five times more slowly than the
+# changes come. With fewer changes, the drift is fitted as a straight line.
+_CHANGES_FOR_DRIFT = 8
 
 
 class Acfr(SlowMeasure):

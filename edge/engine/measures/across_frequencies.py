@@ -15,23 +15,41 @@ from edge.engine.artifact.short_memory import notch_covariance, short_covariance
 from edge.engine.model.phasors import BRAINSTEM_FROM_HZ
 from edge.engine.statistics.late_response import RESPONSE_SD_UV, LateResponse
 
-# The readouts, in the order that `Phasors` holds them.
+# The readouts, in the order that `Phasors` holds them: over the whole interval, between the pulses, and with the fitted
+# decays nulled.
 WHOLE, BETWEEN, FITTED = range(3)
-# The delays that count as neural, and the usual ones, which get most of the prior. The cortex's run from half of the
-# papers' 40 ms up to N1 (Gransier 2020).
-_CORTEX_MS, _USUAL_CORTEX_MS = (20.0, 100.0), (30.0, 55.0)
-_BRAINSTEM_MS, _USUAL_BRAINSTEM_MS = (10.0, 30.0), (12.0, 20.0)  # around 15 ms (Gransier 2021)
-_DELAYS_TRIED, _UNUSUAL_WEIGHT = 33, 0.1  # steps of 2.5 ms turn phases 20 Hz apart by 18°
-# The artifact's standard deviation is this many times the readout's RMS, plus this share of the plain readouts',
-# since its parts may cancel. Tuned.
-_OVER_SEEN, _OF_PLAIN = 1.5, 0.1
-# The amplitudes are a mean over these shares of that, weighted by their likelihoods and by a prior: the first where
-# the decays fit and have been nulled, and the second otherwise.
+# Delays in this range count as a cortical response. The range runs from half of the papers' 40 ms up to the latency of
+# N1 (Gransier 2020).
+_CORTEX_MS = (20.0, 100.0)
+# The usual cortical delays lie in this range around the papers' 40 ms, and get most of the prior.
+_USUAL_CORTEX_MS = (30.0, 55.0)
+# Delays in this range count as a brainstem response, whose delay is around 15 ms (Gransier 2021).
+_BRAINSTEM_MS = (10.0, 30.0)
+# The usual brainstem delays lie in this range around 15 ms (Gransier 2021), and get most of the prior.
+_USUAL_BRAINSTEM_MS = (12.0, 20.0)
+# This many evenly spaced delays are tried. Over the cortical range they are 2.5 ms apart, and one such step changes the
+# phase difference between frequencies 20 Hz apart by 18°.
+_DELAYS_TRIED = 33
+# A delay outside the usual range has this prior weight, where a delay inside it has a weight of 1.
+_UNUSUAL_WEIGHT = 0.1
+# The artifact's prior standard deviation in a readout is at least this many times that readout's RMS. Tuned.
+_OVER_SEEN = 1.5
+# The artifact's parts may cancel in a readout. So this share of the RMS of `WHOLE` or `BETWEEN`, whichever is larger,
+# is added in quadrature to that standard deviation. Tuned.
+_OF_PLAIN = 0.1
+# The amplitudes are estimated with the artifact at each of these shares of its prior standard deviation. The estimates
+# are then averaged, weighted by their likelihoods and by `_PRIORS`.
 _SHARES = np.array([0.0, 0.125, 1.0])
+# The prior chance of each of `_SHARES`. Row 0 is for the `FITTED` readout where the decays fit, and row 1 is for every
+# other case.
 _PRIORS = np.array([[0.5, 0.25, 0.25], [1e-12, 0.3, 0.7]])
-# The artifact differs between segments by this share; and by the second for each second between their mean times,
-# up to the third, since an electrode's impedance drifts by some per cent in minutes.
-_ROUGH_SHARE, _DRIFT_PER_S, _MOST_DRIFT = 0.003, 0.001, 0.06
+# The artifact may differ between segments by this share, even if their mean times are the same.
+_ROUGH_SHARE = 0.003
+# That share grows by this much for each second between the segments' mean times, since an electrode's impedance drifts
+# by some per cent in minutes.
+_DRIFT_PER_S = 0.001
+# The drift adds at most this share, however far apart the segments' mean times are.
+_MOST_DRIFT = 0.06
 # A notch filters every channel alike, but their artifacts' delays differ by some ms, and so its ringing by this share.
 _UNLIKE_SHARE = 0.2
 _UNEVEN_RESPONSE_UV = 0.1  # assumed: how much a response differs between the mastoids
@@ -50,9 +68,9 @@ class Phasors:
     fit_variances_uv2: Floats
     """(rows,): the error that the decays leave, if they hold."""
     decays_hold: Flags
-    """(rows,)."""
+    """(rows,): whether the fitted decays can be trusted to describe each row's tail."""
     pool_weights: Floats
-    """(channels,)."""
+    """(channels,): each channel's weight in the pooled channel."""
     mastoids: tuple[int, int] | None
     """The rows of ipsi and contra, where both are sound."""
     apart_s: float
@@ -76,18 +94,18 @@ class Parted:
     latency_ms: Floats
     ruled_out_uv: Floats
     readouts: Flags
-    """(readouts, rows): the one that the rest are from."""
+    """(readouts, rows): true for the readout from which each row's estimates were taken."""
     response_uv: Complexes
     """One phasor, turned by the delay."""
     cleaned_uv: Complexes
     """Each segment's own phasor, less the artifact."""
     artifact_variances_uv2: Floats
-    """Of that artifact."""
+    """The variance of the artifact that was subtracted to give `cleaned_uv`."""
 
 
 @lru_cache(maxsize=64)
 def _delays(frequencies_hz: tuple[float, ...]) -> tuple[Floats, Complexes, Floats]:
-    """The neural ones in ms, (delays,); how they turn a phasor, (frequencies, delays); and their prior."""
+    """The neural delays in ms, (delays,); how each turns a phasor, (frequencies, delays); and their prior."""
     fast = min(frequencies_hz) >= BRAINSTEM_FROM_HZ
     (first_ms, last_ms), usual_ms = (
         (_BRAINSTEM_MS, _USUAL_BRAINSTEM_MS) if fast else (_CORTEX_MS, _USUAL_CORTEX_MS)
@@ -157,7 +175,7 @@ def part(phasors: Phasors, pulsed: bool, notch_hz: float | None, boundary: float
     response_uv2 = np.maximum(RESPONSE_SD_UV**2, np.multiply.outer(1 - _SHARES, phasors.seen_uv2))
     fits = LateResponse(values_uv, artifact_uv2, inverse, turns, prior, response_uv2[..., None])
 
-    # The evidence is from the readout that could show a response best. That doesn't depend on whether it does.
+    # The evidence is from the most informative readout, chosen by its precision and not by the response it shows.
     rows = np.arange(values_uv.shape[2])
     keenest = -1, (fits.information[-1] @ prior).argmax(axis=0), rows
     strict = LateResponse(values_uv[keenest], artifact_uv2[keenest], inverse[keenest], turns, prior)

@@ -29,14 +29,22 @@ from edge.engine.steps import Steps
 from protocol.plan import Segment
 from protocol.plan.same_stimulus import stimulus
 
-# The features are phasors: the three readouts of `across_frequencies`, of which the last is `auto`'s; the plan's
-# method's; and `auto`'s with every caution against slow tails.
-_READOUTS, _WHOLE, _REFERENCE = slice(0, 6), slice(0, 2), slice(4, 6)
-_METHOD, _CAUTIOUS = slice(6, 8), slice(8, 10)
+# The features are five phasors, each as a real and an imaginary part. These three are the readouts of
+# `across_frequencies`: over the whole interval, between the pulses, and with the fitted decays nulled.
+_READOUTS = slice(0, 6)
+# Among those readouts, this is the phasor over the whole interval, with no artifact removed.
+_WHOLE = slice(0, 2)
+# Among those readouts, this is the phasor with the fitted decays nulled, which is the method `auto`'s.
+_REFERENCE = slice(4, 6)
+# This is the phasor that the plan's artifact method gives.
+_METHOD = slice(6, 8)
+# This is `auto`'s phasor when any slope that remains is taken for a slow tail.
+_CAUTIOUS = slice(8, 10)
 # The group delays that are tried: a tail's and a response's, with a margin on each side.
 _DELAY_RANGE_MS = (-20.0, 130.0)
-# The boundary is about four standard deviations, for noise that is read often. A fixed error needs only two, and
-# each axis has half of its variance: (2 / 4)² / 2.
+# This share of a hidden error's variance is added to each axis of a phasor. The sequential boundary lies at about
+# four standard deviations, because noise is tested again and again, but a fixed error needs only two. Each axis has
+# half of the variance, which gives (2 / 4)² / 2.
 _HIDDEN_VARIANCE_SHARE = 1 / 8
 _SAME_WAY_COSINE = 0.6  # two phasors point the same way within 53°. Tuned.
 _LONG_INTERVAL_MS = 7.0  # an artifact with a memory of 10 ms can't stay level over so long

@@ -22,12 +22,15 @@ from protocol.results import Condition
 from protocol.results.untested import FEWEST_EPOCHS
 
 _UNKNOWN_UV2 = 1e4  # the variance of a phasor that mustn't count
-# A variance from few epochs is too often too small. This many over its degrees of freedom are added to it. Tuned.
+# A variance from few epochs is too often too small, so it is multiplied by 1 + this number / (degrees of freedom + 1).
+# Tuned.
 _FEW_EPOCHS_ALLOWANCE = 5
-# A segment far smaller than the others may hold no response, and mustn't borrow their evidence. It needs this share
-# of the response, and no more across it than along it. Tuned.
+# A segment far smaller than the others may hold no response, and mustn't borrow their evidence. So its phasor's part
+# along the common response must be over this share of that response, and larger than its part at right angles to the
+# response. Tuned.
 _SMALLEST_SHARE = 0.35
-# Of a condition's alpha, for a response that has no usual delay. The segments share it.
+# This share of a condition's alpha is spent on testing each segment alone, which finds a response that has no usual
+# delay. The segments divide it equally.
 _ALONE_SHARE = 0.1
 
 
@@ -37,16 +40,16 @@ class SegmentPhasors:
 
     alone: Reading
     readouts: FeatureMean
-    """A real and an imaginary part for each."""
+    """Its features are a real and an imaginary part for each readout."""
     hum_variances_uv2: Floats
-    """(readouts, channels)."""
+    """(readouts, channels): the variance of the mains hum that may remain in each readout."""
     fit_variances_uv2: Floats
-    """(channels,)."""
+    """(channels,): the variance that errors in the fitted decays add to the phasor."""
     decays_hold: Flags
-    """(channels,)."""
+    """(channels,): whether the fitted decays can be trusted to describe each channel's tail."""
     obstacle: Verdict | None
     pool_weights: Floats
-    """(channels,)."""
+    """(channels,): each channel's weight in the pooled channel."""
 
     @cached_property
     def by_row(self) -> tuple[Complexes, Floats]:

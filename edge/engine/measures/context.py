@@ -16,8 +16,11 @@ from protocol.plan import Plan, Segment, Trial
 from protocol.plan.measures import NEEDS, MeasureName
 
 FLOAT_BYTES = 8  # a float64
-# All of a run's tables, and any one. They keep a run well inside the 400 MB that a small box is asked for.
-_TABLES_BYTES, _ONE_TABLE_BYTES = 120 << 20, 24 << 20
+# All of a run's tables of epochs may take 120 MiB together. That keeps a run well inside the 400 MB that is asked of a
+# small computer.
+_TABLES_BYTES = 120 << 20
+# Any one table may take 24 MiB, even where a plan has so few tables that its share of the total would be more.
+_ONE_TABLE_BYTES = 24 << 20
 
 
 def table_budget_bytes(plan: Plan) -> int:

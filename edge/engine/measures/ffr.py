@@ -45,7 +45,7 @@ class Ffr(PerPulseMeasure):
         )
         root_widths = np.sqrt(grid.widths_ms)[:, None]
         self._weights: Floats = (root_widths * np.linalg.pinv(root_widths * design).T)[:, :-1]
-        """(bins, a real and an imaginary part for each harmonic)."""
+        """(bins, 2 × harmonics): these weights turn an average pulse into each harmonic's real and imaginary part."""
         self._bias_sds_uv: Floats = np.zeros((len(self._harmonics), len(self.run.channels)))
         """(harmonics, channels): how far waves and unfitted decays may have pulled `auto`'s estimate."""
         # The papers balance each rate's loudness, so the level may differ between segments.

@@ -11,9 +11,11 @@ from edge.engine.measures.reading import Reading
 from edge.engine.statistics.hotelling import FeatureMean
 from protocol.results import Notice
 
-# Waves are upside down if they would be this much larger the other way up, on this share of the channels that show
-# any. Some listeners' trough is deeper than their peak is high. Tuned.
-_FLIPPED_RATIO, _FLIPPED_SHARE = 1.35, 0.7
+# A channel looks upside down if its waves would be over this many times larger the other way up. The ratio is well over
+# 1 because some listeners' trough is deeper than their peak is high. Tuned.
+_FLIPPED_RATIO = 1.35
+# The warning is given if more than this share of the channels that show a neural response look upside down. Tuned.
+_FLIPPED_SHARE = 0.7
 
 
 def zero_phase(values: Floats, step_ms: float, low_hz: float, high_hz: float, order: int) -> Floats:

@@ -23,14 +23,14 @@ class Curve:
     start_ms: float
     step_ms: float
     values_uv: Floats
-    """(channels, points)."""
+    """(channels, points): each channel's average at times `step_ms` apart, from `start_ms` on."""
 
 
 class Pooling(NamedTuple):
     """What a verdict on all channels together needs."""
 
     weights: Floats
-    """(channels,)."""
+    """(channels,): each channel's weight in the pooled channel."""
     detecting: FeatureMean
     """The features that `significant` is of."""
     verdict: Verdict | None = None

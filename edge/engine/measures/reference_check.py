@@ -13,9 +13,12 @@ from protocol.results import Notice
 
 _CLEAR_NOISES = 3  # noise gives two phasors a distance this long once in 8,000
 _BIASED_SHARE = 0.2  # the tolerance that the validation holds amplitudes to
-# The two disagree if they are this share of the reference apart. The result is artifact if the reference is under
-# the second share of it, so that about two thirds go with the tail. Tuned.
-_DISAGREES_SHARE, _MOSTLY_ARTIFACT_SHARE = 0.5, 0.35
+# A method's result disagrees with the reference, which is `auto`'s result, if the distance between them is clear of the
+# noise and over this share of the reference's size. Tuned.
+_DISAGREES_SHARE = 0.5
+# A method's result is called artifact if the reference is clearly different and under this share of that result's size.
+# Fitting the tail has then removed about two thirds of the result, or more. Tuned.
+_MOSTLY_ARTIFACT_SHARE = 0.35
 
 
 def checked(reading: Reading, reference: FeatureMean, noise_uv: Floats) -> Reading:

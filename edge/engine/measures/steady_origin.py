@@ -31,9 +31,10 @@ _FEWEST_EPOCHS = 3  # of a segment, for it to count
 _FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
 # A segment's own variance counts as much as the one that all share once it has this many degrees of freedom.
 _OWN_VARIANCE_DEGREES = 20
-# A variance is too often too small, so this many over its degrees of freedom are added.
+# An estimated variance is too often too small, so it is multiplied by 1 + this number / (degrees of freedom + 1).
 _FEW_EPOCHS_ALLOWANCE = 3
-# Between the mastoids' noise, which each channel's own rejection makes a rough estimate.
+# The correlation between the two mastoids' noise is limited to this size. Its estimate is rough, because each channel
+# rejects its own epochs.
 _MOST_CORRELATION = 0.95
 _LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
 
@@ -44,7 +45,7 @@ class SegmentReadouts(NamedTuple):
     features: FeatureMean
     """A real and an imaginary part for each readout."""
     hum_variances_uv2: Floats
-    """(readouts, channels)."""
+    """(readouts, channels): the variance of the mains hum that may remain in each readout."""
     played_at_s: float
     """The mean time of its epochs."""
 

@@ -124,5 +124,5 @@ def steady_sound(segments: Sequence[Segment], montage: Montage) -> Verdict:
 
 
 def are_neural(verdicts: Sequence[Verdict]) -> Flags:
-    """(verdicts,)."""
+    """(verdicts,): whether each verdict gives the origin as neural."""
     return np.array([verdict.origin == "neural" for verdict in verdicts])

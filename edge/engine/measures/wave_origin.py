@@ -46,7 +46,7 @@ class _Look(NamedTuple):
     """The mean as it stands. A row is a channel, and the last is the pooled one if there are several."""
 
     values: Floats
-    """(channels, coordinates)."""
+    """(channels, coordinates): each channel's average pulse, less any controls, in the wave space's coordinates."""
     covariance: Floats
     """(channels, channels): of the noise in any one coordinate."""
     rows: Floats

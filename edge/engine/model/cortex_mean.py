@@ -18,9 +18,9 @@ class Priors(NamedTuple):
     """All that a mean may hold besides noise. Every shape is in µV at the mean's points."""
 
     response: Floats
-    """(forms, points, shapes)."""
+    """(forms, points, shapes): the forms that the response may take, at a size of 1 µV."""
     response_sizes_uv: Floats
-    """(sizes,)."""
+    """(sizes,): the sizes at which each form of the response is tried."""
     rivals: list[Rival]
     background: Floats
     """(points, shapes): what may be there beside any rival, such as a level or hum. Its size is fixed."""

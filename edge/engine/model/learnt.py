@@ -28,9 +28,9 @@ class Lesson(NamedTuple):
     """From one segment whose response was found."""
 
     lags_ms: Floats
-    """(bins,)."""
+    """(bins,): the time of each of that segment's bins, counted from the pulse's onset."""
     waves_uv: Floats
-    """(bins,): their posterior mean."""
+    """(bins,): the posterior mean of the response's waves."""
     errors_uv: Floats
     """(bins, shapes): with independent unit weights, these have the covariance of that mean's error."""
     chi_square: float

@@ -12,7 +12,8 @@ from edge.engine.arrays import Floats
 from edge.engine.model.cortex import smoothings
 from edge.engine.model.sources import Rival, shapes_of
 
-STEADY, VARYING = "steady pedestal", "varying pedestal"
+STEADY = "steady pedestal"
+VARYING = "varying pedestal"
 
 # An edge follows the sound's by 5 to 15 ms, and by half of the sound's own ramp.
 _DELAY_MS = 14.0

@@ -60,7 +60,7 @@ class PhasorMean(NamedTuple):
     """The phasors of one channel, or of ipsi and contra."""
 
     values_uv: Complexes
-    """(axes, frequencies)."""
+    """(axes, frequencies): the mean phasor at each modulation frequency. An axis is one channel."""
     covariance_uv2: Floats
     """(axes, axes): of the noise in a real or an imaginary part, where `spectrum` is 1."""
     spectrum: Floats

@@ -70,7 +70,7 @@ class PulseMean(NamedTuple):
     """One channel's average pulse, or that of ipsi and contra."""
 
     values: Floats
-    """(axes, coordinates)."""
+    """(axes, coordinates): the average pulse in the wave space's coordinates. An axis is one channel."""
     covariance: Floats
     """(axes, axes): of its noise, in any one coordinate."""
     pulse_pattern: Floats
@@ -104,7 +104,7 @@ class PulseModel:
         self._shapes_in_bins = np.array(
             [form @ leading_mix(transform @ form, shapes) for form in forms.responses]
         )
-        """(forms, bins, shapes)."""
+        """(forms, bins, shapes): the leading shapes of each form of the response, in the grid's bins."""
         self._shapes = transform @ self._shapes_in_bins
         """(forms, coordinates, shapes), on one channel."""
         self._forms = forms
@@ -239,7 +239,7 @@ def _pulse_forms(grid: LagGrid) -> _Forms:
 
 @per_grid
 def _lone_wave_vs(grid: LagGrid) -> Floats:
-    """(bins, shapes)."""
+    """(bins, shapes): wave V and its trough at each latency and width, 1 from peak to trough before binning."""
     return _binned(grid, [brainstem.lone_wave_vs(_times_ms(grid), grid.burst_ms / 2)])[0]
 
 

@@ -34,11 +34,11 @@ class Patterns(NamedTuple):
     rotations: Floats
     """(patterns, axes, axes): the first row of each is the pattern, and the second lies across it."""
     log_priors: Floats
-    """(kinds of rival or 1, patterns)."""
+    """(kinds of rival or 1, patterns): the log prior chance of each pattern, for each kind of rival."""
     steps: Ints
     """(spreads, axes): by how many steps of size the rival is smaller on each rotated axis."""
     spread_log_priors: Floats
-    """(spreads,)."""
+    """(spreads,): the log prior chance of each row of `steps`."""
 
 
 ONE_CHANNEL = Patterns(np.ones((1, 1, 1)), np.zeros((1, 1)), np.zeros((1, 1), np.int64), np.zeros(1))
@@ -78,7 +78,7 @@ def alike(whitener: Floats, shapes: Floats, unshared_shapes: int) -> Floats:
 
 
 def on_axes(pattern: Floats, shapes: Floats) -> Floats:
-    """(forms, axes, coordinates, shapes), from a pattern (axes,) and shapes (forms, coordinates, shapes)."""
+    """(forms, axes, coordinates, shapes): `shapes` (forms, coordinates, shapes), scaled by `pattern` (axes,)."""
     return np.asarray(pattern[:, None, None] * shapes[:, None])
 
 

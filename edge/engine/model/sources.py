@@ -26,7 +26,7 @@ class Response(NamedTuple):
     forms: Floats
     """(forms, axes, coordinates, shapes): at a size of 1 µV, in the coordinates of the whitened mean."""
     sizes_uv: Floats
-    """(sizes,)."""
+    """(sizes,): the sizes at which each form of the response is tried."""
     log_odds: Floats | float = 0.0
     """(forms, sizes): by how much each is likelier than if all were equally likely. Left out, they are."""
 
@@ -50,7 +50,7 @@ class SecondRival(NamedTuple):
     forms: Floats
     """(forms, axes, coordinates, shapes): as for a response."""
     sizes_uv: Floats
-    """(sizes,)."""
+    """(sizes,): the sizes at which each form of this rival is tried."""
     log_priors: Floats
     """(forms,): the chance of each form at any one size."""
 

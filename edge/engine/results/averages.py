@@ -19,9 +19,9 @@ class Average:
     segment: Segment
     channels: tuple[str, ...]
     lags_ms: Floats
-    """(bins,)."""
+    """(bins,): the time of each bin's centre, counted from the pulse's onset."""
     mean_uv: Floats | Complexes
-    """(channels, bins)."""
+    """(channels, bins): the mean over epochs, with the artifact still in it. It is complex with modulation."""
     noise_uv: Floats | Complexes
     """(channels, samples, bins): like one epoch's."""
     epochs: Ints

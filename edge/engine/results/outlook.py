@@ -14,26 +14,37 @@ from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Results
 from protocol.results.untested import FEWEST_EPOCHS
 
-# With a response that takes T seconds, the evidence after t is about floor + (1 - floor) t / T. Its root scatters by
-# one over the root of a usual boundary. Noise alone gives the floor.
-_FLOOR, _ROOT_SCATTER = 0.2, 0.2
+# Noise alone gives about this much evidence, on a scale where 1 is the boundary. If a response takes T seconds to reach
+# the boundary, the evidence after t seconds is about floor + (1 - floor) t / T.
+_FLOOR = 0.2
+# The square root of the evidence scatters about its expected value with this standard deviation, which is one over the
+# square root of a usual boundary.
+_ROOT_SCATTER = 0.2
 # The boundary starts high, while the noise is being learnt, as if so many epochs didn't count. Tuned.
 _LEARNING_EPOCHS = 9
 _SOONER = 0.7  # evidence wanders, and so first crosses its boundary before its trend does. Tuned.
-# The T that are tried, and last "never". Their prior is log-normal around what a clear response takes. Tuned.
-_USUAL_S, _SPREAD, _NEVER_CHANCE = 35.0, 3.5, 0.25
+# The prior on T is log-normal around this time, which is what a clear response takes. Tuned.
+_USUAL_S = 35.0
+# One standard deviation of that log-normal prior multiplies or divides T by this factor. Tuned.
+_SPREAD = 3.5
+# This is the prior chance that no response will ever be detected. Tuned.
+_NEVER_CHANCE = 0.25
+# These values of T are tried. The last value stands for "never". Tuned.
 _TIMES_S = np.append(np.geomspace(5, 20_000, 48), 1e9)
 _ORIGIN_SHARE = 0.2  # of the time so far: what showing the origin usually adds. Tuned.
 _ORIGIN_WITHIN = 2.5  # times as long as it took to be significant. Later, waiting rarely helps. Tuned.
-# A bound falls with the root of time at best, and more slowly as it nears what the artifact leaves uncertain. So its
-# pace is measured, over the last two thirds of the run.
-_BEST_POWER, _PACE_FROM_SHARE = 0.5, 1 / 3
+# The bound `ruled_out_uv` is taken to fall as time to the minus some power. This is the largest power allowed, since
+# averaging lowers noise with the square root of time.
+_BEST_POWER = 0.5
+# The bound falls more slowly as it nears what the artifact leaves uncertain. So the power is measured, from this share
+# of the elapsed time until now, which is the last two thirds of the run.
+_PACE_FROM_SHARE = 1 / 3
 _KEPT_EVERY = 1.1  # times the elapsed time, so that a day's bounds are about a hundred
 _HORIZON_S = 3600.0  # a sitting. Anything further off isn't in sight
 
 
 def _prior() -> Floats:
-    """(times,)."""
+    """(times,): the prior chance of each of `_TIMES_S`. The chances sum to 1."""
     responses = np.exp(-0.5 * (np.log(_TIMES_S[:-1] / _USUAL_S) / math.log(_SPREAD)) ** 2)
     return np.append((1 - _NEVER_CHANCE) * responses / responses.sum(), _NEVER_CHANCE)
 

@@ -11,11 +11,16 @@ from edge.engine.arrays import TINY, Complexes, Flags, Floats
 from edge.engine.statistics.boundary import boundary
 from protocol.kernels import Float64s1D, Float64s2D, Float64s3D, Int64s2D, kernel
 
-# Half of the correlation's standard error is put down to chance, and the rest raises the boundary as for a
-# first-order process, by at most 1.86 times. Tuned.
-_CHANCE_STANDARD_ERRORS, _MOST_CORRELATION = 0.5, 0.3
-# A scatter under the first is rounding, in µV. The second keeps a covariance with a dead feature invertible.
-_LEAST_NOISE_UV, _RIDGE_SHARE = 1e-9, 1e-10
+# This many standard errors of the correlation between neighbouring epochs are put down to chance. What remains, r,
+# raises the boundary by (1 + r) / (1 - r), as for a first-order autoregressive process. Tuned.
+_CHANCE_STANDARD_ERRORS = 0.5
+# That remaining correlation is limited to this value, so the boundary rises by at most 1.86 times. Tuned.
+_MOST_CORRELATION = 0.3
+# Noise under this size is only rounding error, and T² is then left at zero.
+_LEAST_NOISE_UV = 1e-9
+# This share of the total variance is added to each feature's variance. That keeps the covariance invertible when a
+# feature doesn't vary.
+_RIDGE_SHARE = 1e-10
 
 
 @dataclass(eq=False)
@@ -23,14 +28,14 @@ class FeatureMean:
     """The mean of some features over epochs, on each channel."""
 
     mean: Floats
-    """(channels, features)."""
+    """(channels, features): the weighted mean of each feature over the epochs."""
     covariance: Floats
-    """(channels, features, features): of the mean."""
+    """(channels, features, features): the covariance of that mean, and not of one epoch."""
     lag_one: Floats
     """(channels, features): like the covariance's diagonal, but between each epoch and the next."""
     epochs: list[int]
     degrees: list[int]
-    """Of freedom in the covariance."""
+    """Each channel's degrees of freedom in the covariance."""
     pooled: "FeatureMean | None" = None
     """The same for a weighted mean of the channels, as one channel."""
     _parts: dict[tuple[int, int], "FeatureMean"] = field(default_factory=dict, init=False, repr=False)
@@ -78,7 +83,7 @@ class FeatureMean:
 
     @cached_property
     def t_squared(self) -> Floats:
-        """(channels,). Zero where there is no scatter to judge by."""
+        """(channels,): Hotelling's T² of the mean against zero. It is zero where there is no scatter to judge by."""
         t_squared = np.zeros(len(self.mean))
         _fill_t_squared(self.mean.copy(), self.covariance.copy(), t_squared)
         return t_squared

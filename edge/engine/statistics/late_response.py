@@ -31,7 +31,7 @@ class LateResponse:
     turns: Complexes
     """(frequencies, delays): r."""
     prior: Floats
-    """(delays,)."""
+    """(delays,): the prior chance of each delay."""
     response_uv2: Floats | float = RESPONSE_SD_UV**2
     """(..., 1): the variance of a, before the data."""
 
@@ -90,7 +90,7 @@ class LateResponse:
 
     @cached_property
     def posterior(self) -> Floats:
-        """(..., delays)."""
+        """(..., delays): the chance of each delay, given the data and that there is a response."""
         return np.exp(self._log_terms(self._explained) - self._log_ratio[..., None])
 
     def size_uv(self) -> tuple[Floats, Floats]:

@@ -26,7 +26,7 @@ class PhaseLine:
     """Phase against frequency on each channel. NaN where fewer than two frequencies were used."""
 
     latency_ms: Floats
-    """(channels,)."""
+    """(channels,): the group delay, which is how fast the fitted phase falls with angular frequency."""
     error_ms: Floats
     """(channels,): its standard error."""
 
