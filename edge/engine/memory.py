@@ -133,7 +133,7 @@ def _refit_bytes(members: list[Segment], channels: int, bins: int) -> int:
 def _trial_bytes(
     trial: Trial, channels: int, recorded: int, widths: dict[str, int], sample_rate_hz: float
 ) -> int:
-    """A trial's epochs, which are held until its trigger is confirmed, and the work of making the longest epoch."""
+    """A trial's epochs, which are held back while its trigger may be false, and the work of making the longest."""
     intervals = [_intervals(segment, sample_rate_hz) for segment in trial.segment]
     held = trial.repeat * recorded * (sum(intervals) + sum(widths[segment.name] for segment in trial.segment))
     making = max(intervals) * max(recorded + _LEVEL_COPIES * channels, _DESIGN_COPIES * MOST_TERMS)
