@@ -14,17 +14,27 @@ from edge.engine.artifact.tail_search import TailFit, search
 from edge.engine.epochs.grid import LagGrid, length
 from edge.engine.steps import Steps
 
-# Waves too small to be seen must still not be taken for tail, or a small response would be ruled out. So they get at
-# least the RMS of a usual eFFR (Gransier 2021), and a sixth of that in ipsi minus contra. Tuned.
-_LEAST_WAVE_RMS_UV, _LEAST_DIFFERENCE_RMS_UV = 0.12, 0.02
-# A decay isn't pinned down if its time constant is over this many intervals; or, among three or more, over this many.
-# Tuned.
-_SLOW_INTERVALS, _SLOW_AMONG_MANY_INTERVALS = 1.5, 0.5
+# The fit of an average pulse always allows for waves of at least this RMS, that of a usual eFFR (Gransier 2021).
+# Otherwise it would take waves too small to be seen for tail, and a small response would be ruled out. Tuned.
+_LEAST_WAVE_RMS_UV = 0.12
+# In ipsi minus contra the waves mostly cancel, so the least RMS that is allowed for is a sixth as large. Tuned.
+_LEAST_DIFFERENCE_RMS_UV = 0.02
+# A decay whose time constant is longer than this many pulse intervals looks like a constant, so the fit counts as
+# uncertain. Tuned.
+_SLOW_INTERVALS = 1.5
+# A fit of three or more decays counts as uncertain once a time constant is longer than this many intervals. Tuned.
+_SLOW_AMONG_MANY_INTERVALS = 0.5
 _BRIEF_MS = 0.35  # a decay this fast is down to a tenth by 0.8 ms, where the first wave may come
-# A slow decay is much like a broad wave, so the fit may miss one of these, of this share of the tail; or of the
-# second share, where the mastoids' difference shows the tail's shape. Tuned.
-_UNFITTED_TAUS_MS, _UNFITTED_SHARE, _UNFITTED_BESIDE_DIFFERENCE_SHARE = np.array([1.0, 3.0]), 0.1, 0.005
-_TEMPLATE_TOLERANCE_UV = 0.1  # under the live signal's noise by a factor of ten or more
+# A slow decay is much like a broad wave, so the fit may miss it. The bias allows for missed decays with these time
+# constants. Tuned.
+_UNFITTED_TAUS_MS = np.array([1.0, 3.0])
+# Each missed decay is taken to have this share of the tail's peak-to-peak size. Tuned.
+_UNFITTED_SHARE = 0.1
+# Where ipsi minus contra shows the tail's shape, less can be missed, and this share is used instead. Tuned.
+_UNFITTED_BESIDE_DIFFERENCE_SHARE = 0.005
+# The live template uses the decays of ipsi minus contra if they match the subtracted tail to within this, peak to peak.
+# It is at least ten times smaller than the live signal's noise.
+_TEMPLATE_TOLERANCE_UV = 0.1
 
 
 @dataclass(eq=False)
@@ -33,7 +43,7 @@ class AutoRemoval(Removal):
 
     fit: TailFit = field(kw_only=True)
     demodulated_profile: int = field(kw_only=True)
-    """The one with most epochs, whose noise and waves stand for all."""
+    """The index of the demodulated profile with most epochs. Its noise and waves stand for all the others'."""
     leaks_uv: Floats | None = None
     """(bins, shapes): the error that unknown waves and unfitted decays put in the cleaned profile."""
 
@@ -49,11 +59,11 @@ class AutoRemoval(Removal):
         return SteadyStateFit(self.grid, self.fit, self.demodulated_profile, frequency_hz)
 
     def steady_weights(self, frequency_hz: float) -> Complexes:
-        """(bins,)."""
+        """(bins,): the weights on a demodulated profile that give the response's phasor, free of the fitted decays."""
         return self.steady_state(frequency_hz).weights()
 
     def bias_sd_uv(self, weights: Floats) -> float:
-        """How far those may have pulled a readout (bins, features) of the cleaned profile."""
+        """How far `leaks_uv` may bias a readout of the cleaned profile. Its `weights` are (bins, features)."""
         return 0.0 if self.leaks_uv is None else float(np.linalg.norm(weights.T @ self.leaks_uv))
 
 

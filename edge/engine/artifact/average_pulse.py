@@ -34,9 +34,9 @@ class PulseCleaning:
     """The cleaned profile is `own` times the channel's, plus `difference` times ipsi minus contra."""
 
     own: Floats
-    """(bins, bins)."""
+    """(bins, bins): the map that is applied to the channel's own profile."""
     difference: Floats | None
-    """(bins, bins)."""
+    """(bins, bins): the map that is applied to ipsi minus contra. None where the channel is cleaned without it."""
     leaks_uv: Floats
     """(bins, shapes): the error that unknown waves put in the result, for independent unit weights."""
 
@@ -47,7 +47,7 @@ class MastoidDifference(NamedTuple):
     fit: TailFit
     cleaning: PulseCleaning
     profile_uv: Floats
-    """(bins,)."""
+    """(bins,): the plain profile of ipsi minus contra, before cleaning."""
 
 
 def by_own_decays(grid: LagGrid, fit: TailFit, profile: int, usual_rms_uv: float) -> PulseCleaning:
@@ -107,8 +107,9 @@ def from_other_side(other: PulseCleaning, difference: PulseCleaning, sign: int) 
 def _likeliest(
     fit: TailFit, profile: int, values_uv: Floats, tail_uv: Floats, departures_uv: Floats, least_rms_uv: float
 ) -> tuple[float, float, float, float]:
-    """The waves' RMS and the departure with the greatest marginal likelihood, the departure's posterior RMS, and the
-    chi-square of the likeliest.
+    """Choose the waves' RMS and the departure by marginal likelihood, with a cost for any departure.
+
+    Returns the chosen RMS, the chosen departure, the departure's posterior RMS, and the chosen fit's chi-square.
 
     The values and the tail are (fitted bins,), and the departures (fitted bins, shapes). The triangle of a QR
     factorisation holds both the determinant and the remainder, without squaring the condition number.

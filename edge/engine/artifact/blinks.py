@@ -6,10 +6,16 @@ import numpy as np
 
 from edge.engine.arrays import ROUNDING, Flags, Floats
 
-# A blink's template spans this long around its peak: five standard deviations of the first guess on either side.
-_BEFORE_S, _AFTER_S = 0.25, 0.55
-# That guess is a quick rise and a slower fall. It counts as this many of the listener's own blinks. Tuned.
-_RISE_SD_S, _FALL_SD_S, _GUESS_BLINKS = 0.05, 0.1, 2.0
+# A blink's template starts this long before its peak, which is five standard deviations of the guessed rise.
+_BEFORE_S = 0.25
+# The template ends this long after its peak, which is just over five standard deviations of the guessed fall.
+_AFTER_S = 0.55
+# The template starts as a guess. It rises quickly, as half a Gaussian with this standard deviation. Tuned.
+_RISE_SD_S = 0.05
+# The guess falls more slowly, as half a Gaussian with this standard deviation. Tuned.
+_FALL_SD_S = 0.1
+# In the learnt template, the guess weighs as much as this many of the listener's own blinks. Tuned.
+_GUESS_BLINKS = 2.0
 _STRETCHES = (0.65, 1.0, 1.5)  # blinks differ in length, and a template within 25% leaves little. Tuned.
 _BEYOND_POINTS = 10  # a peak may lie this far outside the epoch, one standard deviation of the rise
 _LEAST_VISIBLE_SHARE = 0.1  # of a blink's power: with less in view, its amplitude is three times as noisy
@@ -17,9 +23,12 @@ _SMALLEST_UV = 30.0  # far above any evoked response, so that none can be taken 
 _ABOVE_BACKGROUND_SDS = 3.5  # EEG passes this in under one point in a thousand
 _SD_PER_MEDIAN = 1.48  # for the absolute value of Gaussian noise
 _MOST_PER_S = 3  # a blink lasts a third of a second
-_MOST_POINTS = 700  # the table of placements grows with the square of the length, and this is 12 MB
+# A longer epoch is split into pieces. The table of placements grows with the square of the length, and is 12 MB here.
+_MOST_POINTS = 700
 _END_POINTS = 4  # a learnt blink's baseline is the line between the means of this many at each end
-_REPLACE_EVERY = 8  # blinks, after that many: by then one more barely changes the template
+# The table of placements is rebuilt after every blink up to this many, and then once in this many blinks. By then one
+# more blink barely changes the template.
+_REPLACE_EVERY = 8
 
 
 class BlinkRemover:
@@ -63,7 +72,10 @@ class BlinkRemover:
         return eeg_uv
 
     def _mix(self, centred_uv: Floats) -> Floats:
-        """(channels,): where blinks are sought in (channels, points). It is their pattern, once one has been seen."""
+        """(channels,): the weights that mix (channels, points) into the one trace in which blinks are sought.
+
+        They are the blinks' scalp pattern. Until a blink has been seen, they pick the channel with the widest range.
+        """
         if self._pattern_sum is None:
             return np.asarray(np.eye(len(centred_uv))[np.argmax(np.ptp(centred_uv, axis=1))])
         return np.asarray(self._pattern_sum / np.linalg.norm(self._pattern_sum))

@@ -1,8 +1,9 @@
 """Measures the artifact, where the recording allows, instead of modelling it.
 
-A witness is a profile that shows artifact and no response: the part that inverts with the pulses' polarity, a
-control segment, or ipsi minus contra. A share of each is subtracted from the average pulse, if it holds something
-that decays don't explain. Nothing trusts the result: the tests of origin are made on what is left.
+A control (`witness` in the code) is a profile that shows artifact and no response. There are three kinds: the part
+that inverts with the pulses' polarity, a control segment, and ipsi minus contra. If a control holds something that
+decays don't explain, a share of it is subtracted from the average pulse. The result isn't assumed to be free of
+artifact: the tests of origin are made on what is left.
 """
 
 from dataclasses import dataclass, replace
@@ -19,11 +20,15 @@ from edge.engine.epochs.grid import LagGrid, length, per_grid
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from protocol.plan import Segment
 
-# The RMS of the waves that are allowed for in a channel, which is a large eABR's; and their share in ipsi minus contra.
-_WAVES_UV, _DIFFERENCE_SHARE = 0.5, 0.2
-# A witness counts from this chi-square on, beyond its degrees of freedom: its share is then known to about a tenth.
+# The fit of the shares allows for waves of this RMS in a channel, which is that of a large eABR.
+_WAVES_UV = 0.5
+# This share of the waves may remain in ipsi minus contra without being taken for artifact.
+_DIFFERENCE_SHARE = 0.2
+# A control is used once its chi-square exceeds its degrees of freedom by this much. Its share is then known to about a
+# tenth.
 _CLEAR_CHI_SQUARE = 80.0
-_SHARE_SD = 3.0  # a prior that only keeps two witnesses that look alike from cancelling each other
+# The prior on each share has this standard deviation. It only keeps two similar controls from cancelling each other.
+_SHARE_SD = 3.0
 _SHIFT_MS = 0.05  # weak pulses, or none, are timed less well: by up to about a sample at 16,384 Hz
 # With a larger share of the inverting part, one polarity's artifact would have the other's sign.
 _MOST_UNEVEN = 1.0
@@ -36,7 +41,10 @@ def is_control(segment: Segment) -> bool:
 
 @per_grid
 def _views(grid: LagGrid) -> Floats:
-    """(3, bins, bins): a control's views: its profile, slope and curvature, whose sum can shift and blur it."""
+    """(3, bins, bins): the maps from a control segment's profile to its three views.
+
+    The views are the profile itself, its slope and its curvature. A weighted sum of them can shift and blur it.
+    """
     bins, slope = grid.clean_bins, np.zeros((len(grid.lags_ms),) * 2)
     slope[bins, bins] = _SHIFT_MS * np.asarray(np.gradient(np.eye(length(bins)), grid.lags_ms[bins], axis=1))
     return np.array([np.eye(len(slope)), slope, slope @ slope])
@@ -44,15 +52,15 @@ def _views(grid: LagGrid) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """How much of each witness is subtracted from one segment's profile. Each share is (channels,)."""
+    """How much of each control is subtracted from one segment's profile. Each share is (channels,)."""
 
     epochs: SegmentEpochs
     inverting_shares: Floats
     segments: dict[SegmentEpochs, Floats]
-    """A control has one for each of its views: (channels, 3)."""
+    """(channels, 3) for each control segment: a share for each of its three views."""
     mastoids: tuple[int, int] | None
     difference_shares: Floats
-    """Of ipsi minus contra, once the others have been subtracted."""
+    """The shares of ipsi minus contra, which is taken after the other controls have been subtracted."""
 
     @cached_property
     def any(self) -> bool:
@@ -67,19 +75,19 @@ class Controls:
         return profiles_uv - self.inverting_shares[:, None, None] * rows_uv[..., -self.epochs.bins :]
 
     def control_part(self, control: SegmentEpochs, rows_uv: Floats) -> Floats:
-        """From a control's rows to what is added for them: (channels, rows, bins)."""
+        """(channels, rows, bins): minus the shares of a control segment's rows, to be added to `own_part`."""
         viewed_uv = rows_uv[..., : control.bins] @ _views(control.grid)[:, None]  # (3, channels, rows, bins)
         return np.asarray(-np.einsum("cv,vcrb->crb", self.segments[control], viewed_uv))
 
     def less_difference(self, profiles_uv: Floats) -> Floats:
-        """(channels, ..., bins)."""
+        """(channels, ..., bins): the profiles, each less its channel's share of ipsi minus contra."""
         if not self.mastoids or not self.difference_shares.any():
             return profiles_uv
         difference_uv = profiles_uv[self.mastoids[0]] - profiles_uv[self.mastoids[1]]
         return np.asarray(profiles_uv - np.multiply.outer(self.difference_shares, difference_uv))
 
     def profile_uv(self) -> Floats:
-        """(channels, bins): the present mean, with the two sides still as they are."""
+        """(channels, bins): the present mean, less every control except ipsi minus contra."""
         total_uv = self.own_part(self.epochs.mean_row_uv[:, None])
         for control in self.segments:
             total_uv = total_uv + self.control_part(control, control.mean_row_uv[:, None])
@@ -107,14 +115,14 @@ def fit_controls(
 ) -> Controls:
     """`others` are the segments with the same pulses."""
     controls = [each for each in others if is_control(each.segment) and not is_control(epochs.segment)]
-    noise_uv = epochs.table.noise_rows(slice(epochs.bins))  # it stands in for each witness's
+    noise_uv = epochs.table.noise_rows(slice(epochs.bins))  # it stands in for each control's noise
     views = _views(space.grid) @ space.transform.T  # (3, bins, coordinates)
     witnesses = {each: _witness(each.profile_uv, noise_uv, each.table.added, views) for each in controls}
     if epochs.alternates:
         witnesses[epochs] = _witness(
             epochs.mean_row_uv[:, -epochs.bins :], noise_uv, epochs.table.added, views[:1]
         )
-    # A witness that is clear on any channel is used on all, so that the two sides stay comparable.
+    # A control that is clear on any channel is used on all, so that the two sides stay comparable.
     witnesses = {source: each for source, each in witnesses.items() if each.is_clear}
     variances = space.noise_sds(noise_uv)[:, None] ** 2 / epochs.table.added
     values, weights = epochs.profile_uv @ space.transform.T, 1 / (variances + _WAVES_UV**2 * space.wave_power)
@@ -131,10 +139,10 @@ def fit_controls(
 
 
 class _Witness(NamedTuple):
-    """In the wave space's coordinates."""
+    """One control, in the wave space's coordinates."""
 
     values: Floats
-    """(channels, views, coordinates)."""
+    """(channels, views, coordinates): the control's mean profile, in each of its views."""
     noise: Floats
     """(channels, views, views, coordinates): the covariance of its views."""
 
@@ -146,9 +154,9 @@ class _Witness(NamedTuple):
 
 
 def _witness(profile_uv: Floats, noise_uv: Floats, epochs: int, views: Floats) -> _Witness:
-    """From a mean (channels, bins) of so many epochs, and samples of one's noise, (channels, samples, bins).
+    """A control from its profile (channels, bins), which is the mean of `epochs` epochs.
 
-    `views` is (views, bins, coordinates).
+    `noise_uv` (channels, samples, bins) holds samples of one epoch's noise. `views` is (views, bins, coordinates).
     """
     noise = noise_uv[:, None] @ views  # (channels, views, samples, coordinates)
     covariance = np.einsum("cvsk,cwsk->cvwk", noise, noise) / noise.shape[2] / epochs
@@ -158,9 +166,10 @@ def _witness(profile_uv: Floats, noise_uv: Floats, epochs: int, views: Floats) -
 def _shares(
     values: Floats, witnesses: dict[SegmentEpochs, _Witness], weights: Floats
 ) -> dict[SegmentEpochs, Floats]:
-    """Each one's (channels, views), by weighted least squares. `values` and `weights` are (channels, coordinates).
+    """The shares (channels, views) of each control, by weighted least squares.
 
-    The witnesses' own noise would make the shares too small, and is allowed for.
+    `values` and `weights` are (channels, coordinates). Noise in the controls would make the shares too small, so
+    its expected power is subtracted from the normal equations.
     """
     if not witnesses:
         return {}
@@ -180,7 +189,7 @@ def _shares(
 
 
 def _difference_shares(found: Controls, space: WaveSpace, mastoids: tuple[int, int]) -> Floats:
-    """(channels,); zero unless the mastoids differ by more than their waves may."""
+    """(channels,): the shares of ipsi minus contra. Zero unless the mastoids differ by more than their waves may."""
     values = found.profile_uv() @ space.transform.T
     noise = found.noise_uv() @ space.transform.T / np.sqrt(found.epochs.table.added)
     difference, difference_noise = (each[mastoids[0]] - each[mastoids[1]] for each in (values, noise))

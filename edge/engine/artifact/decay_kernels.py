@@ -25,14 +25,22 @@ import numpy as np
 from edge.engine.arrays import TINY
 from protocol.kernels import Complexes2D, Float64s1D, Float64s2D, kernel
 
-# A faster decay is over within one of a pulse's phases. A slower one is a constant and a slope over any window.
-FASTEST_MS, SLOWEST_MS = 0.02, 10.0
-# What is known of a time constant without data: a factor of e, half the gap between two starts.
+# The search tries no shorter time constant than this. A faster decay is over within one of a pulse's phases.
+FASTEST_MS = 0.02
+# The search tries no longer time constant than this. A slower decay is a constant and a slope over any window.
+SLOWEST_MS = 10.0
+# This is the standard deviation of the prior on log τ: without data, a time constant is known to a factor of e.
 LOG_TAU_SD = 1.0
 _SETTLED_CHI_SQUARE = 0.05  # a smaller gain moves a time constant by under a quarter of its standard error
-_LONGEST_STEP = 0.7  # in log τ: a factor of two, beyond which a decay isn't linear in it
-# Marquardt's damping at the start, after a first failure, and where the search gives up. It moves by tens.
-_FIRST_DAMPING, _DAMPING_AFTER_FAILURE, _MOST_DAMPING = 1e-4, 1e-3, 1e3
+# One step moves log τ by at most this, a factor of two in τ. Over a longer step, a decay isn't linear in log τ.
+_LONGEST_STEP = 0.7
+# Marquardt's damping starts this small, so the search begins with nearly a Gauss-Newton step. The damping is divided by
+# ten after a step that improves the fit, and multiplied by ten after a step that fails.
+_FIRST_DAMPING = 1e-4
+# A failed step raises the damping to at least this, however far earlier successes had lowered it.
+_DAMPING_AFTER_FAILURE = 1e-3
+# The search gives up once the damping exceeds this, since even very short steps have then failed.
+_MOST_DAMPING = 1e3
 _RIDGE_SHARE = 1e-13  # over rounding, so that two equal decays leave the equations solvable
 _UNDERFLOW_TAUS = 200  # further out, a decay's square would be a subnormal number, which is slow
 

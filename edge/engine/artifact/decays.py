@@ -43,7 +43,7 @@ class DecayProblem:
     transform: Floats
     """(bins, bins): to coordinates in which errors are independent. The next three arrays are in those."""
     values: Complexes
-    """(channels, profiles, bins)."""
+    """(channels, profiles, bins): the measured profiles that the decays are fitted to."""
     constants: Complexes
     """(profiles, bins): a shape of free amplitude in each profile: a constant, or a steady response."""
     weights: Floats
@@ -62,13 +62,13 @@ class DecaySolution:
     """The best fit on each channel."""
 
     log_taus: Floats
-    """(channels, decays): of the time constants in ms."""
+    """(channels, decays): the natural logarithms of the time constants in ms."""
     chi_squares: Floats
-    """(channels, profiles)."""
+    """(channels, profiles): the weighted sum of squared residuals, plus the penalty of the amplitudes' prior."""
     amplitudes_uv: Complexes
-    """(channels, profiles, decays)."""
+    """(channels, profiles, decays): each decay's amplitude at the first edge of the fitted bins."""
     curvature: Floats
-    """(channels, decays, decays): of half the chi-square, against `log_taus`."""
+    """(channels, decays, decays): the curvature of half the chi-square against `log_taus`."""
 
 
 def solve(problem: DecayProblem, log_taus: Floats, iterations: int) -> Steps[DecaySolution]:
@@ -120,5 +120,5 @@ def regress(whitener: Floats, columns: Numbers, prior_sds: Floats) -> Numbers:
 
 
 def amplitude_sd_uv(span_uv: Floats) -> Floats:
-    """A prior that leaves any real fit alone: ten times what the profile spans, and 1 µV. Both are (channels,)."""
+    """(channels,): a prior too wide to affect a real fit. It is ten times each profile's span, plus 1 µV."""
     return 10 * span_uv + 1.0

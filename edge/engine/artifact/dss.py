@@ -12,13 +12,19 @@ from edge.engine.arrays import ROUNDING, TINY, Flags, Floats
 from edge.engine.artifact.lag_model import cosines
 from edge.engine.artifact.removal import Evidence
 
-FEWEST_CHANNELS = 8  # so that two components, a tail's usual number, are within the share that may go
-_MOST_REMOVED_SHARE = 0.25  # each one takes some of the response with it
-# A component is artifact if its pulse-locked power is this many times the most that noise gives any, and this share
-# of it is as smooth as a tail, which brainstem waves aren't. Tuned.
-_ABOVE_NOISE_EDGE, _TAIL_LIKE_SHARE = 2.0, 0.75
+# A tail usually has two components. With this many good channels, `_MOST_REMOVED_SHARE` lets two be removed.
+FEWEST_CHANNELS = 8
+# At most this share of the components is removed, since each takes some of the response with it.
+_MOST_REMOVED_SHARE = 0.25
+# A component counts as artifact only if its pulse-locked power is over this many times the most that noise alone gives
+# any component. Tuned.
+_ABOVE_NOISE_EDGE = 2.0
+# Over this share of its pulse-locked power must also survive smoothing, as a tail does and brainstem waves don't.
+# Tuned.
+_TAIL_LIKE_SHARE = 0.75
 _SAMPLES_PER_CHANNEL = 2  # with fewer, the noise's covariance is too near singular to whiten by
-_LOADING = 1e-4  # of the mean power, on the diagonal of the EEG's covariance before it is inverted. Tuned.
+# This share of the mean power is added to the diagonal of the EEG's covariance before it is inverted. Tuned.
+_LOADING = 1e-4
 
 
 def dss(total: Floats, biased: Floats) -> tuple[Floats, Floats]:
@@ -38,11 +44,11 @@ class SpatialFilter:
     """Removes the artifact components, and leaves bad channels as they are."""
 
     matrix: Floats
-    """(channels, channels)."""
+    """(channels, channels): takes the recorded channels to the filtered ones."""
     patterns: Floats
-    """(channels, components)."""
+    """(channels, components): the scalp pattern of each removed component. It is zero on bad channels."""
     locked_power_ratios: Floats
-    """(components,)."""
+    """(components,): each removed component's pulse-locked power, over the power that noise alone would give."""
 
     def applied(self, evidence: Evidence) -> Evidence:
         """The evidence as it is after the filter."""

@@ -12,7 +12,10 @@ from edge.engine.artifact.steady_state import NEGLIGIBLE_UV
 from edge.engine.epochs.grid import LagGrid, length
 from edge.engine.steps import Steps
 
-_TAIL_START_MS, _BLANK_END_MS = 0.3, 0.38  # Gransier 2024
+# The decays are fitted from this long after the pulse's onset, or later if the pulse hasn't ended (Gransier 2024).
+_TAIL_START_MS = 0.3
+# The line that replaces each pulse ends no sooner than this long after the pulse's onset (Gransier 2024).
+_BLANK_END_MS = 0.38
 _BURST_TAIL_END_MS = 10.0  # Saeedi 2020
 # After a burst, a second decay is kept if it leaves under this share of the remainder's power. The paper chose by eye.
 _SECOND_DECAY_MUST_LEAVE = 0.7

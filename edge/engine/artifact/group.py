@@ -22,14 +22,22 @@ from protocol.plan import Artifact, Method, measures_following
 from protocol.plan.measures import Follows
 from protocol.results import Notice
 
-# The first fit waits for two differences of epochs to learn the noise from; or for more, where each is one burst.
-_FIRST_FIT_EPOCHS, _FIRST_FIT_BURSTS = 3, 12
-# Refits come each time the epochs have grown by this factor, so that their cost grows only with the logarithm of a
-# run's length. An eASSR takes up any error of the time constants, so from this many epochs on it gets fresher ones.
-_REFIT_GROWTH, _STEADY_REFIT_GROWTH, _STEADY_FROM_EPOCHS = 1.7, 1.25, 60
-# One segment brings on a refit by growing this many times. The fit vouches for it until it has grown twice that.
+# The first fit waits for this many epochs, which give two differences between epochs to learn the noise from.
+_FIRST_FIT_EPOCHS = 3
+# Where each epoch is a single burst, the first fit waits for this many epochs to learn the noise from.
+_FIRST_FIT_BURSTS = 12
+# A refit is due each time the number of epochs has grown by this factor, so that the number of refits grows only with
+# the logarithm of a run's length.
+_REFIT_GROWTH = 1.7
+# Any error of the time constants passes into an eASSR, so a long eASSR run is refitted at this smaller factor.
+_STEADY_REFIT_GROWTH = 1.25
+# An eASSR run counts as long once the last fit saw more than this many epochs, over all of the group's segments.
+_STEADY_FROM_EPOCHS = 60
+# A refit is also due when any one segment has this many times the epochs that the last fit saw of it. A verdict may
+# rest on that fit until the segment has grown by twice this factor.
 _SEGMENT_GROWTH = 3
-FEWEST_EPOCHS_TO_WARN = 10  # of a misfit or a bias: before that, the noise itself is known too roughly
+# A warning of a misfit or a bias needs this many epochs. With fewer, the noise itself is known too roughly.
+FEWEST_EPOCHS_TO_WARN = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,7 @@ class GroupFit:
 
     @property
     def spatial_matrix(self) -> Floats | None:
-        """(channels, channels)."""
+        """(channels, channels): takes the recorded channels to the filtered ones. None without a spatial filter."""
         return self.spatial_filter.matrix if self.spatial_filter else None
 
 
@@ -155,7 +163,7 @@ class ArtifactGroup:
         return [*self._notices, *dict.fromkeys(notice for removal in removals for notice in removal.notices)]
 
     def misfit_notices(self, uncertain: Flags) -> tuple[Notice, ...]:
-        """For a reading whose amplitude rests on decays that are in doubt on some channels: (channels,)."""
+        """Warn that an amplitude may be biased. `uncertain` (channels,) marks where the fit of the decays is poor."""
         if not uncertain.any() or sum(self.fit.epochs.values()) < FEWEST_EPOCHS_TO_WARN:
             return ()
         where = f"{self._channels.named(uncertain)} at {1000 / self.grid.period_ms:.0f} pps"

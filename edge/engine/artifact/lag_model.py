@@ -14,8 +14,8 @@ from edge.engine.epochs.grid import LagGrid, per_grid
 from edge.engine.steps import Steps
 
 _LEAST_POWER_UV2 = 1e-16  # so that a recording without noise still has a spectrum
-# The spectrum is smoothed over one cosine plus this share of their order, or the weights would fit this sample of
-# noise, and the scatter would be too small. Tuned.
+# The spectrum is smoothed by a Gaussian whose standard deviation is one cosine plus this share of the cosine's order.
+# Otherwise the weights would fit this sample of noise, and the scatter would be too small. Tuned.
 _SMOOTHING_SHARE = 0.25
 # Above an amplifier's band there is no noise to learn. No cosine counts as quieter than this share of the quietest
 # in the lowest third. Tuned.
@@ -72,9 +72,9 @@ class _NoiseSpectrum(NamedTuple):
     spectrum: Floats
     """(cosines,): relative, and the same for all channels."""
     powers: Floats
-    """(channels,): what each one's variance is a multiple of that by."""
+    """(channels,): a channel's variance in each cosine is its power times `spectrum`."""
     whitener: Floats
-    """(cosines, cosines)."""
+    """(cosines, cosines): makes the noise uncorrelated between cosines, with the channel's power as its variance."""
 
 
 def _noise_spectrum(noise_uv: Floats) -> _NoiseSpectrum:

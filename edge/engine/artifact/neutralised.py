@@ -15,9 +15,12 @@ from protocol.results import Notice
 _BASELINE_SHARES = (0.80, 0.85)  # of the interval (Eq. 2)
 _NEURAL_INDEX_GATE = 0.4  # Eq. 6
 _DEFLECTIONS = 3  # Eq. 7
-# The paper doesn't say how large a deflection must be. A pure decay's slope steepens toward the pulse by a factor of
-# 1 to 3 a bin, so the factor must lie outside these; and the bend must pass this many times a step's noise. Tuned.
-_STEADY_FACTORS, _DEFLECTION_NOISES = (0.4, 3.6), 6
+# The paper doesn't say how large a deflection must be. A pure decay's slope steepens toward the pulse by a factor of 1
+# to 3 a bin, so a deflection needs a ratio of successive slopes outside this range. Tuned.
+_STEADY_FACTORS = (0.4, 3.6)
+# At a deflection, the change of slope times the step between bins must also exceed this many standard errors of a bin,
+# so that noise isn't taken for a deflection. Tuned.
+_DEFLECTION_NOISES = 6
 _FEWEST_BINS = 8  # half may be left out, and two decays have four parameters
 
 

@@ -22,9 +22,9 @@ class LagProfile:
     """One segment's mean by lag: plain where `frequency_hz` is 0, and demodulated otherwise."""
 
     values_uv: Numbers
-    """(channels, bins)."""
+    """(channels, bins): the mean over the epochs, in each bin of lag. It is complex in a demodulated profile."""
     epochs: Ints
-    """(channels,)."""
+    """(channels,): how many epochs each channel's mean holds."""
     frequency_hz: float = 0.0
 
 

@@ -11,14 +11,17 @@ import numpy as np
 from edge.engine.arrays import Complexes, Floats
 from edge.engine.input.mains import MAINS_HZ
 
-_DECAYS_MS = np.geomspace(
-    0.1, 8.0, 6
-)  # the tails that are fitted, passed once and twice through such a decay
-_ECHOES_MS = np.linspace(0.0, 10.0, 11)  # any other shape is a sum of these
-_ECHO_FADE_MS = 3.0  # with sizes that fall this fast: ringing starts at the pulse
+# These time constants span the tails that are fitted. The examples pass once and twice through each such decay.
+_DECAYS_MS = np.geomspace(0.1, 8.0, 6)
+# An artifact of any other shape is a sum of echoes of the pulse, at these delays.
+_ECHOES_MS = np.linspace(0.0, 10.0, 11)
+# The echoes' sizes fall with this time constant, since ringing starts at the pulse.
+_ECHO_FADE_MS = 3.0
 _HIGH_PASSES_HZ = np.array([1.0, 3.0, 10.0, 30.0, 100.0])  # from an EEG amplifier's to an ABR amplifier's
-# A notch's width is its frequency over these, and it filters an artifact that is itself up to so late.
-_NOTCH_QUALITIES, _NOTCHED_DELAYS_MS = np.array([8.0, 16.0, 35.0]), np.array([0.0, 4.0])
+# The example notches have these quality factors, from wide to narrow. A notch's width is its frequency over this.
+_NOTCH_QUALITIES = np.array([8.0, 16.0, 35.0])
+# The artifact that a notch filters may itself lag the pulse, so each example notch is taken with these delays.
+_NOTCHED_DELAYS_MS = np.array([0.0, 4.0])
 
 
 @lru_cache(maxsize=64)

@@ -15,20 +15,29 @@ from edge.engine.epochs.grid import LagGrid
 _ENDED_TAUS = 2.3  # a decay has ended once it is down to a tenth: ln 10
 # The slow decays that might hide beside the fitted ones, in octaves up to an interval at 250 pps, and one far slower.
 _SLOW_TAUS_MS = np.array([0.5, 1.0, 2.0, 4.0, 15.0])
-# Each may be as large as the first share of the fitted tail plus the second of the pulse. The prior on all but the
-# slowest is the third share of that, which trades the readout's noise against the variance that is returned. Tuned.
-_HIDDEN_TAIL_SHARE, _HIDDEN_PULSE_SHARE, _HIDDEN_PRIOR_SHARE = 0.1, 2e-4, 0.4
-# Below about 83 kHz an amplifier's own filter rings on into the clean bins: a fifth-order sinc and one sample more.
-_FAST_SAMPLE_MS, _RINGING_SAMPLES = 0.012, 6
+# Each hidden decay may be as large as this share of the fitted decays' summed amplitudes. Tuned.
+_HIDDEN_TAIL_SHARE = 0.1
+# This share of the pulse's size is added to that, so a decay may hide even where no tail was fitted. Tuned.
+_HIDDEN_PULSE_SHARE = 2e-4
+# The prior on each hidden decay is this share of its possible size, except that the slowest is left free. The share
+# trades the readout's noise against the hidden variance that is returned. Tuned.
+_HIDDEN_PRIOR_SHARE = 0.4
+# With samples further apart than this (below about 83 kHz), an amplifier's own filter rings on into the clean bins.
+_FAST_SAMPLE_MS = 0.012
+# That ringing is taken to last this many samples: the length of a fifth-order sinc filter, and one sample more.
+_RINGING_SAMPLES = 6
 _SPARE_BINS = 8  # the response and the five slow decays, and two to check them by
-NEGLIGIBLE_UV, _FREE = 1e-6, 1e6  # priors that pin a term to zero, and that leave it free
+# A prior this narrow pins a term to zero. It is added to standard deviations so that none is exactly zero.
+NEGLIGIBLE_UV = 1e-6
+# A prior with this standard deviation is so wide that it leaves a term free.
+_FREE = 1e6
 
 
 class CautiousReadout(NamedTuple):
-    """A readout of the response that gives a slow tail every benefit of the doubt."""
+    """A readout of the response that counts as tail whatever a slow tail could explain."""
 
     weights: Complexes
-    """(bins,)."""
+    """(bins,): the weights on a demodulated profile that give the response's phasor."""
     hidden_variance_uv2: float
     """What slow decays could still add, if they cancelled each other's slope and left their level."""
 
@@ -90,14 +99,17 @@ class SteadyStateFit:
     def _solver(
         self, shapes: Floats, more_prior_sds: list[float], wave_rms_uv: float | None = None
     ) -> Complexes:
-        """(1 + shapes, fitted bins): to the response, then `shapes` (fitted bins, shapes), of which the decays lead."""
+        """(1 + shapes, fitted bins): takes a profile to the response's phasor, and then to each shape's amplitude.
+
+        `shapes` (fitted bins, shapes) starts with the fitted decays. `more_prior_sds` are the priors of the rest.
+        """
         fit = self.fit
         prior_sds = np.array([np.inf, *[fit.amplitude_sd_uv] * len(fit.taus_ms), *more_prior_sds])
         columns = np.column_stack([self.grid.sinusoid(self.frequency_hz)[fit.model.bins], shapes])
         return decays.regress(fit.whitener(self.profile, wave_rms_uv), columns, prior_sds)
 
     def _on_grid(self, weights: Complexes) -> Complexes:
-        """(fitted bins,) to (bins,)."""
+        """Spread weights (fitted bins,) over the whole grid (bins,), with zeros outside the fitted bins."""
         on_grid = np.zeros(len(self.grid.lags_ms), np.complex128)
         on_grid[self.fit.model.bins] = weights
         return on_grid

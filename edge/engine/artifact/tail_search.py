@@ -20,26 +20,45 @@ from edge.engine.steps import Steps
 FEWEST_BINS = 3  # a constant, and two more to show whether it is one
 # The waves' RMS is chosen from these: none, and then steps of about 2.3 times, up to the largest eABRs.
 WAVE_RMS_UV = np.array([0.0, 0.02, 0.05, 0.12, 0.25, 0.5, 1.2])
-# The brainstem stops following above a few hundred pps (Gransier 2024), so large waves there would be unfitted tail.
-_FOLLOWING_RATES_PPS, _LARGEST_WAVES_UV = (350, 500, 800), (1.2, 0.25, 0.12)
-# Costs in deviance. A needless decay on a channel takes part of its response, so it costs much. On ipsi minus
-# contra there are few waves to take. Tuned.
-_COST_OF_WAVES, _COST_OF_DECAY, _COST_OF_DIFFERENCE_DECAY, _COST_OF_AMPLITUDE = 8.0, 15.0, 2.0, 2.5
-# What a channel saves for each time constant that it borrows, and the share of its own covariance of them that it
-# keeps, since they may still differ unseen. Tuned.
-_SAVED_BY_BORROWING, _OWN_COVARIANCE_SHARE = 3.5, 0.15
+# The brainstem stops following the pulses over this range of rates (Gransier 2024).
+_FOLLOWING_RATES_PPS = (350, 500, 800)
+# The waves' RMS may be at most this at each of those rates, and the limit is interpolated between them. Larger waves at
+# a high rate would really be unfitted tail.
+_LARGEST_WAVES_UV = (1.2, 0.25, 0.12)
+# A profile pays this much deviance for waves larger than the least that it is always allowed. Tuned.
+_COST_OF_WAVES = 8.0
+# Each decay costs this much deviance. The cost is high, since a needless decay takes part of the response. Tuned.
+_COST_OF_DECAY = 15.0
+# In ipsi minus contra of an average pulse, a decay has few waves to take, so it costs only this much. Tuned.
+_COST_OF_DIFFERENCE_DECAY = 2.0
+# A decay also costs this much for each real amplitude: one in a plain profile, and two in a demodulated one. Tuned.
+_COST_OF_AMPLITUDE = 2.5
+# A channel saves this much deviance for each time constant that it borrows from the clearest channel, since it doesn't
+# fit that parameter itself. Tuned.
+_SAVED_BY_BORROWING = 3.5
+# Borrowed time constants get the lender's covariance plus this share of the borrower's own, since the two channels'
+# true values may still differ unseen. Tuned.
+_OWN_COVARIANCE_SHARE = 0.15
 _RINGING_MS = 0.03  # a faster decay is over within a phase or two, so it is the end of the pulse
 _MODEL_ERROR = 2e-5  # of a tail's span: nothing real is this exactly a sum of decays. Tuned.
-# Where a misfit is left, the window starts later by some ms, or samples if they are longer, and stops some ms sooner.
+# These windows are tried in turn while a misfit or ringing is left. Each row gives how much later the window starts, in
+# ms and in samples (the longer applies), and then how many ms sooner it stops.
 _EXTRA_BLANKS = ((0.0, 0, 0.0), (0.1, 3, 0.1), (0.25, 7, 0.35))
-# That stands if it lowers the misfit to this share, and leaves this many bins. Tuned.
-_WORTH_BLANKING_SHARE, _FEWEST_BINS_LEFT = 0.5, 10
-# A chi-square per degree of freedom is a misfit beyond this much, since the noise is only roughly known, plus this
-# many of its standard deviations. Tuned.
-_NOISE_ALLOWANCE, _MISFIT_SDS = 1.5, 6
-_BINS_PER_DECAY = 3  # its amplitude, its time constant, and one to check them by
-# Of choosing waves and time constants in turn; and for each RMS that is tried.
-_ROUNDS, _TRIAL_ITERATIONS = 3, 2
+# A narrower window replaces a wider one if it lowers the misfit to under this share, or if it ends ringing without a
+# misfit. Tuned.
+_WORTH_BLANKING_SHARE = 0.5
+# A narrower window is tried only if it leaves at least this many bins to fit. Tuned.
+_FEWEST_BINS_LEFT = 10
+# The noise is only roughly known, so a chi-square per degree of freedom of up to this much is never a misfit. Tuned.
+_NOISE_ALLOWANCE = 1.5
+# To be a misfit rather than chance, it must exceed that allowance by this many of its standard deviations. Tuned.
+_MISFIT_SDS = 6
+# Each decay needs this many bins: one for its amplitude, one for its time constant, and one to check them by.
+_BINS_PER_DECAY = 3
+# The waves' RMS and the time constants depend on each other, so they are chosen in turn, at most this many times.
+_ROUNDS = 3
+# Each trial RMS gets only this many iterations of the search for time constants. The chosen RMS gets a full search.
+_TRIAL_ITERATIONS = 2
 
 
 @dataclass(eq=False)
@@ -48,15 +67,15 @@ class TailFit:
 
     model: LagModel
     taus_ms: Floats
-    """(decays,)."""
+    """(decays,): the fitted time constants, which all profiles share."""
     log_tau_covariance: Floats
-    """(decays, decays)."""
+    """(decays, decays): the covariance of the errors of the time constants' natural logarithms."""
     amplitudes_uv: Numbers
-    """(profiles, decays)."""
+    """(profiles, decays): each decay's amplitude in each profile, at the start of the fitted bins."""
     noise_variance: Floats
-    """(profiles,): in each of the model's coordinates."""
+    """(profiles,): the variance of each profile's noise, which is the same in all of the model's coordinates."""
     wave_rms_uv: Floats
-    """(profiles,)."""
+    """(profiles,): the RMS of the waves that the fit allows for in each profile."""
     amplitude_sd_uv: float
     deviance: float
     misfit: float
@@ -236,7 +255,10 @@ class _Window:
         ]
 
     def _choose_waves(self, rows: Ints, log_taus: Floats, iterations: int) -> Steps[Floats]:
-        """By maximum likelihood, for each profile. Returns (rows,): each one's deviance, less its chi-square."""
+        """Choose each profile's wave RMS by maximum likelihood.
+
+        Returns (rows,): the part of the deviance that is the waves' cost and the covariance's log determinant.
+        """
         choices = len(self._rms_choices_uv)
         repeated = np.repeat(rows, choices)
         # (rows × choices, profiles), as are the costs

@@ -9,18 +9,32 @@ from edge.engine.arrays import Floats
 from edge.engine.epochs.grid import LagGrid
 from edge.engine.steps import Steps, all_at_once
 
-# Waves are sums of Gaussian bumps at every latency. These are the bumps' standard deviations, from wave II's to a
-# slow trough's, and their shares of the waves' power. Tuned.
-_BUMP_SDS_MS, _BUMP_SHARES = (0.12, 0.25, 0.6), (0.25, 0.45, 0.3)
-_LATENCY_STEP_MS, _LAST_LATENCY_MS = 0.1, 14.0  # finer than the narrowest bump, and past any window's end
-# Their amplitude rises over the first pair of latencies, before wave II, and falls over the second, after V's trough.
-_RISE_MS, _FALL_MS = (0.5, 0.9), (6.5, 8.0)
-# Elsewhere they have this share of it. From the second number on, a bump's share grows with its width in units of
-# the third, since only broad waves come late. Tuned.
-_ELSEWHERE_SHARE, _LATE_FROM_MS, _USUAL_SD_MS = 0.15, 2, 0.3
-# Broad waves pile up in the first harmonics of a train, which a slow decay would otherwise take. Those get this
-# amplitude, which falls with the cube of the interval once the brainstem can't follow it. Tuned.
-_HARMONIC_UV, _SHORTEST_FOLLOWED_MS = 1.5, 3.0
+# Waves are sums of Gaussian bumps at every latency. These are the bumps' standard deviations, from wave II's to a slow
+# trough's. Tuned.
+_BUMP_SDS_MS = (0.12, 0.25, 0.6)
+# The bumps of each of those widths carry this share of the waves' power. Tuned.
+_BUMP_SHARES = (0.25, 0.45, 0.3)
+# The bumps' latencies are this far apart, which is less than the narrowest bump's standard deviation.
+_LATENCY_STEP_MS = 0.1
+# The latencies run to this long after the burst, which is past the end of any window.
+_LAST_LATENCY_MS = 14.0
+# The bumps' amplitude rises from nothing to its full size between these latencies, just before wave II.
+_RISE_MS = (0.5, 0.9)
+# The amplitude falls again between these latencies, after wave V's trough. The burst's length and a sound's delay are
+# added to them.
+_FALL_MS = (6.5, 8.0)
+# Before the rise and after the fall, the bumps still keep this share of their full amplitude. Tuned.
+_ELSEWHERE_SHARE = 0.15
+# Only broad waves come late, so from this latency on, that share is scaled in proportion to a bump's width. Tuned.
+_LATE_FROM_MS = 2
+# A late bump with this standard deviation keeps exactly `_ELSEWHERE_SHARE`, and a broader bump keeps more. Tuned.
+_USUAL_SD_MS = 0.3
+# Broad waves pile up in the lowest harmonics of a train's rate, which a slow decay would otherwise take. So the waves
+# include the fundamental with this amplitude, and the second harmonic with half of it. Tuned.
+_HARMONIC_UV = 1.5
+# The brainstem can't follow intervals shorter than this, so below it the harmonics' amplitude falls with the cube of
+# the interval. Tuned.
+_SHORTEST_FOLLOWED_MS = 3.0
 MOST_WAVE_SHAPES = 48  # a 12 ms window holds about this many independent bumps of the middle width
 
 _shapes: WeakKeyDictionary[LagGrid, Floats] = WeakKeyDictionary()

@@ -20,9 +20,13 @@ WAVE_FEATURES = 6  # a height and a latency for each of three waves
 _LEAK_SHARE = 0.5  # of the noise: a leak this large adds only a quarter to a chi-square
 # The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
 _NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
-# The window keeps further from the pulse and its power-up frame than the fit does, by these times or this many
-# samples, over which an anti-alias filter rings. Tuned.
-_AFTER_PULSE_MS, _AFTER_PULSE_SAMPLES, _BEFORE_POWER_UP_MS = 0.15, 14, 0.15
+# The window in which waves are sought keeps further from the pulse than the fit does. It starts at least this much
+# later. Tuned.
+_AFTER_PULSE_MS = 0.15
+# The window also starts at least this many samples later, since an anti-alias filter rings for that long. Tuned.
+_AFTER_PULSE_SAMPLES = 14
+# The window stops this much sooner than the fit does, to keep clear of the next pulse's power-up frame. Tuned.
+_BEFORE_POWER_UP_MS = 0.15
 _RUNG_DOWN_SAMPLES = 16  # a third-order filter at a fifth of the sample rate is down by 10⁻⁴ then
 
 
@@ -32,7 +36,7 @@ class WaveSpace:
 
     grid: LagGrid
     transform: Floats
-    """(coordinates, bins of the grid)."""
+    """(coordinates, bins of the grid): takes a profile to these coordinates."""
     wave_power: Floats
     """(coordinates,): the variance that waves of 1 µV RMS give."""
 
@@ -62,9 +66,10 @@ def locked_hum_uv(grid: LagGrid, epoch_s: float) -> Floats:
 def wave_space(
     grid: LagGrid, profiles_uv: Floats, noise_uv: Floats, epochs: int, epoch_s: float
 ) -> Steps[WaveSpace | None]:
-    """For profiles (segments, channels, bins) of up to so many epochs, with samples of one's noise.
+    """The coordinates for profiles (segments, channels, bins) that are means of up to `epochs` epochs.
 
-    Those are (channels, samples, bins). None where too few bins lie between the pulses.
+    `noise_uv` (channels, samples, bins) holds samples of one epoch's noise. Returns None where too few bins lie
+    between the pulses.
     """
     if length(wave_bins(grid)) < 2 * WAVE_FEATURES:
         return None
