@@ -16,8 +16,14 @@ from protocol.plan.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
 
-# These bound a run's memory. Each is several times what the papers' plans need.
-MAX_SEGMENTS, MAX_TRIAL_S, MAX_STEPS = 64, 120.0, 200_000
+# A plan has at most this many segments. The limit bounds a run's memory, and is several times what the papers' plans
+# need.
+MAX_SEGMENTS = 64
+# A trial lasts at most this long. The limit bounds a run's memory, and is several times what the papers' plans need.
+MAX_TRIAL_S = 120.0
+# A plan's segments hold at most this many pulses or frames in all, because the engine keeps a regression with a
+# column for each. The limit is several times what the papers' plans need.
+MAX_STEPS = 200_000
 
 UNSTORED_REFERENCE = (
     "if the amplifier recorded against that electrode, leave montage.reference out, since the channels are "

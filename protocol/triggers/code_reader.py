@@ -5,7 +5,10 @@ from collections.abc import Collection
 
 from protocol.results.events import Trigger
 
-LOW_BYTE, HIGH_BYTE = 0xFF, 0xFF00  # a parallel port drives one, and response buttons often the other
+# This masks the lower eight trigger lines. A parallel port drives one byte of the lines, usually this one.
+LOW_BYTE = 0xFF
+# This masks the upper eight trigger lines. Response buttons often drive the byte that the parallel port doesn't.
+HIGH_BYTE = 0xFF00
 _SETTLE_S = 20e-6  # a parallel port's lines don't all change at once
 _FIRST_RELEASE_S = 1.0  # a trigger that was under way at the first sample has ended by then
 _MOST_UNCONFIRMED = 1000  # bounds the memory of a rig whose codes are always held

@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 
 from protocol.triggers.status_word import TRIGGER_BITS
 
-# Codes change a few times a second, and noise at nearly every sample. Fewer samples than this can't show which.
-_NOISY_SHARE, _FEWEST_SAMPLES = 0.2, 64
+# A channel is taken for an analogue line if its value changes at more than this share of its samples. Codes change
+# only a few times a second, whereas noise changes at nearly every sample.
+_NOISY_SHARE = 0.2
+# Fewer samples than this can't show whether a channel holds codes or an analogue line.
+_FEWEST_SAMPLES = 64
 
 
 def looks_analogue(values: NDArray[Any]) -> bool:

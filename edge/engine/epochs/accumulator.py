@@ -21,9 +21,12 @@ from edge.engine.pulses.tracker import PulseTracker
 from protocol.plan import Segment
 
 _CLEAR_STANDARD_ERRORS = 8  # a modulation of the pulses this clear has a phase that is good to 7°
-# An epoch is taken to have begun some pulses late if its modulation's phase is known to the first share of one
-# pulse's turn, and lies within the second of a whole number of them: 2.5 standard errors.
-_SLIP_PRECISION, _SLIP_TOLERANCE = 0.1, 0.25
+# A slip is an epoch that began a whole number of pulses early or late, which shows in the phase of the pulses'
+# modulation. A slip is corrected only if that phase's standard error is under this share of the phase step from one
+# pulse to the next.
+_SLIP_PRECISION = 0.1
+# The measured slip must also lie within this many pulses of a whole number. That is at least 2.5 standard errors.
+_SLIP_TOLERANCE = 0.25
 _OUT_OF_STEP_STANDARD_ERRORS = 4  # noise costs a good epoch less than once in 15,000
 _PULSE_MARGIN_SAMPLES = 2  # a pulse's ends are known to a sample, and it falls anywhere between two
 _FLAT_POINTS = 16  # so many levels are never all equal on a channel that has any noise
@@ -39,7 +42,7 @@ class EpochLayout:
 
     @cached_property
     def edges_samples(self) -> Floats:
-        """(edges,)."""
+        """(edges,): the lag of each bin edge after a pulse's onset, in samples."""
         return self.grid.edges_ms / self.grid.sample_ms
 
     @cached_property
@@ -50,7 +53,7 @@ class EpochLayout:
 
 
 class _Envelope(NamedTuple):
-    """As in `PulseAmplitudes`, before any slip is mended."""
+    """The fields of `PulseAmplitudes` before any slip is corrected, and the standard error of the phasor."""
 
     mean: float
     series: Floats
@@ -71,9 +74,9 @@ class EpochAccumulator:
         self._integrals = np.empty(values)
         self._levels = np.empty((ring.columns, tracker.timing.count))
         self.faults: dict[str, Flags] = {}
+        """For each warning code, (stream channels,): true where that fault touched the channel."""
         self.zero_column: int | None = None
         """The stream channel that was taken for the amplifier's own reference, once the epoch is closed."""
-        """By warning code, (stream channels,): those that it touched."""
 
     @property
     def finished(self) -> bool:
@@ -82,7 +85,7 @@ class EpochAccumulator:
 
     @property
     def due_sample(self) -> int:
-        """When it can next do more than sum: find its first onset, or finish."""
+        """The next sample at which the epoch can find its first onset, or can finish."""
         return self.tracker.due_sample(self._span_samples)
 
     def advance(self) -> None:
@@ -147,7 +150,7 @@ class EpochAccumulator:
 
     @cached_property
     def _envelope(self) -> _Envelope:
-        """Once the epoch has finished."""
+        """The modulation fitted to the pulses' amplitudes. Read it only once the epoch has finished."""
         tracker, regression = self.tracker, self.layout.regression
         mean = float(tracker.amplitudes.sum()) / len(tracker.amplitudes)
         relative = tracker.amplitudes / max(mean, TINY)
@@ -187,7 +190,7 @@ class EpochAccumulator:
         return PulseAmplitudes(mean, series, phasor * rotation, mean_sign), rotation
 
     def _mend_slip(self, phasor: complex, standard_error: float, radians_per_pulse: float) -> int:
-        """By how many pulses the epoch began late, as the low point of their modulation shows."""
+        """Correct a slip that the modulation's low point shows. Returns by how many pulses the epoch began late."""
         tracker, timing = self.tracker, self.tracker.timing
         late_pulses = cmath.phase(-phasor) / radians_per_pulse
         slip = round(late_pulses)
@@ -238,7 +241,7 @@ class EpochAccumulator:
             self.faults.setdefault(code, np.zeros(self._ring.columns, np.bool_))[columns] = True
 
     def _valid(self, channels: Channels) -> Flags:
-        """(channels,)."""
+        """(channels,): true where no fault spoiled the epoch. Clipping within a pulse doesn't spoil it."""
         valid = np.ones(len(channels), np.bool_)
         for code, touched in self.faults.items():
             if code != "spike_clipping":

@@ -1,4 +1,4 @@
-"""The baseline's slope under epochs of one pulse, which would take it for a slow decay."""
+"""Estimates the baseline's slope for epochs of one pulse, in which that slope would pass for a slow decay."""
 
 import math
 
@@ -11,7 +11,7 @@ _LONGEST_STEP_S = 0.25  # across a longer silence, two levels say nothing of the
 
 
 class BaselineSlope:
-    """From the levels of the pulses before. Its arrays are (stream channels,), in any one unit."""
+    """Follows the slope from the levels of earlier pulses. Its arrays are (stream channels,), in any one unit."""
 
     def __init__(self) -> None:
         self._last: tuple[float, Floats] | None = None

@@ -54,11 +54,14 @@ class Epoch:
     """(channels, pulses): each pulse's level, less the modulation and the mains."""
     amplitudes: PulseAmplitudes
     peak_to_peak_uv: Floats
-    """(channels,): of what the regression leaves."""
+    """(channels,): the range of the residual levels, or with too few pulses, of what `_noise_within` returns."""
     noise_power_uv2: Floats
-    """(channels,)."""
+    """(channels,): the mean square of the differences between consecutive pulses' residual levels.
+
+    With too few pulses for that, it is the mean square of what `_noise_within` returns.
+    """
     valid: Flags
-    """(channels,): false where a fault spoiled it."""
+    """(channels,): false where a fault spoiled the epoch."""
     signed_profile_uv: Floats | None = None
     """(channels, bins): where polarity varies, the mean by lag with each pulse's interval times its sign."""
     place: TrialPlace = _NO_TRIAL
@@ -76,18 +79,21 @@ class EpochSums:
     integrals: Floats
     """(stream channels, 1 or 3, edges): by `regression.lag_weights`, from the interval's start to each edge."""
     level_integrals: Floats
-    """(stream channels, pulses)."""
+    """(stream channels, pulses): the signal after each pulse, summed over the stretch that gives its level."""
     level_samples: float
     uv_per_unit: float
     amplitudes: PulseAmplitudes
     rotation: complex
     """Refers the phasors to the segment's true start."""
     valid: Flags
-    """(channels,)."""
+    """(channels,): false where a fault spoiled the epoch."""
     slopes_per_s: Floats | None = None
-    """(stream channels,): the baseline's, in the ring's units, where the epoch is too short to show it."""
+    """(stream channels,): the baseline's slope in the ring's units, if the epoch is too short to show that slope."""
     signs: Floats | None = None
-    """(pulses,), where polarity varies. The integrals then have one more row, by these over their number."""
+    """(pulses,): the sign of each pulse, where polarity varies.
+
+    `integrals` then has one more row, in which each pulse's weight is its sign divided by the number of pulses.
+    """
     place: TrialPlace = _NO_TRIAL
     off_rate: float = 0.0
 

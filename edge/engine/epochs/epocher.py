@@ -26,15 +26,23 @@ from edge.engine.steps import Steps, all_at_once
 from protocol.plan import Plan, Segment
 from protocol.wire.block import Stream
 
-# How often pulses are tracked. Each call has a fixed cost, but bursts without a trigger must be found within the
-# live signal's delay.
-_TICKS_PER_S, _BURST_TICKS_PER_S = 16, 256
-# The ring keeps this much beyond a search's window. Two searches may take most of it, and leave the rest for the
-# trigger's offset and a silence before it.
-_SPARE_S, _LONGEST_SEARCH_S = 0.11, 0.04
-_MOST_SEARCHES = 3  # of one epoch: where its trigger puts it, over any latency, and where that has moved it
+# Pulses are tracked at least this many times a second. The rate is low because each call has a fixed cost.
+_TICKS_PER_S = 16
+# Bursts without a trigger are looked for this many times a second, because they must be found within the live
+# signal's delay.
+_BURST_TICKS_PER_S = 256
+# The ring keeps this much signal beyond a search's window. Two searches may take most of that time. The rest allows
+# for the trigger's offset and a silence before it.
+_SPARE_S = 0.11
+# A search runs in small steps while samples keep arriving. It must finish before this much more signal has arrived,
+# so that two searches fit within `_SPARE_S`.
+_LONGEST_SEARCH_S = 0.04
+# One epoch is searched for at most this many times: where its trigger puts it, then over every possible latency,
+# and then at the latency that was found.
+_MOST_SEARCHES = 3
 _DRIFT_TO_WARN_S = 0.005  # one step of the slow measures
-_SPARE_SAMPLES = 64  # the same margin at the lowest rates, where a probe's reach is longer than that
+# The ring also keeps this many samples more. At the lowest sample rates, a probe reads further than `_SPARE_S`.
+_SPARE_SAMPLES = 64
 
 
 def tick_samples(plan: Plan, sample_rate_hz: float) -> int:
@@ -276,7 +284,7 @@ class Epocher:
         return tracker
 
     def _close(self, accumulator: EpochAccumulator, expected: ExpectedEpoch | None) -> EpochSums | str:
-        """Its sums, or the cause of its loss."""
+        """Return a finished epoch's sums, or the cause of its loss."""
         segment, tracker, timing = accumulator.segment, accumulator.tracker, accumulator.tracker.timing
         if tracker.lost and (not timing.shape or tracker.first_onset_sample <= 1):
             return "began_before_samples"
@@ -297,7 +305,7 @@ class Epocher:
     def _settle(
         self, segment: Segment, expected: ExpectedEpoch | None, outcome: EpochSums | str
     ) -> list[EpochSums]:
-        """Count an epoch's fate, and hold it back while its trigger is in doubt."""
+        """Count an epoch as analysed or lost. If its trigger is suspect, hold it back until its trial has ended."""
         ready = [] if isinstance(outcome, str) else [outcome]
         if isinstance(outcome, str):
             self.ledger.lost[segment.name, outcome] += 1

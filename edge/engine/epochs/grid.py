@@ -17,19 +17,35 @@ from protocol.plan import Segment, window_ms
 _Rest = ParamSpec("_Rest")
 _Value = TypeVar("_Value")
 
-# An amplifier's filter takes the longer of these to forget a pulse, but a short interval can spare only a share
-# of itself. A fifth-order sinc spans five samples, and a resampled or band-limited stream more. Tuned.
-_SETTLE_MS, _SETTLE_SAMPLES, _SETTLE_SHARE = 0.06, 16.0, 0.1
+# The amplifier's filter needs time to settle after a pulse. The clean stretch starts at least this long after the
+# pulse's end. Tuned.
+_SETTLE_MS = 0.06
+# The filter is given this many samples to settle, where that is longer than `_SETTLE_MS`. A fifth-order sinc filter
+# spans five samples, and a resampled or band-limited stream spreads a pulse over more. Tuned.
+_SETTLE_SAMPLES = 16.0
+# A short interval can't spare all of `_SETTLE_SAMPLES`, so they are limited to this share of the interval. Tuned.
+_SETTLE_SHARE = 0.1
 _BEFORE_POWER_UP_MS = 0.03  # the search's stride, and half as much again, by which it may find a frame late
 _SPARE_MS = 3.0  # a window is worth cutting out of its interval only if this much more is left
-# Bins start at the first width and grow by a share of the time since the pulse's end, so that a decay of any
-# time constant spans several. The last width gives a 3 kHz wave four bins a cycle. Tuned.
-_FINEST_MS, _GROWTH, _COARSEST_MS = 0.015, 0.12, 0.08
-_WAVES_END_MS, _LATE_GROWTH = 8, 0.1  # after the brainstem's last wave, they grow again
-# Nothing is read within a burst; four decays and their slopes need a dozen.
-_BINS_IN_A_BURST, _FEWEST_BINS = 10, 24
+# Bins are this wide just after the pulse's end, where the tail is steepest. Tuned.
+_FINEST_MS = 0.015
+# Later bins are wider by this share of the time since the pulse's end, so that a decay of any time constant spans
+# several bins. Tuned.
+_GROWTH = 0.12
+# Bins grow no wider than this until `_WAVES_END_MS`. This width gives a 3 kHz wave four bins a cycle. Tuned.
+_COARSEST_MS = 0.08
+# The brainstem's last wave is over this long after the pulse's end, so the bins may grow again from there.
+_WAVES_END_MS = 8
+# After `_WAVES_END_MS`, bins widen by this share of the time since then, because no fast wave is left to resolve.
+_LATE_GROWTH = 0.1
+# Nothing is measured within a burst, so the bins there are widened by the burst's length divided by this number. They
+# are still no wider than `_COARSEST_MS`.
+_BINS_IN_A_BURST = 10
+# An interval has at least this many bins, if it has that many samples. A fit of four decays and their slopes needs a
+# dozen bins.
+_FEWEST_BINS = 24
 _LEVEL_SKIPS = 0.3  # of the clean stretch, where the tail is steepest. Tuned.
-# A tail's range, in steps that leave nothing between.
+# These time constants cover the range of a tail's, closely enough that together they can fit any decay between them.
 _SMOOTH_DECAYS_MS = np.array([0.1, 0.3, 1.0, 3.0, np.inf])
 _CLICK_MS = 0.5  # a click, and what its transducer leaks electrically, is over by then
 # The waves after a sound come up to this much later than after a pulse: wave V is at 5.5 to 8.5 ms, and not at 4.
@@ -62,13 +78,13 @@ class LagGrid:
     sample_ms: float
     period_ms: float
     edges_ms: Floats
-    """(bins + 1,)."""
+    """(bins + 1,): the lags at which the bins begin and end."""
     clean_ms: tuple[float, float]
     """From where the pulse has gone to where the next power-up frame starts."""
     level_ms: tuple[float, float]
     """The stretch whose mean is a pulse's level, which stands for the whole interval in slow measures."""
     level_method: str = UNREMOVED
-    """What that amounts to, as results name it."""
+    """The artifact removal that taking the level over `level_ms` amounts to, by its name in the results."""
     burst_ms: float = 0.0
     pulsed: bool = True
     """Whether there are pulses, seen or not."""
@@ -76,12 +92,12 @@ class LagGrid:
 
     @cached_property
     def lags_ms(self) -> Floats:
-        """(bins,): the centre of each."""
+        """(bins,): the lag at the centre of each bin."""
         return (self.edges_ms[1:] + self.edges_ms[:-1]) / 2
 
     @cached_property
     def widths_ms(self) -> Floats:
-        """(bins,)."""
+        """(bins,): the width of each bin."""
         return np.diff(self.edges_ms)
 
     @cached_property
@@ -118,7 +134,10 @@ class LagGrid:
         return slice(first, max(first, stop))
 
     def phasor_weights(self, frequency_hz: float, bins: slice = slice(None)) -> Complexes:
-        """(bins,): on a demodulated profile, they give a sinusoid's phasor from these bins, or else from all."""
+        """(bins,): weights that turn a demodulated profile into a sinusoid's phasor.
+
+        They use only the given bins, or all bins if that slice is empty.
+        """
         response, widths_ms = self.sinusoid(frequency_hz), np.zeros(len(self.lags_ms))
         widths_ms[bins] = self.widths_ms[bins]
         weights = (widths_ms if widths_ms.any() else self.widths_ms) * response.conj()
@@ -129,11 +148,11 @@ class LagGrid:
         return min(max(int(self.edges_ms.searchsorted(lag_ms)) - 1, 0), len(self.lags_ms) - 1)
 
     def edges_of(self, bins: slice) -> Floats:
-        """(chosen bins + 1,), in ms."""
+        """(chosen bins + 1,): the lags at which these bins begin and end, in ms."""
         return self.edges_ms[bins.start : bins.stop + 1]
 
     def sinusoid(self, frequency_hz: float) -> Complexes:
-        """(bins,): what the bins read for a unit phasor. The loss in averaging over a bin is in it."""
+        """(bins,): what the bins read for a unit phasor, including the loss from averaging over each bin."""
         cycles_per_ms = frequency_hz / 1000
         # Frames lie on whole samples. Pulses fall between them, which adds linear interpolation.
         sampling = np.sinc(cycles_per_ms * self.sample_ms) ** (-1 if self.intervals == "frames" else 1)

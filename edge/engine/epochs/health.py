@@ -8,11 +8,16 @@ from edge.engine.input.channels import Channels
 from protocol.results import Notice
 
 _FAULTS_IN_A_ROW = 3  # one or two can be a single knock on a lead
-_NOISY_POWER = 25.0  # times the median channel's: five times its amplitude, where healthy sites differ by two
+# A channel is noisy in an epoch if it has over this many times the median channel's noise power. That is five times
+# the amplitude, whereas healthy sites differ by a factor of two.
+_NOISY_POWER = 25.0
 _FEWEST_TO_COMPARE = 5  # channels, so that two bad ones can't move the median
-# The slow EEG is taken as steps between means of this length, which leave out drift and most of the amplifier's
-# own noise. The first few hold the artifact's step at the segment's start.
-_EEG_STEP_MS, _UNSETTLED_STEPS = 10.0, 3
+# The slow EEG is measured as the differences between consecutive means of this length. The differences leave out
+# drift, and the means leave out most of the amplifier's own noise.
+_EEG_STEP_MS = 10.0
+# This many means are skipped at the start of each epoch, because they hold the artifact's step at the segment's
+# start.
+_UNSETTLED_STEPS = 3
 # From one epoch to the next, the level of two linked mastoids changes alike, but for their amplifiers' own noise.
 _LINKED_UV = 1.0  # the difference between two separate sites changes by more
 _LINKED_SHARE = 0.15  # of their own change, since a high-pass filter leaves little change on any channel
@@ -81,7 +86,10 @@ class ChannelHealth:
         return np.asarray(self._faulty_epochs + self._noisy_epochs <= self._epochs / 2)
 
     def shared(self, peak_to_peak_uv: Floats, noise_power_uv2: Floats) -> tuple[Floats, Floats]:
-        """One score of each kind for all channels, so that all keep and weigh the same epochs. All are (channels,)."""
+        """Give every channel the same two scores, so that all channels keep and weight the same epochs.
+
+        The scores are the good channels' largest peak-to-peak and mean noise power. All arrays are (channels,).
+        """
         good = self.good if self.good.any() else ~self.good
         return np.full(len(good), peak_to_peak_uv[good].max()), np.full(
             len(good), noise_power_uv2[good].mean()

@@ -15,14 +15,18 @@ from protocol.plan import Segment, measures_following
 from protocol.plan.measures import NEEDS
 
 CONSTANT, TREND, COSINE, SINE = range(4)
-"""The first terms. The last two are the modulation's, where there is one."""
+"""The indices of the first terms. `COSINE` and `SINE` are at the modulation frequency, if there is a modulation."""
 
-# Tails and eASSRs of the segment before take this long to pass. A short segment gives up only a tenth of itself.
-_ONSET_S, _ONSET_SHARE = 0.05, 0.1
+# The fit leaves out this much of a pulsed segment's start. The tails and eASSRs of the previous segment take this
+# long to die away.
+_ONSET_S = 0.05
+# The fit leaves out at most this share of the pulses, so that a short segment keeps most of them.
+_ONSET_SHARE = 0.1
 _FEWEST_FOR_TREND = 6  # pulses: three for each term, as for the sinusoids below
 _PULSES_PER_TERM = 3  # with fewer, a nuisance's fit adds more noise than it takes out
-# The slow curve's degree, with the modulation cycles and the pulses that it takes. A polynomial has under half its
-# degree in cycles, so these keep it three times slower than the modulation. Tuned.
+# Each entry is a degree for the slow polynomial, then the fewest modulation cycles and the fewest pulses that an
+# epoch needs for that degree. A polynomial of degree d makes under d / 2 cycles, so these limits keep it three times
+# slower than the modulation. Tuned.
 _CURVES = ((5, 8, 64), (3, 5, 30))
 _MODULATION_HARMONICS = (2, 3)  # current maps to artifact and to response through a curve, which adds these
 # A segment shorter than this may be part of an alternation, whose response is in the cortex's band.
@@ -90,7 +94,7 @@ def pulse_regression(
 
 
 def _without_hum(weights: Floats, design: Floats, solver: Floats, times_s: Floats) -> Floats:
-    """The constant's `weights` (pulses,), changed as little as keeps out the hum that the fit has left in.
+    """Change the constant's `weights` (pulses,) as little as possible, to keep out hum that the fit has left in.
 
     Such lines leak in through the epoch's edges, and don't average away if epochs hold whole cycles of the mains. A
     line that can't be told from the pulses stays, and the measures allow for it. The other arrays are as in

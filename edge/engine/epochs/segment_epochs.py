@@ -12,11 +12,20 @@ from protocol.plan import Epochs, Segment, Trial, measures_following
 from protocol.results import Notice
 
 _RECENT_EPOCHS = 16  # an electrode's impedance drifts over minutes, and this many epochs quarter the noise
-_RECENT_BURSTS = 256  # the same, where each epoch is one burst
-_MOST_MEAN_SIGN = 0.8  # with under a tenth inverted, their difference is too noisy
-# Sag is the fall in amplitude from a segment's first eighth to its last. It is warned of from about two of a
-# device's current levels, once it is this many standard errors from zero over this many epochs.
-_SAG_PARTS, _SAG_SHARE, _SAG_STANDARD_ERRORS, _SAG_EPOCHS = 8, 0.03, 5, 4
+_RECENT_BURSTS = 256  # replaces `_RECENT_EPOCHS` where each epoch is only one pulse or burst
+# Above this mean sign, under a tenth of the pulses have the rarer polarity. The difference between the two
+# polarities is then too noisy to use.
+_MOST_MEAN_SIGN = 0.8
+# Sag is the fall in the pulses' relative amplitude within a segment. The segment is divided into this many equal
+# parts, and the first part is compared with the last.
+_SAG_PARTS = 8
+# A warning needs a sag, or a rise, of at least this share of the mean amplitude. That is about two of a device's
+# current levels.
+_SAG_SHARE = 0.03
+# The mean sag must also lie this many standard errors from zero, so that noise is not taken for sag.
+_SAG_STANDARD_ERRORS = 5
+# The standard error comes from the scatter between epochs, so a warning needs at least this many epochs.
+_SAG_EPOCHS = 4
 
 
 def keeps_signs(segment: Segment) -> bool:
@@ -66,11 +75,11 @@ class SegmentEpochs:
             0,
             (0.0, self.recent_profile_uv * 0, self.recent_profile_uv * 0),
         )
-        """Over the last epochs whose pulses have signs: of the sign, of the profile, and of the signed profile."""
+        """The means of the sign, the profile and the signed profile, over recent epochs whose pulses have signs."""
         self._amplitude_phasors = 0j
         self._sag_sum = self._sag_squares = 0.0
         self.mean_trial = 0.0
-        """The mean number of its trials, which tells blocks from turns."""
+        """The mean trial number of its epochs. It shows whether segments were played in blocks or took turns."""
         self._mean_row_uv: Floats | None = None
 
     def add(self, epoch: Epoch) -> None:
@@ -174,7 +183,7 @@ class SegmentEpochs:
 
     @property
     def mean_row_uv(self) -> Floats:
-        """(channels, width): over the kept epochs."""
+        """(channels, width): the mean row of the kept epochs."""
         if self._mean_row_uv is None:
             self._mean_row_uv = self.table.mean_row()
         return self._mean_row_uv

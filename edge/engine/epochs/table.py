@@ -10,17 +10,24 @@ from edge.engine.statistics.hotelling import FeatureMean, feature_mean
 from edge.engine.statistics.pooling import pool_weights, pooled_rows
 from protocol.plan import Epochs
 
-# Whole epochs that a table keeps. The most is over three times the papers' 300, and the fewest makes 16 pools,
-# which leave a T² on eight features enough degrees of freedom.
-_MOST_ROWS, _FEWEST_ROWS = 1024, 64
+# A table keeps at most this many epochs unmerged. That is over three times the 300 epochs that the papers use.
+_MOST_ROWS = 1024
+# A table has room for at least this many unmerged epochs, whatever its memory budget. They make 16 pools, which leave
+# enough degrees of freedom for a T² test on eight features.
+_FEWEST_ROWS = 64
 _ROWS_PER_POOL = 4  # so that pools add only a quarter to a table's size
 ROW_TYPE = np.float32  # rows have had their offsets removed, so this is good to a fraction of a nanovolt
 NOISE_ROWS = 96  # a variance from this many differences is good to about 20%, and more would only be older
-# An epoch is weighed by the noise of about this many before it, or by its own where that is this many times more.
-# Tuned.
-_RECENT_EPOCHS, _STANDS_OUT = 12, 1.7
-# So that a recording without noise has a logarithm, and loses no epoch to rounding in it.
-_LEAST_POWER_UV2, _LEAST_LOG_SD = 1e-12, 1e-6
+# In a weighted average, an epoch's weight normally comes from the geometric mean of the noise power over about this
+# many recent epochs, including itself. Tuned.
+_RECENT_EPOCHS = 12
+# An epoch is weighted by its own noise power instead, if that is over this many times the recent mean. Tuned.
+_STANDS_OUT = 1.7
+# This is added to every noise power, so that the logarithm is finite even for a recording without noise.
+_LEAST_POWER_UV2 = 1e-12
+# This is added to the rejection limit on the log power, so that a recording without noise loses no epoch to rounding
+# errors.
+_LEAST_LOG_SD = 1e-6
 _FEWEST_FOR_SD = 5  # of fewer epochs, none can lie two standard deviations from their mean
 
 
@@ -29,7 +36,7 @@ class Readout:
     """A linear map from an epoch's row to a few features, on each channel."""
 
     weights: Floats
-    """(channels or 1, row, features)."""
+    """(channels or 1, row, features): the weight that each value of a row has in each feature."""
     difference_weights: Floats | None = None
     """The same shape. They are applied to ipsi minus contra, and the result is added."""
     mastoids: tuple[int, int] | None = None
@@ -159,7 +166,7 @@ class EpochTable:
         )
 
     def _weigh(self, power_uv2: Floats, valid: Flags) -> Floats:
-        """The inverse of the noise around this epoch, or of its own where that stands out. All are (channels,).
+        """The epoch's weight: 1 / max(its noise power, `_STANDS_OUT` × the recent mean). All arrays are (channels,).
 
         An epoch holds few independent values, so a quiet one is often one whose noise cancels the response.
         Favouring those would shrink the average by about 1 dB.
@@ -180,7 +187,7 @@ class EpochTable:
         return np.asarray(self._kept_weights)
 
     def _log_rms_rejects(self, scores: Floats, valid: Flags) -> Flags:
-        """Those too far from the mean score (Saeedi 2020). All are (channels, whole epochs)."""
+        """Flag epochs too far from the mean score (Saeedi 2020). All arrays are (channels, whole epochs)."""
         merged_count, merged_sum, merged_squares = self._merged_moments
         count = merged_count + valid.sum(axis=1)
         mean = (merged_sum + (scores * valid).sum(axis=1)) / np.maximum(count, 1)
@@ -191,7 +198,7 @@ class EpochTable:
         )
 
     def _largest_rejects(self, scores: Floats, valid: Flags) -> Flags:
-        """The share with the largest scores (Gransier 2020). All are (channels, whole epochs)."""
+        """Flag the share with the largest scores (Gransier 2020). All arrays are (channels, whole epochs)."""
         count = self._merged_moments[0] + valid.sum(axis=1)
         quota = (self._rules.reject_fraction * count + ROUNDING).astype(np.int64) - self._merged_rejects
         ordered, last = np.sort(np.where(valid, scores, -np.inf), axis=1), scores.shape[1] - 1

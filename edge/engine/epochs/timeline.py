@@ -11,10 +11,17 @@ from protocol.results import Notice
 from protocol.results.warning_text import listed
 
 _BOUNCE_S = 0.05  # a switch's contacts have settled by then
-# A trigger may be this early: the first pulse's offset from it, and ten times what two clocks can differ by.
-_EARLY_S, _EARLY_SHARE = 0.003, 0.003
-# A pause is put down to missing triggers if it is up to this many trials longer than usual, within this share of one.
-_MOST_MISSING, _WHOLE_TRIALS_TOLERANCE = 3, 0.01
+# A trigger may come this long before the previous trial's planned end without cancelling that trial. This allows for
+# the offset between a trigger and its first pulse.
+_EARLY_S = 0.003
+# A trigger may be earlier still by this share of the previous trial's duration. That is ten times what the
+# stimulator's and the amplifier's clocks can differ by.
+_EARLY_SHARE = 0.003
+# A pause that is longer than usual by a whole number of trials, up to this many, is put down to missing triggers.
+_MOST_MISSING = 3
+# The pause's extra length must lie within this many trials of a whole number, so that an ordinary break is seldom
+# taken for missing triggers.
+_WHOLE_TRIALS_TOLERANCE = 0.01
 
 
 @dataclass(eq=False)
@@ -28,7 +35,7 @@ class TriggeredTrial:
     """Its trigger cut another trial short, so it is believed only once it has run to its end."""
     unfinished_epochs: int
     quiet_from_sample: float
-    """When the trial before it ended, by that one's trigger."""
+    """When the previous trial ended, reckoned from the previous trial's trigger."""
     anchor: tuple[float, float] | None = None
     """The time after the trigger, and the sample, at which its last epoch was seen to begin."""
     cancelled: bool = False
@@ -83,7 +90,7 @@ class TrialTimeline:
                 self._ledger.lost[expected.segment.name, cause] += 1
 
     def _cancel(self, trial: TriggeredTrial, cause: str) -> None:
-        """Its epochs that have begun are counted by whoever has them."""
+        """Count the trial's waiting and held epochs as lost. The epocher counts those that are under way."""
         trial.cancelled = True
         names = [sums.segment for sums in trial.held_epochs if trial.unfinished_epochs]
         names += [expected.segment.name for expected in self.waiting if expected.trial is trial]

@@ -4,12 +4,16 @@ from protocol.plan import Plan, frequencies_hz
 from protocol.results import DeclaredFilter, Notice
 from protocol.wire.block import Stream
 
-# A second-order edge takes 3% at this ratio to its corner, and a wide notch as much at this distance.
-_EDGE_RATIO, _NOTCH_REACH_HZ = 2.0, 10.0
+# A high-pass or low-pass filter counts as weakening a response unless the response lies inside its passband by this
+# ratio of frequencies. At this ratio to its corner, a second-order filter takes 3% off the amplitude.
+_EDGE_RATIO = 2.0
+# A notch filter counts as weakening a response that is closer to it than this. At this distance, a wide notch takes
+# 3% off the amplitude.
+_NOTCH_REACH_HZ = 10.0
 
 
 def declared(plan: Plan, stream: Stream) -> list[DeclaredFilter]:
-    """The recording's, and then the plan's."""
+    """The filters that the recording declares, followed by any that the plan declares."""
     keys = plan.rig.model_dump(include={"high_pass_hz", "low_pass_hz", "notch_hz"})
     if not any(keys.values()):
         return list(stream.filters)
@@ -29,7 +33,7 @@ def with_declared_notch(plan: Plan, stream: Stream) -> Plan:
 
 
 def weakening_notices(plan: Plan, filters: list[DeclaredFilter]) -> list[Notice]:
-    """Names the filters that take part of a steady state."""
+    """Warn of each filter that weakens a steady-state response that the plan measures."""
     by_measure = (frequencies_hz(segment, name) for segment in plan.segments for name in segment.measures)
     measured_hz = {hz for by_harmonic in by_measure for hz in by_harmonic.values() if hz}
     notices = []

@@ -16,9 +16,12 @@ LINES_UV = np.tile(20.0 * _HARMONICS**-1.3 * np.where(_HARMONICS % 2, 1, 1 / 3),
 # How far a grid's frequency strays for minutes on end, as a share of it: 30 mHz in 50 Hz.
 _WANDER = 6e-4
 RESOLVED = 0.9  # two frequencies can be told apart from about one cycle per epoch
-# The average pulse can be kept free of a line from this many cycles an epoch on, for about one and a half times the
-# noise's power. An epoch's first tenth may be left out, so the measures count on it only from the larger number.
-NULLED_FROM, SURELY_NULLED_FROM = 0.7, 0.8
+# A mains line can be kept out of the average pulse if it differs from every multiple of the pulse rate by at least
+# this many cycles per epoch. That multiplies the noise power by about 1.5.
+NULLED_FROM = 0.7
+# The measures rely on a line's removal only from this many cycles per epoch. This is more than `NULLED_FROM` because
+# the fit may leave out the first tenth of an epoch.
+SURELY_NULLED_FROM = 0.8
 CORTICAL_BAND_HZ = 25.0  # just over the eACC's low-pass
 _LEAST_SLOW_UV = 0.3  # hum under this is lost in a cortical response's noise
 

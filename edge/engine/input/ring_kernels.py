@@ -14,10 +14,15 @@ _StatusWords = Annotated[NDArray[np.uint32], Layout(np.uint32, 1, read_only=True
 
 # Floats are kept to 1 nV, which is 32 times finer than a BioSemi's count, and ±2 V still fit in 32 bits.
 FLOAT_UNITS_PER_UV = 1024
-# A BioSemi's range is ±262,144 µV. A float within three of its counts of that came from a clipped sample.
-FLOAT_RAIL_UNITS, _NEAR_RAIL_UNITS = 262_144 * FLOAT_UNITS_PER_UV, 100
-# The lowest 32-bit number marks NaN, infinity, and whatever lies beyond the second number.
-NOT_A_NUMBER, _LARGEST_UNITS = -(2**31), 2e9
+# Float samples are taken to clip at this value, because a BioSemi's range is ±262,144 µV.
+FLOAT_RAIL_UNITS = 262_144 * FLOAT_UNITS_PER_UV
+# A float this close to the rail is taken to have come from a clipped sample. This is about three of a BioSemi's
+# counts.
+_NEAR_RAIL_UNITS = 100
+# The lowest 32-bit integer marks a sample that was NaN, infinite, or too large to store.
+NOT_A_NUMBER = -(2**31)
+# A sample of this magnitude or more is too large to store. The limit is just under the largest 32-bit integer.
+_LARGEST_UNITS = 2e9
 
 
 @kernel(numba)

@@ -17,9 +17,12 @@ from protocol.plan import Plan
 from protocol.results.events import Signal, SignalFormat
 
 _BOX_RATE_HZ = 8192  # halved, that is the lowest rate that shows an eABR
-# Long enough to hear of a pulse that precedes its trigger, and to see the far end of a line at 126 pps; and with the
-# filter's reach, still under 10 ms. At the lowest rates it is a probe's reach.
-_LAG_S, _LEAST_LAG_SAMPLES = 8.5e-3, 4
+# Cleaning runs this far behind the input. That is long enough to learn of a pulse that precedes its trigger, and to
+# see the far end of the line across a blank at 126 pps. With the decimation filter's delay added, it is still under
+# 10 ms.
+_LAG_S = 8.5e-3
+# At the lowest sample rates, the lag is this many samples instead, because a probe reads that far to measure a pulse.
+_LEAST_LAG_SAMPLES = 4
 _QUEUE_PULSES = 4096  # a whole search's pulses at 5,000 pps, three times over
 
 

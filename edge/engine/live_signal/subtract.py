@@ -27,7 +27,11 @@ from protocol.kernels import Float32s2D, Float32s4D, Float64s1D, Float64s2D, Int
 # A half-band filter, flat to 0.1 dB up to two thirds of the output's Nyquist rate: the centre tap, then those
 # 1, 3, 5 and 7 boxes away.
 TAPS = (0.5, 0.31054, -0.08123, 0.02874, -0.00805)
-TAP_REACH, HISTORY = 7, 16  # in boxes: the last tap, and a power of two that holds both sides
+# The filter's outermost taps lie this many boxes from its centre.
+TAP_REACH = 7
+# This many of the latest boxes are kept. It is the smallest power of two that holds the filter's centre and both
+# sides.
+HISTORY = 16
 
 STATE = np.dtype(
     [

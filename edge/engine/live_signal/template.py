@@ -20,13 +20,13 @@ class LiveTemplate:
     """A blank, and the decays that follow it."""
 
     blank_ms: tuple[float, float] | None
-    """The lags of the two ends of the line. The first is negative."""
+    """The lags at which the straight line across a pulse starts and ends. The start is negative."""
     taus_ms: Floats | None = None
-    """(channels, decays)."""
+    """(channels, decays): the time constant of each decay."""
     amplitudes_uv: Floats | None = None
     """(channels, decays): at the line's end, after a pulse of unit amplitude."""
     edges_ms: Floats | None = None
-    """(bins + 1,)."""
+    """(bins + 1,): the lags at which the bins of `remainders_uv` begin and end."""
     remainders_uv: Floats | None = None
     """(2, channels, bins): what no decay describes, after every pulse; and what is scaled by its signed amplitude."""
 

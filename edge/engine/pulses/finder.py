@@ -35,12 +35,17 @@ _RATE_TOLERANCE = 0.012
 _JITTERED_RATE_TOLERANCE = 0.3  # bursts without triggers are often jittered, and only a few are seen
 _CLOCK_TOLERANCE = 300e-6  # three times a crystal's tolerance: further off is a rounded number, not a clock
 _ANY_RATE_PPS = 200.0  # guides the search in a segment that should have no pulses
-_LEAST_SILENCE_S = 0.02  # before the earliest start, beside one interval: half a cycle at 25 Hz
+# To see the silence before a train, the search looks back from the earliest possible start by one interval plus
+# this long. It is half a modulation cycle at 25 Hz.
+_LEAST_SILENCE_S = 0.02
 _LOSSES_BEFORE_SEARCH = 2  # one lost epoch is chance, and a new search forgets what was learnt
 _LAST_SEARCH_EPOCHS = 1024  # pulses that haven't appeared by then won't
-# The period and the offset are means over about the last ten and three epochs: a clock drifts slowly, and a
-# trigger's delay can step.
-_PERIOD_SHARE, _OFFSET_SHARE = 0.1, 0.3
+# Each epoch has at least this weight in the running mean of the pulse period. The mean then spans about ten epochs,
+# which suits a clock that drifts slowly.
+_PERIOD_SHARE = 0.1
+# Each epoch has at least this weight in the running mean of the first pulse's offset from its trigger. The mean spans
+# only about three epochs, because a trigger's delay can change in a step.
+_OFFSET_SHARE = 0.3
 _TRIGGER_JITTER_S = 0.25e-3  # a first pulse further than this from the usual offset doesn't move it
 
 Failure = Literal["rate_mismatch", "lock_lost", "look_again"]
@@ -77,7 +82,7 @@ class PulseFinder:
         self._latency_in_doubt = False
 
     def latency_samples(self, segment: Segment) -> float:
-        """From its trial's trigger to that trial's start."""
+        """The delay from the trigger of the segment's trial to that trial's start."""
         return self._seen_latencies_samples.get(self._trial_of[segment.name], self._latest_latency_samples)
 
     def known(self, segment: Segment, opens_trial: bool) -> PulseTiming | None:

@@ -13,11 +13,19 @@ from protocol.plan import Segment
 
 # How far a segment's first pulse may lie from where its trigger puts it: the 2 ms that plans allow, and a margin.
 TRIGGER_OFFSET_S = 2.4e-3
-# A modulation is fitted to this many pulses or more, two over its three terms, across this share of a cycle.
-_FEWEST_PULSES, _LEAST_CYCLES = 5, 0.75
-_CLEAR_STANDARD_ERRORS = 6  # noise passes this about once in 10⁸ fits
-# Its low point names a pulse that lies within this share of an interval of it, or this share of a cycle.
-_NEAR_INTERVALS, _NEAR_CYCLES = 0.6, 0.05
+# A modulation is fitted only to this many pulses or more. That is two more than the fit's three terms.
+_FEWEST_PULSES = 5
+# The pulses must also span this many modulation cycles, so that the fit can tell the sinusoid from the constant.
+_LEAST_CYCLES = 0.75
+# A fitted modulation counts only if it is over this many standard errors. With many pulses, noise passes this about
+# once in 10⁸ fits.
+_CLEAR_STANDARD_ERRORS = 6
+# The pulse nearest the modulation's low point is taken for the segment's first pulse if it lies within this many
+# intervals of that point. In an even train, some pulse always lies within half an interval.
+_NEAR_INTERVALS = 0.6
+# That pulse may instead lie within this many modulation cycles of the low point. This is the wider limit where a
+# cycle holds many pulses.
+_NEAR_CYCLES = 0.05
 _SILENT_SHARE = 0.3  # of the train's amplitude: less than this is no pulse, though it may be a power-up frame
 
 
@@ -114,7 +122,7 @@ def find_train_start(
 
 
 def _amplitudes(ring: Ring, shape: PulseShape, onsets_samples: Floats) -> Floats:
-    """Both are (pulses,)."""
+    """(pulses,): the amplitude, as the root of the energy, of the pulse at each of `onsets_samples` (pulses,)."""
     return np.sqrt(
         [tracking.energy_and_centroid(ring.sums, shape.probe, onset)[0] for onset in onsets_samples]
     )

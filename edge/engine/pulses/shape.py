@@ -10,23 +10,36 @@ from edge.engine.arrays import ROUNDING, Flags, Floats
 from edge.engine.pulses.search import LONGEST_PHASE_S, STRONG_SHARE, FoundTrain, same_pulse_samples
 from edge.engine.pulses.tracking import SIGN_STEPS, make_probe
 
-# The average is taken from this long before a pulse, which holds its power-up frame, to this much longer after.
-_LONGEST_POWER_UP_S, _SETTLING_S = 1e-3, 2e-3
-# At low rates: room for the amplifier's filter, and the least that shows an edge.
-_SPARE_SAMPLES, _FEWEST_LAGS = 8, 6
-# Noise is the sharpness that a fifth of the lags stay under, since a pulse can fill most of a short interval.
-# It is never less than rounding to whole units gives, which is 1/12 a sample.
-_NOISE_QUANTILE, _LEAST_NOISE = 0.2, 0.1
+# A power-up frame is taken to start at most this long before its pulse. The average starts early enough to hold it.
+_LONGEST_POWER_UP_S = 1e-3
+# The average runs this much longer after the pulse's centre than before it, so that the artifact has time to settle.
+_SETTLING_S = 2e-3
+# The average is this many samples longer on each side, which leaves room for the amplifier's filter at low sample
+# rates.
+_SPARE_SAMPLES = 8
+# An average of fewer samples than this can't show a pulse's edge, so no shape is measured from it.
+_FEWEST_LAGS = 6
+# The noise is taken as this quantile of the mean sharpness over the lags. The quantile is low because a pulse can
+# fill most of a short interval.
+_NOISE_QUANTILE = 0.2
+# This is added to the noise, so that the noise is never less than the variance of rounding to whole units, which is
+# 1/12 for each sample.
+_LEAST_NOISE = 0.1
 # The pulse's body has this share of the peak sharpness, or a third of its amplitude. Tuned.
 _BODY_SHARE = 0.1
-# It has ended once its sharpness is below both this share of the peak and this many times the noise. Tuned.
-_END_SHARE, _END_NOISES = 3e-3, 6
+# A pulse has ended once its sharpness falls below this share of the peak. Tuned.
+_END_SHARE = 3e-3
+# In a noisy recording, a pulse has ended sooner: once its sharpness falls below this many times the noise. Tuned.
+_END_NOISES = 6
 _MEAN_PER_MEDIAN = 2.2  # of a chi-square with one degree of freedom
 _END_BRIDGE_STRIDES = 1.5  # sharpness passes through zero within a stride of each edge
 _ONSET_SHARE = 0.4  # the definition of a pulse's time: where it first reaches this share of its height
-# A power-up frame is sharper than this many times the noise, plus this many over the root of the pulses averaged:
-# the mean of n chi-squares has a standard deviation of √(2 / n), and this is eight of them.
-_POWER_UP_NOISES, _POWER_UP_CHANCE = 2, 12
+# To count as a power-up frame, the mean sharpness before a pulse must exceed this many times the noise, plus the
+# allowance for chance below.
+_POWER_UP_NOISES = 2
+# With n pulses averaged, the allowance for chance is this number times the noise, divided by √n. The mean of n
+# chi-squares has a standard deviation of √(2 / n), so the allowance is about eight standard deviations.
+_POWER_UP_CHANCE = 12
 # A sample of noise passes 60 times the noise's mean sharpness, 7.7 standard deviations, about once in 10¹⁴.
 _ABOVE_NOISE = 60
 
@@ -73,7 +86,8 @@ def measure_shape(train: FoundTrain, sample_rate_hz: float, burst_samples: float
     waves = _stretches(np.diff(train.sums), centres - before, before + after)
     noise, peak = float(np.quantile(sharpness, _NOISE_QUANTILE)) + _LEAST_NOISE, float(sharpness.max())
 
-    # Where ringing fills the interval, that quantile is its own. It still ends the pulse, but is no noise to track by.
+    # Where ringing fills the interval, that quantile measures the ringing. It still serves to find the pulse's end,
+    # but it overstates the noise for tracking.
     tracking_noise = min(noise, _MEAN_PER_MEDIAN * train.noise_sharpness)
 
     bridge = same_pulse_samples(sample_rate_hz, period, burst_samples)

@@ -18,12 +18,21 @@ Intervals = Literal["tracked", "nominal", "sound", "frames"]
 """Intervals start at pulses that are followed; or at the plan's, unseen; or at a sound; or evenly."""
 
 FEWEST_FOR_A_RATE = 5  # pulses; the search needs three, and loses one at each end
-# Following a pulse takes a few samples of it and a few of the quiet between. Cutting at pulses takes a few in all.
-SAMPLES_TO_TRACK, SAMPLES_TO_CUT = 8, 4
-# The search covers this long, 19 pulses at 126 pps and 5 cycles at 34 Hz, or this many intervals at low rates.
-_SEARCH_S, _SEARCH_INTERVALS = 0.15, 4.5
-# An epoch has about this many frames, at a rate that stays well over the cortex's band, and needn't pass the second.
-_FRAMES, _FRAME_RATES_HZ = 4096, (256.0, 2048.0)
+# Pulses are tracked only if an interval holds at least this many samples. Tracking needs a few samples of the pulse,
+# and a few of the quiet before the next pulse.
+SAMPLES_TO_TRACK = 8
+# Pulses that aren't tracked can still be cut at their planned times, if an interval holds at least this many samples.
+# Below that, the segment is cut into even frames.
+SAMPLES_TO_CUT = 4
+# A search for pulses covers this much signal. That holds 19 pulses at 126 pps, and 5 cycles of a modulation at 34 Hz.
+_SEARCH_S = 0.15
+# At low pulse rates, a search covers this many intervals instead, so that it still holds several pulses.
+_SEARCH_INTERVALS = 4.5
+# An epoch with no pulses to cut at is cut into about this many frames, as far as `_FRAME_RATES_HZ` allows.
+_FRAMES = 4096
+# These are the lowest and the highest frame rate. The lowest stays well above the band of cortical responses. Only a
+# fast modulation needs more than the highest, and `_FRAMES_PER_CYCLE` then sets the rate.
+_FRAME_RATES_HZ = (256.0, 2048.0)
 _FRAMES_PER_CYCLE = 8  # so that the third harmonic of a modulation doesn't alias
 _PLACE_DECIMALS = 6  # drops the rounding of time × rate, so that an even train's places are whole numbers
 

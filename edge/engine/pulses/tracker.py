@@ -14,17 +14,23 @@ from edge.engine.pulses.timing import PulseTiming
 from protocol.plan import Segment
 
 _NO_PROBE = tracking.make_probe(0, 0, 0, 0)
-# An epoch's first onset is found from the pulses of one modulation cycle, so that strong ones are among them,
-# within these bounds. The longest is well inside what the ring keeps.
-_ALIGN_S, _LONGEST_ALIGN_S = 0.02, 0.12
+# An epoch's first onset is found from the pulses of one modulation cycle, so that strong pulses are among them. If
+# the cycle is shorter than this, or there is no modulation, the pulses of this much signal are used.
+_ALIGN_S = 0.02
+# No more than this much signal is used to find the first onset, which is well within what the ring keeps.
+_LONGEST_ALIGN_S = 0.12
 _ALIGN_REACHES = 5  # aligning moves the onset four times, and then reads around it
 # As a share of the period: what a crystal's rate may be off by, before any epoch has shown it.
 _PERIOD_SD = 3e-5
-# That shrinks with the epochs, but only to 3 ppm, since crystals drift with heat.
+# The period's standard deviation shrinks as epochs accumulate, but only up to this many epochs, where it is 3 ppm.
+# It goes no lower because crystals drift with heat.
 _REMEMBERED_EPOCHS = 100
-# A pulse is seen if it has this share of the strongest one's energy, or 17% of its amplitude, which is over a
-# power-up frame's; and this many times the noise's. The strongest must have twice that. Tuned.
-_SEEN_SHARE, _SEEN_NOISES = 0.03, 4
+# To count as seen, a pulse needs this share of the strongest pulse's energy. That is 17% of its amplitude, which is
+# more than a power-up frame has. Tuned.
+_SEEN_SHARE = 0.03
+# To count as seen, a pulse also needs this many times the noise's energy. The strongest pulse needs twice as much, or
+# the epoch is lost. Tuned.
+_SEEN_NOISES = 4
 # Pulses that are unseen for longer than this, and than a modulation cycle, have stopped.
 _LONGEST_UNSEEN_S = 0.01
 _EDGE_SAMPLES = 0.25  # unseen pulses don't move, so only rounding can carry an interval's end further
