@@ -137,7 +137,9 @@ class ArtifactGrowth:
             (_Group(low.last, present.mean_uv), _Group(high.first, present.mean_uv))
             for high, low in dict.fromkeys(pairs[:1] + pairs[-1:])
         ]
-        for before in (_Group(each.last, present.mean_uv) for each in lower[:_COMPARED_LEVELS]):
+        # The nearest levels, and then the lowest, against which even short and noisy levels show a lack of growth.
+        compared = dict.fromkeys(lower[:_COMPARED_LEVELS] + lower[-1:])
+        for before in (_Group(each.last, present.mean_uv) for each in compared):
             commanded = present.current_ua / before.current_ua
             wander = _WANDER_PER_S * abs(present.time_s - before.time_s)
             least = _LEAST_GROWTH_SHARE * (commanded - 1)
