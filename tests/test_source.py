@@ -64,3 +64,14 @@ def is_numeric(node):
     if isinstance(node, ast.Tuple):
         return all(map(is_numeric, node.elts))
     return isinstance(node, ast.Constant) and isinstance(node.value, int | float)
+
+
+def test_each_number_that_the_engine_names_has_a_line_of_its_own():
+    shared = [
+        f"{path.relative_to(ROOT)}:{node.lineno}"
+        for path, tree in trees("edge/engine", "protocol").items()
+        for node in tree.body
+        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple)
+        if isinstance(node.value, ast.Tuple) and any(map(is_numeric, node.value.elts))
+    ]
+    assert shared == []

@@ -1,6 +1,6 @@
 """Measures the artifact, where the recording allows, instead of modelling it.
 
-A control (`witness` in the code) is a profile that shows artifact and no response. There are three kinds: the part
+A control is a profile that shows artifact and no response. There are three kinds: the part
 that inverts with the pulses' polarity, a control segment, and ipsi minus contra. If a control holds something that
 decays don't explain, a share of it is subtracted from the average pulse. The result isn't assumed to be free of
 artifact: the tests of origin are made on what is left.
@@ -117,19 +117,19 @@ def fit_controls(
     controls = [each for each in others if is_control(each.segment) and not is_control(epochs.segment)]
     noise_uv = epochs.table.noise_rows(slice(epochs.bins))  # it stands in for each control's noise
     views = _views(space.grid) @ space.transform.T  # (3, bins, coordinates)
-    witnesses = {each: _witness(each.profile_uv, noise_uv, each.table.added, views) for each in controls}
+    viewed = {each: _viewed(each.profile_uv, noise_uv, each.table.added, views) for each in controls}
     if epochs.alternates:
-        witnesses[epochs] = _witness(
+        viewed[epochs] = _viewed(
             epochs.mean_row_uv[:, -epochs.bins :], noise_uv, epochs.table.added, views[:1]
         )
     # A control that is clear on any channel is used on all, so that the two sides stay comparable.
-    witnesses = {source: each for source, each in witnesses.items() if each.is_clear}
+    viewed = {source: each for source, each in viewed.items() if each.is_clear}
     variances = space.noise_sds(noise_uv)[:, None] ** 2 / epochs.table.added
     values, weights = epochs.profile_uv @ space.transform.T, 1 / (variances + _WAVES_UV**2 * space.wave_power)
-    shares = _shares(values, witnesses, weights)
+    shares = _shares(values, viewed, weights)
     if epochs in shares and np.abs(shares[epochs]).max() > _MOST_UNEVEN:
-        del witnesses[epochs]
-        shares = _shares(values, witnesses, weights)
+        del viewed[epochs]
+        shares = _shares(values, viewed, weights)
     none = np.zeros(len(values))
     inverting_shares = shares.pop(epochs)[:, 0] if epochs in shares else none
     found = Controls(epochs, inverting_shares, shares, None, none)
@@ -138,7 +138,7 @@ def fit_controls(
     return replace(found, mastoids=mastoids, difference_shares=_difference_shares(found, space, mastoids))
 
 
-class _Witness(NamedTuple):
+class _ViewedControl(NamedTuple):
     """One control, in the wave space's coordinates."""
 
     values: Floats
@@ -153,39 +153,39 @@ class _Witness(NamedTuple):
         return bool(chi_squares.max() - self.values.shape[2] > _CLEAR_CHI_SQUARE)
 
 
-def _witness(profile_uv: Floats, noise_uv: Floats, epochs: int, views: Floats) -> _Witness:
+def _viewed(profile_uv: Floats, noise_uv: Floats, epochs: int, views: Floats) -> _ViewedControl:
     """A control from its profile (channels, bins), which is the mean of `epochs` epochs.
 
     `noise_uv` (channels, samples, bins) holds samples of one epoch's noise. `views` is (views, bins, coordinates).
     """
     noise = noise_uv[:, None] @ views  # (channels, views, samples, coordinates)
     covariance = np.einsum("cvsk,cwsk->cvwk", noise, noise) / noise.shape[2] / epochs
-    return _Witness((profile_uv @ views).transpose(1, 0, 2), covariance)
+    return _ViewedControl((profile_uv @ views).transpose(1, 0, 2), covariance)
 
 
 def _shares(
-    values: Floats, witnesses: dict[SegmentEpochs, _Witness], weights: Floats
+    values: Floats, viewed: dict[SegmentEpochs, _ViewedControl], weights: Floats
 ) -> dict[SegmentEpochs, Floats]:
     """The shares (channels, views) of each control, by weighted least squares.
 
     `values` and `weights` are (channels, coordinates). Noise in the controls would make the shares too small, so
     its expected power is subtracted from the normal equations.
     """
-    if not witnesses:
+    if not viewed:
         return {}
     shares = []
     for channel, own_weights in enumerate(weights):
-        columns = np.vstack([each.values[channel] for each in witnesses.values()])  # (views, coordinates)
+        columns = np.vstack([each.values[channel] for each in viewed.values()])  # (views, coordinates)
         prior = np.eye(len(columns)) / _SHARE_SD**2
         noise = (
-            block_diag(*(each.noise[channel] @ own_weights for each in witnesses.values())) + ROUNDING * prior
+            block_diag(*(each.noise[channel] @ own_weights for each in viewed.values())) + ROUNDING * prior
         )
         powers, directions = eigh((columns * own_weights) @ columns.T, noise)
         # In a direction that is mostly noise, at most half is taken off.
         cleared = (noise @ directions * np.maximum(powers - 1, powers / 2)) @ (noise @ directions).T
         shares.append(np.linalg.solve(cleared + prior, columns @ (own_weights * values[channel])))
-    ends = np.cumsum([each.values.shape[1] for each in witnesses.values()])
-    return dict(zip(witnesses, np.split(np.array(shares), ends[:-1], axis=1), strict=True))
+    ends = np.cumsum([each.values.shape[1] for each in viewed.values()])
+    return dict(zip(viewed, np.split(np.array(shares), ends[:-1], axis=1), strict=True))
 
 
 def _difference_shares(found: Controls, space: WaveSpace, mastoids: tuple[int, int]) -> Floats:

@@ -171,8 +171,10 @@ class EpochAccumulator:
         if not phasor or not tracker.timing.first_is_certain:
             return False
         late_samples = cmath.phase(-phasor) / self._radians_per_sample
-        doubt_samples = _OUT_OF_STEP_STANDARD_ERRORS * standard_error / abs(phasor) / self._radians_per_sample
-        allowed_samples = self._offset_reach_samples() + doubt_samples + tracker.timing.period_samples / 2
+        uncertain_samples = (
+            _OUT_OF_STEP_STANDARD_ERRORS * standard_error / abs(phasor) / self._radians_per_sample
+        )
+        allowed_samples = self._offset_reach_samples() + uncertain_samples + tracker.timing.period_samples / 2
         return abs(tracker.first_onset_sample - late_samples - tracker.start_sample) > allowed_samples
 
     def _offset_reach_samples(self) -> float:

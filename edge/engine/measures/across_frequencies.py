@@ -146,9 +146,9 @@ def _notch_ringing(phasors: Phasors, notch_hz: float | None) -> tuple[Complexes,
     others_uv2 = _OVER_SEEN**2 * np.mean(np.abs(difference_uv) ** 2) * _short(phasors) + np.diag(noise_uv2)
     gain = size_uv.conjugate() * prior @ np.linalg.inv(others_uv2 + abs(size_uv) ** 2 * prior)
     ringing = gain @ difference_uv  # (segments,): the posterior mean, for an artifact of 1 µV
-    doubt = prior - size_uv * gain @ prior  # (segments, segments): the posterior covariance
-    unlike = _UNLIKE_SHARE**2 * (doubt + np.outer(ringing, ringing.conj()))
-    return np.outer(whole_uv.mean(axis=1), ringing), np.multiply.outer(seen_uv2, doubt + unlike)
+    posterior = prior - size_uv * gain @ prior  # (segments, segments): the posterior covariance
+    unlike = _UNLIKE_SHARE**2 * (posterior + np.outer(ringing, ringing.conj()))
+    return np.outer(whole_uv.mean(axis=1), ringing), np.multiply.outer(seen_uv2, posterior + unlike)
 
 
 def _artifact_covariances_uv2(phasors: Phasors, notched_uv2: Complexes) -> Complexes:
@@ -177,8 +177,10 @@ def part(phasors: Phasors, pulsed: bool, notch_hz: float | None, boundary: float
 
     # The evidence is from the most informative readout, chosen by its precision and not by the response it shows.
     rows = np.arange(values_uv.shape[2])
-    keenest = -1, (fits.information[-1] @ prior).argmax(axis=0), rows
-    strict = LateResponse(values_uv[keenest], artifact_uv2[keenest], inverse[keenest], turns, prior)
+    most_informative = -1, (fits.information[-1] @ prior).argmax(axis=0), rows
+    strict = LateResponse(
+        values_uv[most_informative], artifact_uv2[most_informative], inverse[most_informative], turns, prior
+    )
 
     trusted = (np.arange(len(phasors.values_uv)) == FITTED)[:, None] & phasors.decays_hold
     log_weights = fits.log_likelihood() + np.log(np.where(trusted, *_PRIORS[:, :, None, None]))

@@ -121,11 +121,11 @@ class LateResponse:
         pairs = (self.turns[:, None] * self.turns.conj()).reshape(
             -1, len(self.prior)
         )  # (frequencies², delays)
-        doubt_uv2 = (powers_uv2 @ pairs.T).reshape(gain.shape) - response_uv[..., None] * response_uv[
+        posterior_uv2 = (powers_uv2 @ pairs.T).reshape(gain.shape) - response_uv[..., None] * response_uv[
             ..., None, :
         ].conj()
-        doubt_uv2 += np.eye(len(self.turns)) * np.abs(_TUNING_SHARE * response_uv[..., None]) ** 2
-        variance_uv2 = variance_uv2 + np.vecdot(gain, gain @ doubt_uv2).real
+        posterior_uv2 += np.eye(len(self.turns)) * np.abs(_TUNING_SHARE * response_uv[..., None]) ** 2
+        variance_uv2 = variance_uv2 + np.vecdot(gain, gain @ posterior_uv2).real
         return response_uv, cleaned_uv, np.maximum(variance_uv2, 0)
 
 
