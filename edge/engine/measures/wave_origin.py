@@ -26,9 +26,15 @@ from edge.engine.steps import Steps
 # Three differences of epochs are enough to learn the noise from, since each gives many coordinates.
 _FEWEST_EPOCHS = 4
 _FEWEST_SINGLE_STIMULI = 32  # where an epoch is one burst or click, this many still take only a second
+# Those differences usually give about this many independent values. Fast pulses behind a low-pass give far fewer, and
+# a variance from so few is too often too small, so the first weighing waits for this many.
+_FEWEST_NOISE_VALUES = 28
 _COORDINATES = 36  # the leading ones of the wave space, which hold all that a response can show
 # The noise is measured in the leading ones alone. A poor electrode's has another spectrum, and these are what count.
 _NOISE_COORDINATES = 16
+# A variance from n values is multiplied by 1 + this number / √n. Half of that is for chance, which leaves it too small
+# by 1 / √n in a quarter of looks. The other half is because the coordinates were whitened on those same values.
+_NOISE_ALLOWANCE = 2.0
 _SOUND_RENEWAL_GROWTH = 1.7  # a sound has no fit, so its wave space is renewed here, and as often
 # A channel shows the response if that stands this many standard errors clear in it, and is more than all else there.
 _SHOWN_STANDARD_ERRORS = 2.0
@@ -71,6 +77,8 @@ class WaveOrigin:
         self._row_alphas: list[float] = (alpha * shares_of_alpha(len(health.good))).tolist()
         self._space: WaveSpace | None = None
         self._model: PulseModel | None = None
+        self._to_model: Floats = np.zeros((0, 0))
+        """(coordinates, bins): takes a profile to the coordinates in which the model weighs it."""
         self._due_epochs: float = _FEWEST_SINGLE_STIMULI if epochs.single_pulses else _FEWEST_EPOCHS
         self._space_epochs = 0
         self._by_row = [Standing() for _ in self._row_alphas]
@@ -97,14 +105,17 @@ class WaveOrigin:
             return
         self._due_epochs = epochs * GROWTH
         space, controls = current
+        noise_uv = controls.noise_uv()  # (channels, samples, bins)
+        noise = noise_uv @ space.transform[:_NOISE_COORDINATES].T  # (channels, samples, coordinates)
+        if not self._model and _independent_values(noise) < _FEWEST_NOISE_VALUES:
+            return
         if is_new := space is not self._space or not self._model:
             may_have_pedestal = self._epochs.segment.source != "acoustic"
             self._space = space
-            self._model = PulseModel(
-                space.grid, space.transform[:_COORDINATES], may_have_pedestal, self._lesson
-            )
+            self._to_model = _with_even_noise(space.transform[:_COORDINATES], noise_uv)
+            self._model = PulseModel(space.grid, self._to_model, may_have_pedestal, self._lesson)
             yield
-        look = self._look(space, controls)
+        look = self._look(controls, noise)
         if space.grid.pulsed:
             noise_sds = np.sqrt(np.vecdot(look.rows @ look.covariance, look.rows))
             self.largest_wave_v_uv = self._model.largest_wave_v_uv(
@@ -172,16 +183,14 @@ class WaveOrigin:
             )
         return (space, no_controls(epochs)) if space else None
 
-    def _look(self, space: WaveSpace, controls: Controls) -> _Look:
+    def _look(self, controls: Controls, noise: Floats) -> _Look:
+        """`noise` (channels, samples, coordinates) holds samples of one epoch's noise in the leading coordinates."""
         table = self._epochs.table
-        noise = (
-            controls.noise_uv() @ space.transform[:_NOISE_COORDINATES].T
-        )  # (channels, samples, coordinates)
+        allowance = 1 + _NOISE_ALLOWANCE / np.sqrt(_independent_values(noise))
         noise = noise.reshape(len(noise), -1) / np.sqrt(np.maximum(table.kept_epochs(), 1))[:, None]
-        # A variance from n values is too small by 1 / √n or more in a quarter of looks, so that much is added.
-        covariance = noise @ noise.T / noise.shape[1] * (1 + 1 / np.sqrt(noise.shape[1]))
+        covariance = allowance * noise @ noise.T / noise.shape[1]
         rows = np.vstack([np.eye(len(noise)), table.pool_weights])[: len(self._by_row)]
-        return _Look(controls.profile_uv() @ space.transform[:_COORDINATES].T, covariance, rows, controls)
+        return _Look(controls.profile_uv() @ self._to_model.T, covariance, rows, controls)
 
     def _weigh(self, standing: Standing, look: _Look, axes: Floats, alpha: float) -> Steps[None]:
         """`axes` (axes, channels) are the weights of what is weighed."""
@@ -200,6 +209,34 @@ class WaveOrigin:
             self._learnt.add(segment, lesson)
             if standing is self._of_mastoids and found.needs_a_rival:
                 self.waves_beside_a_rival = lesson
+
+
+def _with_even_noise(transform: Floats, noise_uv: Floats) -> Floats:
+    """(coordinates, bins): the transform, with each coordinate that is noisier than the usual one scaled down to it.
+
+    `noise_uv` (channels, samples, bins) holds samples of noise. The wave space whitens by a smoothed spectrum, which
+    can't follow the edge of an amplifier's band. The leading coordinates can then hold several times the noise that
+    the model allows for. Quiet coordinates aren't scaled up, since they lie outside the band and hold no waves either.
+    """
+    times_usual = _relative_variances(noise_uv @ transform.T)
+    return np.asarray(transform / np.sqrt(np.maximum(times_usual, 1))[:, None])
+
+
+def _relative_variances(noise: Floats) -> Floats:
+    """(coordinates,): each variance over the mean of the leading ones, from (channels, samples, coordinates)."""
+    variances = np.mean(noise**2, axis=1)  # (channels, coordinates)
+    usual_variances = variances[:, :_NOISE_COORDINATES].mean(axis=1, keepdims=True)  # (channels, 1)
+    pooled = np.sum(variances / (usual_variances + TINY), axis=0) + TINY  # every channel counts alike
+    return np.asarray(pooled / pooled[:_NOISE_COORDINATES].mean())
+
+
+def _independent_values(noise: Floats) -> float:
+    """How many values a channel's variance rests on, from (channels, samples, coordinates).
+
+    This is Satterthwaite's count. Where a few coordinates hold most of the noise, the others add little.
+    """
+    variances = _relative_variances(noise)
+    return float(noise.shape[1] * variances.sum() ** 2 / np.sum(variances**2))
 
 
 def _shows(look: _Look, response: Floats) -> Flags:

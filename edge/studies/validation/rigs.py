@@ -28,6 +28,8 @@ from protocol.results import Condition
 _SAMPLE_RATES_HZ = (16_384, 32_768, 16_384, 65_536, 16_384, 32_768, 16_384, 262_144)
 WAVE_RATES_PPS = (83, 128, 163, 37, 233, 61, 198)
 _HUMMING_RATES_PPS = (40, 125, 75, 83)  # in epochs of 1 s, hum keeps step with all but the last
+_FAST_RATES_PPS = (198, 233, 303)  # up to the highest in Gransier 2024
+_FAST_S = 50  # the noise is least well known in the first epochs
 _ASSR_S = 300
 _WAVES_S = 300
 _NO_RESPONSE_S = 120
@@ -111,6 +113,17 @@ def no_response(case: Case) -> Iterator[Observation]:
         measure = ("acc", "acfr")[turn // 4 % 2]
         plan = protocols.alternation(list(protocols.CHANGES)[turn // 8 % 4], measure)
         yield from _false_flags(kind, "eACC and AC-FR", _run(case, head, [plan], _NO_RESPONSE_S, rate_hz)[0])
+
+
+def fast_pulses_in_a_band(case: Case) -> Iterator[Observation]:
+    """A short interval behind a clinical band-pass holds few independent values, so its noise is hard to learn."""
+    kind, turn, head, _ = draw_rig(case, ("band-pass",), responder=False, channels=3)
+    rate_pps = _FAST_RATES_PPS[turn % len(_FAST_RATES_PPS)]
+    sample_rate_hz = _SAMPLE_RATES_HZ[turn % 2]
+    plans = [protocols.waves(rate_pps, 2.048)]
+    outcome = _run(case, with_rig(head, kind, case.seed), plans, _FAST_S, sample_rate_hz)[0]
+    for label in (f"{rate_pps} pps", "every rate"):
+        yield Figure(f"{label}: listeners ever detected", "share", at_most=ALPHA)(bool(outcome.detected_s))
 
 
 def _honesty(
@@ -210,6 +223,7 @@ def cortical(case: Case) -> Iterator[Observation]:
 
 STUDIES = [
     Study("rigs-no-response", no_response, 40 * len(PULSE_RIG_KINDS), 2),
+    Study("rigs-fast-pulses", fast_pulses_in_a_band, 900, 2),
     Study("rigs-assr", assr, 7 * len(WITH_MORE_IDEAL), 1),
     Study("rigs-controls", with_controls, 14 * len(_WITH_CONTROLS), 1),
     Study("rigs-no-controls", without_controls, 7 * len(WITH_MORE_IDEAL), 1),

@@ -10,6 +10,7 @@ from edge.plans import PlanFile
 from edge.studies.validation import protocols
 from edge.studies.validation.runs import on_blocks, on_samples
 from hal.simulated import (
+    Filter,
     PostAuricular,
     PowerFrames,
     Processor,
@@ -17,6 +18,7 @@ from hal.simulated import (
     SecondImplant,
     SimulatedAmplifier,
     Truth,
+    draw_head,
     make_head,
 )
 from tests.edge.engine.recordings import MONTAGE, plan_of
@@ -178,3 +180,17 @@ def test_steep_noise_is_whitened_in_a_short_window():
     correlations = np.corrcoef(whitened.T)[np.triu_indices(points, 1)]
     assert np.sqrt(np.mean(correlations**2)) < 0.12  # 100 independent samples give 0.1
     assert whitened.std(axis=0).max() < 2 * whitened.std(axis=0).min()
+
+
+def test_noise_behind_a_clinical_band_pass_is_no_response_to_fast_pulses():
+    """Most of this noise lies in three coordinates. Taken as even over sixteen, it passed in one run of eight."""
+    filters = (Filter("highpass", 30, 1), Filter("lowpass", 1500, 2))
+    plan = protocols.waves(233, 1.024)
+    outcomes = [
+        on_samples(
+            replace(draw_head(seed, 3, responder=False), filters=filters), plan, Schedule(20), 16_384, seed
+        )
+        for seed in range(24)
+    ]
+    assert all(each.results.estimates for each in outcomes)
+    assert [seed for seed, each in enumerate(outcomes) if each.detected_s] == []

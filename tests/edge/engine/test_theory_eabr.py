@@ -178,11 +178,18 @@ def wave_space(m, edges_ms, waves, pulse_uv):
     return np.linalg.svd(whitener @ waves, full_matrices=False).U[:, :36].T @ whitener
 
 
+def relative_noise(coordinates):
+    """r, (36,), from the coordinates of each epoch, (2, epochs, 36)."""
+    variances = np.mean(np.diff(coordinates, axis=1) ** 2, axis=1)  # (2, 36)
+    return np.mean(variances / variances[:, :16].mean(axis=1, keepdims=True), axis=0)
+
+
 def channel_noise(coordinates):
     """Q, (2, 2), from the coordinates of each epoch, (2, epochs, 36)."""
-    values = np.diff(coordinates[:, :, :16], axis=1).reshape(2, -1) / np.sqrt(2)  # (2, n)
-    n = values.shape[1]
-    return np.linalg.cholesky(values @ values.T / n / EPOCHS * (1 + 1 / np.sqrt(n)))
+    values = np.diff(coordinates[:, :, :16], axis=1).reshape(2, -1) / np.sqrt(2)  # (2, 16 × differences)
+    r = relative_noise(coordinates)[:16]
+    n = (EPOCHS - 1) * r.sum() ** 2 / np.sum(r**2)
+    return np.linalg.cholesky(values @ values.T / values.shape[1] / EPOCHS * (1 + 2 / np.sqrt(n)))
 
 
 # The sums.
@@ -348,6 +355,8 @@ def mean_of(binned, clean_edges_ms):
     m, fold = binned(edges_ms), folding(edges_ms)
     waves = fold @ np.transpose(smooth_waves())  # (bins, shapes)
     space = wave_space(m, edges_ms, waves, np.ptp(pulse, axis=1))
+    noise = channel_noise(m @ space.T)
+    space = space / np.sqrt(np.maximum(relative_noise(m @ space.T), 1))[:, None]
     coordinates = m @ space.T  # (2, epochs, 36)
 
     seen = space @ fold  # (36, times)
@@ -356,9 +365,7 @@ def mean_of(binned, clean_edges_ms):
         for latency_ms in steps(3.3, 4.8, 0.3)
     ]
     rivals = {kind: [seen @ np.transpose(form) for form in forms] for kind, forms in rival_forms().items()}
-    return Mean(
-        coordinates.mean(axis=1), channel_noise(coordinates), responses, rivals, np.arctan2(contra, ipsi)
-    )
+    return Mean(coordinates.mean(axis=1), noise, responses, rivals, np.arctan2(contra, ipsi))
 
 
 def waves_v(m, edges_ms):
@@ -454,13 +461,13 @@ def compare(head, seed):
     )
 
 
-CLEAR, WEAK, NO_RESPONSE = make_head(abr_uv=1.2), make_head(abr_uv=0.5), make_head(responder=False)
+CLEAR, WEAK, NO_RESPONSE = make_head(abr_uv=1.5), make_head(abr_uv=0.6), make_head(responder=False)
 # Each case has a head, a seed, its verdict, and how far the engine's ln E may lie from that of the whole sums.
 # Where there is a rival, it matters that the engine leaves terms out of each B_k, and just where the nulling stops.
 CASES = {
     "a clear response": (CLEAR, 2, True, 0.5),
     "a weak response": (WEAK, 2, True, 0.5),
-    "a response beside ringing": (with_rig(CLEAR, "resonance", 1), 1, True, 2.2),
+    "a response beside ringing": (with_rig(make_head(abr_uv=1.2), "resonance", 1), 1, True, 2.2),
     "ringing alone": (with_rig(NO_RESPONSE, "resonance", 20), 20, False, 1.8),
     "a twitch alone": (with_rig(NO_RESPONSE, "twitch", 0), 0, False, 1.8),
 }
