@@ -23,8 +23,8 @@ from protocol.base import Lenient
 from protocol.stimulation.fitting import ElectrodeFit, FitMeasure, FitSettings
 
 _STEP_S = 0.5
-# A twitch is left to the study of hazards.
-_KINDS = tuple(kind for kind in PULSE_RIG_KINDS if kind != "twitch")
+# A twitch is left to the study of hazards. Beside an implant that runs by itself, the stimulator refuses to play.
+_KINDS = tuple(kind for kind in PULSE_RIG_KINDS if kind not in ("twitch", "free second implant"))
 _ASSR_RATES_PPS = (500, 900)  # two that implants use
 # Growth counts as curved from this saturation on, which gives 2/3 of the size halfway up, or from this power on.
 _CURVED_SATURATION, _CURVED_POWER = 1.0, 1.2
