@@ -26,14 +26,14 @@ from edge.engine.steps import Steps
 # Three differences of epochs are enough to learn the noise from, since each gives many coordinates.
 _FEWEST_EPOCHS = 4
 _FEWEST_SINGLE_STIMULI = 32  # where an epoch is one burst or click, this many still take only a second
-# Those differences usually give about this many independent values. Fast pulses behind a low-pass give far fewer, and
-# a variance from so few is too often too small, so the first weighing waits for this many.
+# The first weighing waits until the noise's variance rests on this many independent values. Four epochs usually give
+# that. Fast pulses behind a low-pass give far fewer, and a variance from so few is too often too small. Tuned.
 _FEWEST_NOISE_VALUES = 28
 _COORDINATES = 36  # the leading ones of the wave space, which hold all that a response can show
 # The noise is measured in the leading ones alone. A poor electrode's has another spectrum, and these are what count.
 _NOISE_COORDINATES = 16
-# A variance from n values is multiplied by 1 + this number / √n. Half of that is for chance, which leaves it too small
-# by 1 / √n in a quarter of looks. The other half is because the coordinates were whitened on those same values.
+# A variance from n independent values is multiplied by 1 + this number / √n. Chance leaves it too small by 1 / √n in a
+# quarter of looks, and whitening the coordinates on those same values makes it smaller still. Tuned.
 _NOISE_ALLOWANCE = 2.0
 _SOUND_RENEWAL_GROWTH = 1.7  # a sound has no fit, so its wave space is renewed here, and as often
 # A channel shows the response if that stands this many standard errors clear in it, and is more than all else there.
@@ -52,7 +52,7 @@ class _Look(NamedTuple):
     """The mean as it stands. A row is a channel, and the last is the pooled one if there are several."""
 
     values: Floats
-    """(channels, coordinates): each channel's average pulse, less any controls, in the wave space's coordinates."""
+    """(channels, coordinates): each channel's average pulse, less any controls, in the model's coordinates."""
     covariance: Floats
     """(channels, channels): of the noise in any one coordinate."""
     rows: Floats
@@ -184,7 +184,10 @@ class WaveOrigin:
         return (space, no_controls(epochs)) if space else None
 
     def _look(self, controls: Controls, noise: Floats) -> _Look:
-        """`noise` (channels, samples, coordinates) holds samples of one epoch's noise in the leading coordinates."""
+        """`noise` (channels, samples, coordinates) holds samples of one epoch's noise in the leading coordinates.
+
+        These are the wave space's own. Their mean variance is the level to which `_to_model` scales the noisy ones.
+        """
         table = self._epochs.table
         allowance = 1 + _NOISE_ALLOWANCE / np.sqrt(_independent_values(noise))
         noise = noise.reshape(len(noise), -1) / np.sqrt(np.maximum(table.kept_epochs(), 1))[:, None]

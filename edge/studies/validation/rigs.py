@@ -119,7 +119,7 @@ def fast_pulses_in_a_band(case: Case) -> Iterator[Observation]:
     """A short interval behind a clinical band-pass holds few independent values, so its noise is hard to learn."""
     kind, turn, head, _ = draw_rig(case, ("band-pass",), responder=False, channels=3)
     rate_pps = _FAST_RATES_PPS[turn % len(_FAST_RATES_PPS)]
-    sample_rate_hz = _SAMPLE_RATES_HZ[turn % 2]
+    sample_rate_hz = _SAMPLE_RATES_HZ[turn % 2]  # the two lowest, which are the quickest to simulate
     plans = [protocols.waves(rate_pps, 2.048)]
     outcome = _run(case, with_rig(head, kind, case.seed), plans, _FAST_S, sample_rate_hz)[0]
     for label in (f"{rate_pps} pps", "every rate"):

@@ -183,7 +183,7 @@ def test_steep_noise_is_whitened_in_a_short_window():
 
 
 def test_noise_behind_a_clinical_band_pass_is_no_response_to_fast_pulses():
-    """Most of this noise lies in three coordinates. Taken as even over sixteen, it passed in one run of eight."""
+    """Most of this noise lies in three coordinates. A variance averaged over sixteen would be far too small."""
     filters = (Filter("highpass", 30, 1), Filter("lowpass", 1500, 2))
     plan = protocols.waves(233, 1.024)
     outcomes = [
