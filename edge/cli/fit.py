@@ -20,6 +20,8 @@ _LEASE_S, _DEMO_LEASE_S = 2.0, 10.0  # the demo shares its machine with its own 
 _SIMULATED_RATE_HZ = 16_384.0  # an ordinary BioSemi's highest
 _DEMO_SEED, _DEMO_ELECTRODES = 158, [8, 9, 10, 11, 12]  # clear responses keep it short; the first is dead
 _DEMO_ARRAY_S = 900
+# The demo's noise falls differently at each run. At the usual alpha, its dead electrode would now and then be flagged.
+_DEMO_ALPHA = 1e-5
 _DEMO_BURSTS = [1, 4, 16]
 
 
@@ -212,6 +214,7 @@ def _demo(args: argparse.Namespace) -> FitResult:
         "measure": measure,
         "electrodes": _DEMO_ELECTRODES[::2],
         "montage": MASTOIDS,
+        "alpha": _DEMO_ALPHA,
     }
     if procedure == "array":
         fields |= {"electrodes": _DEMO_ELECTRODES} | (

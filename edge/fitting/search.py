@@ -38,6 +38,7 @@ _GROWTH_ERROR_SHARE, _SWEEP_ERROR_SHARE = 0.18, 0.09
 _CLEARED = ("detected", "ruled_out")  # the verdicts that allow a step up
 _BEFORE_A_FAULT = "the recording failed at a later level, and may already have been failing"
 _CUT_SHORT = "cut short from outside"
+_NOT_REPEATED = "it was flagged, but a later level ruled out a response of that size"
 
 
 @dataclass(frozen=True)
@@ -194,6 +195,8 @@ class Search:
         )
         if verdict == "bad_data" and not self.halted:
             self.halted = f"at {current_ua:.0f} µA {self.levels[-1].excluded}"
+        if not self.detected:  # this level has withdrawn the flag that ended the climb
+            yield from self.climb()
 
     def begin_again(self) -> None:
         """Note a break. Each step up must then be measured anew."""
@@ -236,6 +239,7 @@ class Search:
             self._leave_out_since_break()
         elif finding:
             self._distrust(presentation.current_ua, finding.cause)
+        self._withdraw_lone_flag()
         self._refit()
 
     def cut_short(self, presentation: Presentation, played_s: float, run: str | None) -> None:
@@ -253,6 +257,17 @@ class Search:
     def _distrust(self, current_ua: float, cause: str) -> None:
         if not self._is_distrusted:
             self.halted, self._is_distrusted, self.growth = _ended(current_ua, cause), True, None
+
+    def _withdraw_lone_flag(self) -> None:
+        """Noise raises a flag with a chance of `alpha`. So a single one falls if the newest level contradicts it."""
+        places = [place for place, level in enumerate(self.levels) if level.verdict == "detected"]
+        newest = self.levels[-1]
+        if len(places) != 1 or newest.verdict != "ruled_out" or newest.excluded:
+            return
+        flagged, bound_uv = self.levels[places[0]], newest.ruled_out_uv or 0.0
+        if newest.current_ua >= flagged.current_ua and bound_uv < (flagged.amplitude_uv or 0.0):
+            withdrawn = {"verdict": "ruled_out", "ruled_out_uv": bound_uv, "latency_ms": None}
+            self.levels[places[0]] = flagged.model_copy(update=withdrawn | {"excluded": _NOT_REPEATED})
 
     def _leave_out_since_break(self) -> None:
         """A recording may have been failing for some time before that showed."""

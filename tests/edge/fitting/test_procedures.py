@@ -228,3 +228,16 @@ def test_a_modulation_whose_trough_would_lie_under_the_devices_lowest_current_st
     ceilings = [CEILINGS[0] | {"start_ua": 24, "ceiling_ua": 80, "rate_pps": 500}]
     result = finish(*begin(tmp_path, lambda _: 0.0, limits={"ceiling": ceilings}, measure="assr"))
     assert (result.state, result.electrodes[0].outcome) == ("finished", "no_response")
+
+
+@pytest.mark.parametrize("procedure", ["threshold", "array"])
+def test_a_lone_flag_that_later_levels_rule_out_is_withdrawn(tmp_path, procedure):
+    def chance_flag(_):
+        flagged = {"significant": True, "detected": True, "amplitude_uv": 0.6}
+        return flagged if len(lab.host.plans) == 3 else {}
+
+    lab, start = begin(tmp_path, lambda _: 0.0, chance_flag, procedure=procedure)
+    (fit,) = finish(lab, start).electrodes
+    assert (fit.outcome, fit.lowest_detected_ua) == ("no_response", None)
+    assert "a later level ruled out" in fit.levels[2].excluded
+    assert delivered_ua(lab)[-1] == pytest.approx(TOP_UA)
