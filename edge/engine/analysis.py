@@ -91,10 +91,10 @@ class Analysis:
     def _take_sums(self, sums: EpochSums) -> Steps[None]:
         pulses = sums.level_integrals.shape[1]
         if (pulses - 1) * sums.grid.period_ms < _SHORTEST_IN_STEPS_MS:
-            all_at_once(self._take(all_at_once(make_epoch(sums, self.run.channels))))
+            all_at_once(self._take(make_epoch(sums, self.run.channels)))
             return
         yield  # the block that ended the epoch has done its share
-        epoch = yield from make_epoch(sums, self.run.channels)
+        epoch = make_epoch(sums, self.run.channels)
         yield
         yield from self._take(epoch)
         yield
@@ -123,7 +123,8 @@ class Analysis:
                 if measure.see_control(run.epochs[name]):
                     self._note_change(measure)
         for measure in self.measures[name] if is_new else ():
-            yield from measure.apply_fit()
+            measure.apply_fit()
+            yield
         self.changed_segments[name] = None
         self._refit_if_due(self.groups[epoch.grid])
 
@@ -171,7 +172,7 @@ class Analysis:
         self.summary.forget()
         for member in group.members:
             for measure in self.measures[member.segment.name]:
-                yield from measure.apply_fit()
+                measure.apply_fit()
                 yield
                 measure.table.renew_pooling(measure.name, self.run.health.good)
                 self._note_change(measure)

@@ -8,7 +8,6 @@ from edge.engine.input.channels import Channels, resolve
 from edge.engine.input.continuity import Continuity
 from edge.engine.notices import Notices
 from edge.engine.pipeline import Pipeline
-from edge.engine.steps import all_at_once
 from protocol.plan import Plan
 from protocol.wire.block import Block
 
@@ -22,6 +21,4 @@ def epochs_of(plan: Plan, blocks: Iterable[Block]) -> list[Epoch]:
     for block in blocks:
         pipeline = pipeline or Pipeline(plan, block, Notices(), signal=False, on_epoch=summed.append)
         pipeline.push(block, continuity.check(block, may_rewind=True).continuous, [])
-    return (
-        [all_at_once(make_epoch(sums, pipeline.analysis.run.channels)) for sums in summed] if pipeline else []
-    )
+    return [make_epoch(sums, pipeline.analysis.run.channels) for sums in summed] if pipeline else []

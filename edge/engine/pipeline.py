@@ -1,8 +1,8 @@
 """Drives the steps for one kind of stream.
 
 Samples go to the kernels block by block. All else happens at alarms, which are sample indices fixed by the samples
-before, so nothing depends on how the stream is cut. Work that is longer than a few tenths of a millisecond is done
-in steps, one at each of 256 alarms a second, so the work in a block is bounded by the block's length.
+before, so nothing depends on how the stream is cut. Searches, fits and statistics are done in steps, one at each
+of 256 alarms a second. Most steps take under a millisecond, and the longest take about 30 ms.
 """
 
 import math

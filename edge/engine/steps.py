@@ -1,4 +1,7 @@
-"""Long work in short steps, so that no one block bears much of it."""
+"""Long work in short steps, so that no one block bears much of it.
+
+Only code that schedules work pauses, and it does so between whole calls. The mathematics is in plain functions.
+"""
 
 from collections import deque
 from collections.abc import Generator
@@ -6,7 +9,7 @@ from typing import TypeVar
 
 _Result = TypeVar("_Result")
 Steps = Generator[None, None, _Result]
-"""Work that pauses with a bare `yield` after each few tenths of a millisecond, and returns its result."""
+"""Work that pauses with a bare `yield` between calls of up to about 30 ms, and returns its result."""
 
 
 def all_at_once(steps: Steps[_Result]) -> _Result:

@@ -68,40 +68,78 @@ class AutoRemoval(Removal):
 
 
 def fit(evidence: Evidence) -> Steps[list[AutoRemoval]]:
-    """Fit each channel, and ipsi minus contra, which has more tail and less of all else."""
-    grid, channels, mastoids = evidence.grid, len(evidence.channels), evidence.channels.mastoids
+    """Fit each channel, and ipsi minus contra, which has more tail and less of all else.
+
+    A cap of 64 channels takes over 100 ms, so the work pauses between channels.
+    """
+    channels, mastoids = len(evidence.channels), evidence.channels.mastoids
     least_rms_uv = np.full(channels, _LEAST_WAVE_RMS_UV)
     if mastoids:
         evidence = _with_difference(evidence, mastoids)
         least_rms_uv = np.append(least_rms_uv, _LEAST_DIFFERENCE_RMS_UV)
     fits = yield from search(evidence, least_rms_uv * evidence.per_pulse)
+    tails, removals = _Tails(evidence, fits), []
+    for channel in range(channels):
+        removals.append(tails.removal(channel))
+        yield
+    return removals
 
-    profiles, average_uv = evidence.profiles, evidence.average_pulse_uv
-    by_epochs = sorted(range(len(profiles)), key=lambda index: -int(profiles[index].epochs.sum()))
-    plain = next(index for index in by_epochs if not profiles[index].frequency_hz)
-    demodulated = next((index for index in by_epochs if profiles[index].frequency_hz), plain)
-    removals = []
-    for channel, own in enumerate(fits[:channels]):
-        if channel % 2 == 0:
-            yield
+
+class _Tails:
+    """Turns the fitted decays into each channel's removal. The last fit is the difference's, where there is one."""
+
+    def __init__(self, evidence: Evidence, fits: list[TailFit]) -> None:
+        self._evidence, self._grid, self._fits = evidence, evidence.grid, fits
+        profiles = evidence.profiles
+        by_epochs = sorted(range(len(profiles)), key=lambda index: -int(profiles[index].epochs.sum()))
+        self._plain = next(index for index in by_epochs if not profiles[index].frequency_hz)
+        self._demodulated = next((index for index in by_epochs if profiles[index].frequency_hz), self._plain)
+        self._plain_uv, self._average_uv = profiles[self._plain].values_uv, evidence.average_pulse_uv
+        self._difference: MastoidDifference | None = None
+        if (
+            evidence.per_pulse
+            and evidence.channels.mastoids
+            and len(fits[-1].taus_ms)
+            and not fits[-1].misfit
+        ):
+            cleaning = average_pulse.by_own_decays(self._grid, fits[-1], self._plain, usual_rms_uv=0.0)
+            self._difference = MastoidDifference(fits[-1], cleaning, self._plain_uv[-1])
+
+    def removal(self, channel: int) -> AutoRemoval:
+        """The channel's tail and, where a measure needs the average pulse, the way to clean that."""
+        grid, own, own_uv = self._grid, self._fits[channel], self._average_uv[channel]
         blank = blank_ms(grid, own.model.bins.start, own.model.bins.stop - 1)
-        tail = _tail(grid, own, own.taus_ms, plain, average_uv[channel])
-        removals.append(AutoRemoval("auto", grid, blank, tail, fit=own, demodulated_profile=demodulated))
-    if not evidence.per_pulse:
-        return removals
-
-    cleanings = yield from _pulse_cleanings(evidence, fits, plain)
-    for removal, cleaning, own_uv in zip(removals, cleanings, average_uv, strict=False):
+        tail = _tail(grid, own, own.taus_ms, self._plain, own_uv)
+        removal = AutoRemoval("auto", grid, blank, tail, fit=own, demodulated_profile=self._demodulated)
+        if not self._evidence.per_pulse:
+            return removal
+        cleaning = self._cleaning(channel)
         removal.cleaning, removal.difference_cleaning = cleaning.own, cleaning.difference
-        removal.leaks_uv = np.hstack([cleaning.leaks_uv, _unfitted_uv(grid, cleaning, removal.fit, own_uv)])
+        removal.leaks_uv = np.hstack([cleaning.leaks_uv, _unfitted_uv(grid, cleaning, own, own_uv)])
         if cleaning.difference is not None:  # the live template should spare the waves as well
-            subtracted_uv = own_uv - cleaning.own @ own_uv - cleaning.difference @ average_uv[-1]
-            tail = _tail(grid, removal.fit, fits[-1].taus_ms, plain, subtracted_uv)
+            subtracted_uv = own_uv - cleaning.own @ own_uv - cleaning.difference @ self._average_uv[-1]
+            tail = _tail(grid, own, self._fits[-1].taus_ms, self._plain, subtracted_uv)
             remainder_uv = subtracted_uv[tail.bins] - tail.shapes[: length(tail.bins)] @ tail.amplitudes_uv
             if np.ptp(remainder_uv) < _TEMPLATE_TOLERANCE_UV:
                 removal.tail = tail
-            yield
-    return removals
+        return removal
+
+    def _cleaning(self, channel: int) -> PulseCleaning:
+        """How the channel's average pulse is cleaned."""
+        grid, own, difference = self._grid, self._fits[channel], self._difference
+        mastoids, cleaning = self._evidence.channels.mastoids, None
+        if mastoids and difference:  # the side with the larger tail gains most from the other's
+            ipsi_uv, contra_uv = np.ptp(self._plain_uv[list(mastoids), difference.fit.model.bins], axis=1)
+            (larger, smaller), sign = (mastoids, 1) if ipsi_uv > contra_uv else (mastoids[::-1], -1)
+            if channel == larger:
+                return average_pulse.from_other_side(self._cleaning(smaller), difference.cleaning, sign)
+        # Where both tails are over at once, a channel's own decays can take little of the waves.
+        if difference and np.append(own.taus_ms, difference.fit.taus_ms).max() > _BRIEF_MS:
+            moved = own.over(difference.fit.model, channel)
+            cleaning = average_pulse.in_proportion(
+                grid, moved, self._plain, self._plain_uv[channel], difference, _LEAST_WAVE_RMS_UV
+            )
+        return cleaning or average_pulse.by_own_decays(grid, own, self._plain, USUAL_WAVE_RMS_UV)
 
 
 def _unfitted_uv(grid: LagGrid, cleaning: PulseCleaning, fit: TailFit, profile_uv: Floats) -> Floats:
@@ -138,34 +176,4 @@ def _tail(grid: LagGrid, fit: TailFit, taus_ms: Floats, profile: int, values_uv:
     return FittedTail(bins, taus_ms, shapes, solver @ values_uv, solver)
 
 
-def _pulse_cleanings(evidence: Evidence, fits: list[TailFit], profile: int) -> Steps[list[PulseCleaning]]:
-    """How each channel's average pulse is cleaned. The last fit is the difference's, where there is one."""
-    grid, mastoids, values_uv = (
-        evidence.grid,
-        evidence.channels.mastoids,
-        evidence.profiles[profile].values_uv,
-    )
-    difference = None
-    if mastoids and len(fits[-1].taus_ms) and not fits[-1].misfit:
-        own = average_pulse.by_own_decays(grid, fits[-1], profile, usual_rms_uv=0.0)
-        difference = MastoidDifference(fits[-1], own, values_uv[-1])
-        yield
-    cleanings = []
-    for channel, own_fit in enumerate(fits[: len(evidence.channels)]):
-        cleaning = None
-        # Where both tails are over at once, a channel's own decays can take little of the waves.
-        if difference and np.append(own_fit.taus_ms, difference.fit.taus_ms).max() > _BRIEF_MS:
-            moved = own_fit.over(difference.fit.model, channel)
-            cleaning = yield from average_pulse.in_proportion(
-                grid, moved, profile, values_uv[channel], difference, _LEAST_WAVE_RMS_UV
-            )
-        cleanings.append(cleaning or average_pulse.by_own_decays(grid, own_fit, profile, USUAL_WAVE_RMS_UV))
-        yield
-    if mastoids and difference:  # the side with the larger tail gains most from the other's
-        ipsi_uv, contra_uv = np.ptp(values_uv[list(mastoids), difference.fit.model.bins], axis=1)
-        (larger, smaller), sign = (mastoids, 1) if ipsi_uv > contra_uv else (mastoids[::-1], -1)
-        cleanings[larger] = average_pulse.from_other_side(cleanings[smaller], difference.cleaning, sign)
-    return cleanings
-
-
-METHOD = FittedMethod(fit)
+METHOD = FittedMethod(fit=None)

@@ -17,7 +17,6 @@ from edge.engine.artifact.steady_state import NEGLIGIBLE_UV
 from edge.engine.artifact.tail_search import WAVE_RMS_UV, TailFit, misfit_of
 from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid
-from edge.engine.steps import Steps
 
 # The departure from proportion is chosen from these shares of the tail: none, and then steps of four times.
 _DEPARTURES = np.array([0.0, 0.01, 0.04, 0.15, 0.6])
@@ -65,7 +64,7 @@ def in_proportion(
     profile_uv: Floats,
     difference: MastoidDifference,
     least_rms_uv: float,
-) -> Steps[PulseCleaning | None]:
+) -> PulseCleaning | None:
     """From the difference's tail, for a channel with `profile_uv` (bins,). None where that doesn't explain it."""
     bins, values_uv = difference.fit.model.bins, profile_uv[difference.fit.model.bins]
     to_tail = np.zeros_like(difference.cleaning.own)  # (bins, bins), on the difference
@@ -80,7 +79,6 @@ def in_proportion(
     wave_rms_uv, departure, possible_departure, chi_square = _likeliest(
         fit, profile, values_uv, tail_uv, departures_uv, least_rms_uv
     )
-    yield
     if misfit_of(chi_square, len(tail_uv) - 2):
         return None
     tails_uv = np.column_stack([_FREE * tail_uv, departure * departures_uv])

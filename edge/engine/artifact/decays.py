@@ -7,15 +7,11 @@ import numpy as np
 
 from edge.engine.arrays import Complexes, Floats, Ints, Numbers
 from edge.engine.artifact.decay_kernels import descend, fill_shapes
-from edge.engine.steps import Steps
 
 MOST_DECAYS = 4  # over the two or three decades of lag in an interval, a fifth can't be told from the others
 # Where the search for one more decay may start: steps of 2.3 times, across the range of time constants.
 _START_LOG_TAUS = np.log(np.geomspace(0.04, 6.0, 7))
 MOST_ITERATIONS = 30  # enough to cross that range several times at the longest step
-# Bins × profiles × vectors × iterations that are solved between two pauses. The search usually settles in a
-# quarter of the iterations that it is allowed.
-_WORK_PER_STEP = 6000
 
 
 class DecayShapes(NamedTuple):
@@ -71,16 +67,13 @@ class DecaySolution:
     """(channels, decays, decays): the curvature of half the chi-square against `log_taus`."""
 
 
-def solve(problem: DecayProblem, log_taus: Floats, iterations: int) -> Steps[DecaySolution]:
+def solve(problem: DecayProblem, log_taus: Floats, iterations: int) -> DecaySolution:
     """Search from `log_taus` (channels, decays). With no iterations, only the amplitudes are fitted."""
-    (channels, profiles, bins), decays = problem.values.shape, log_taus.shape[1]
+    (channels, profiles, _), decays = problem.values.shape, log_taus.shape[1]
     log_taus, chi_squares = log_taus.copy(), np.empty((channels, profiles))
     amplitudes_uv = np.empty((channels, profiles, decays), np.complex128)
     normal = np.empty((channels, decays, decays + 1))
-    per_step = max(1, _WORK_PER_STEP // (bins * profiles * (1 + decays) * (1 + iterations // 4)))
     for channel, amplitude_sd_uv in enumerate(problem.amplitude_sd_uv.tolist()):
-        if channel and channel % per_step == 0:
-            yield
         descend(
             problem.edges_ms,
             problem.transform,
@@ -94,18 +87,17 @@ def solve(problem: DecayProblem, log_taus: Floats, iterations: int) -> Steps[Dec
             normal[channel],
             iterations,
         )
-    yield
     return DecaySolution(log_taus, chi_squares, amplitudes_uv, normal[:, :, :-1])
 
 
-def add_decay(problem: DecayProblem, log_taus: Floats) -> Steps[DecaySolution]:
+def add_decay(problem: DecayProblem, log_taus: Floats) -> DecaySolution:
     """The best fit with one decay more than `log_taus` (channels, decays)."""
     channels = len(log_taus)
     repeated = np.repeat(np.arange(channels), len(_START_LOG_TAUS))
     starts = np.column_stack([log_taus[repeated], np.tile(_START_LOG_TAUS, channels)])
-    tried = yield from solve(problem.of(repeated), starts, iterations=0)
+    tried = solve(problem.of(repeated), starts, iterations=0)
     best = _START_LOG_TAUS[tried.chi_squares.sum(axis=1).reshape(channels, -1).argmin(axis=1)]
-    return (yield from solve(problem, np.column_stack([log_taus, best]), MOST_ITERATIONS))
+    return solve(problem, np.column_stack([log_taus, best]), MOST_ITERATIONS)
 
 
 def regress(whitener: Floats, columns: Numbers, prior_sds: Floats) -> Numbers:

@@ -7,10 +7,17 @@ import numpy as np
 from edge.engine.arrays import Complexes, Flags, Floats
 from edge.engine.artifact import decays
 from edge.engine.artifact.decays import DecayProblem, DecaySolution
-from edge.engine.artifact.removal import Evidence, FittedMethod, FittedTail, Removal, blank_ms, line_across
+from edge.engine.artifact.removal import (
+    Evidence,
+    FittedMethod,
+    FittedTail,
+    Removal,
+    RemovalByChannel,
+    blank_ms,
+    line_across,
+)
 from edge.engine.artifact.steady_state import NEGLIGIBLE_UV
 from edge.engine.epochs.grid import LagGrid, length
-from edge.engine.steps import Steps
 
 # The decays are fitted from this long after the pulse's onset, or later if the pulse hasn't ended (Gransier 2024).
 _TAIL_START_MS = 0.3
@@ -46,27 +53,27 @@ def tail_bins(grid: LagGrid) -> slice:
     return bins if length(bins) >= _FEWEST_BINS else grid.clean_bins
 
 
-def fit(evidence: Evidence) -> Steps[list[Removal]]:
+def fit(evidence: Evidence) -> RemovalByChannel:
     """Two decays for a train. For bursts, one unless two are clearly better."""
     grid, average_uv, bins = evidence.grid, evidence.average_pulse_uv, tail_bins(evidence.grid)
     used = np.ones((len(average_uv), length(bins)), np.bool_)
-    one, two = yield from least_squares(grid, average_uv, used, constant=True)
+    one, two = least_squares(grid, average_uv, used, constant=True)
     blank, line = blanking(grid)
-    removals: list[Removal] = []
-    for channel, profile_uv in enumerate(average_uv):
+
+    def removal(channel: int) -> Removal:
         little_better = two.chi_squares[channel] > _SECOND_DECAY_MUST_LEAVE * one.chi_squares[channel]
         best = one if (little_better and not grid.periodic) or length(bins) < _FEWEST_BINS else two
         tail, to_tail = subtraction(
-            grid, np.exp(best.log_taus[channel]), profile_uv, used[channel], constant=True
+            grid, np.exp(best.log_taus[channel]), average_uv[channel], used[channel], constant=True
         )
-        removals.append(ExponentialRemoval("exponential", grid, blank, tail, line - line @ to_tail))
-        yield
-    return removals
+        return ExponentialRemoval("exponential", grid, blank, tail, line - line @ to_tail)
+
+    return removal
 
 
 def least_squares(
     grid: LagGrid, profiles_uv: Floats, used: Flags, constant: bool
-) -> Steps[tuple[DecaySolution, DecaySolution]]:
+) -> tuple[DecaySolution, DecaySolution]:
     """The best one and the best two decays in `profiles_uv` (channels, bins), over `used` (channels, tail bins)."""
     bins = tail_bins(grid)
     problem = DecayProblem(
@@ -77,8 +84,8 @@ def least_squares(
         weights=np.ascontiguousarray(_weights(grid, used)[:, None]),
         amplitude_sd_uv=decays.amplitude_sd_uv(np.ptp(profiles_uv[:, bins], axis=1)),
     )
-    one = yield from decays.add_decay(problem, np.zeros((len(profiles_uv), 0)))
-    two = yield from decays.add_decay(problem, one.log_taus)
+    one = decays.add_decay(problem, np.zeros((len(profiles_uv), 0)))
+    two = decays.add_decay(problem, one.log_taus)
     return one, two
 
 

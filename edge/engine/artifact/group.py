@@ -142,7 +142,6 @@ class ArtifactGroup:
         direct = filtered = yield from self._removals(evidence)
         spatial_filter = None
         if self._rules.dss:
-            yield
             spatial_filter = artifact_filter(evidence, health.good & ~health.ever_failed, health.eeg_scatter)
         if spatial_filter and steady:
             yield
@@ -178,8 +177,9 @@ class ArtifactGroup:
         # Decays are nulled deeply enough to last until the next refit.
         epochs = round(_REFIT_GROWTH * max(member.table.added for member in members))
         epoch_s = min(member.resolving_s for member in members)
-        if not (space := (yield from wave_space(self.grid, profiles_uv, evidence.noise_uv, epochs, epoch_s))):
+        if not (space := wave_space(self.grid, profiles_uv, evidence.noise_uv, epochs, epoch_s)):
             return None
+        yield
         controls = {}
         for member in members:
             controls[member] = fit_controls(member, members, space, evidence.channels.mastoids)
@@ -201,11 +201,15 @@ class ArtifactGroup:
 
     def _removals(self, evidence: Evidence) -> Steps[Removals]:
         reference, method = (yield from auto.fit(evidence)), METHODS[self.method]
-        if method is auto.METHOD:
+        if isinstance(method, FixedMethod):
+            return Removals(self._fixed, reference)
+        if method.fit is None:
             return Removals(reference, reference)
-        if isinstance(method, FittedMethod):
-            return Removals((yield from method.fit(evidence)), reference)
-        return Removals(self._fixed, reference)
+        removal_of, removals = method.fit(evidence), []
+        for channel in range(len(evidence.channels)):
+            yield
+            removals.append(removal_of(channel))
+        return Removals(removals, reference)
 
 
 def _profiles(member: SegmentEpochs) -> list[LagProfile]:

@@ -11,7 +11,6 @@ import numpy as np
 from edge.engine.arrays import Floats
 from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid, per_grid
-from edge.engine.steps import Steps
 
 _LEAST_POWER_UV2 = 1e-16  # so that a recording without noise still has a spectrum
 # The spectrum is smoothed by a Gaussian whose standard deviation is one cosine plus this share of the cosine's order.
@@ -48,18 +47,14 @@ class LagModel:
     """(coordinates,): the variance that waves of 1 µV RMS give."""
 
 
-def lag_model(grid: LagGrid, bins: slice, noise_uv: Floats) -> Steps[LagModel]:
+def lag_model(grid: LagGrid, bins: slice, noise_uv: Floats) -> LagModel:
     """Learn the noise over these bins from samples of it: (channels, samples, bins of the grid)."""
     constant, varying = np.split(cosines(grid, bins.start, bins.stop), [1])
-    in_cosines_uv = noise_uv[:, :, bins] @ varying.T
-    yield
-    noise = _noise_spectrum(in_cosines_uv)
-    yield
+    noise = _noise_spectrum(noise_uv[:, :, bins] @ varying.T)
     # Every fit frees a constant, so its own noise matters little: it is taken to be the slowest cosine's.
     whitener = np.vstack([constant * noise.whitener[0, 0], noise.whitener @ varying])
     waves = whitener @ wave_shapes(grid)[bins]
     wave_power, rotation = np.linalg.eigh(waves @ waves.T)
-    yield
     return LagModel(
         bins=bins,
         transform=np.ascontiguousarray(rotation.T @ whitener),

@@ -7,9 +7,8 @@ import numpy as np
 from edge.engine.arrays import TINY, Flags, Floats
 from edge.engine.artifact import exponential
 from edge.engine.artifact.exponential import ExponentialRemoval
-from edge.engine.artifact.removal import Evidence, FittedMethod, Removal
+from edge.engine.artifact.removal import Evidence, FittedMethod, RemovalByChannel
 from edge.engine.epochs.grid import length
-from edge.engine.steps import Steps
 from protocol.results import Notice
 
 _BASELINE_SHARES = (0.80, 0.85)  # of the interval (Eq. 2)
@@ -45,21 +44,20 @@ def dissimilar(tail_uv: Floats, lags_ms: Floats, noise_uv: Floats) -> Flags:
     return excluded
 
 
-def fit(evidence: Evidence) -> Steps[list[Removal]]:
+def fit(evidence: Evidence) -> RemovalByChannel:
     """Neutralise on the two mastoids. Everything else falls back to `exponential`, and says so."""
-    removals = yield from exponential.fit(evidence)
     grid, mastoids, bins = evidence.grid, evidence.channels.mastoids, exponential.tail_bins(evidence.grid)
     if not mastoids:
-        return _fall_back(removals, "montage.ipsi and montage.contra aren't both analysed and sound")
+        return _fall_back(evidence, "montage.ipsi and montage.contra aren't both analysed and sound")
     if not evidence.per_pulse or not grid.periodic or length(bins) < _FEWEST_BINS:
-        return _fall_back(removals, "it is a method for the average pulse of a slow train (ffr or abr)")
+        return _fall_back(evidence, "it is a method for the average pulse of a slow train (ffr or abr)")
     first, last = (min(grid.bin_at(share * grid.period_ms), bins.stop - 1) for share in _BASELINE_SHARES)
     baseline = np.zeros(len(grid.lags_ms))
     baseline[first : last + 1] = grid.widths_ms[first : last + 1] / grid.widths_ms[first : last + 1].sum()
     less_baseline = np.eye(len(baseline)) - baseline
     ipsi_uv, contra_uv = sides_uv = evidence.average_pulse_uv[list(mastoids)] @ less_baseline.T
     if ipsi_uv[bins.start] * contra_uv[bins.start] >= 0:
-        return _fall_back(removals, "the two mastoids' artifacts aren't opposite in sign")
+        return _fall_back(evidence, "the two mastoids' artifacts aren't opposite in sign")
     ratio = abs(ipsi_uv[bins.start] / contra_uv[bins.start])  # Eq. 5
     waves_uv = (ipsi_uv + ratio * contra_uv) / (1 + ratio)  # Eq. 4
     has_waves = neural_index(waves_uv[bins], grid.widths_ms[bins]) > _NEURAL_INDEX_GATE
@@ -70,8 +68,9 @@ def fit(evidence: Evidence) -> Steps[list[Removal]]:
     used = ~np.array(
         [dissimilar(tails_uv[side, bins], grid.lags_ms[bins], noise_uv[side, bins]) for side in (0, 1)]
     )
-    _, solution = yield from exponential.least_squares(grid, tails_uv, used, constant=False)
+    _, solution = exponential.least_squares(grid, tails_uv, used, constant=False)
     blank, line = exponential.blanking(grid)
+    removals = {}
     for side, share in enumerate((ratio / (1 + ratio), -1 / (1 + ratio))):
         taus_ms = np.exp(solution.log_taus[side])
         tail, to_tail = exponential.subtraction(grid, taus_ms, tails_uv[side], used[side], constant=False)
@@ -79,19 +78,14 @@ def fit(evidence: Evidence) -> Steps[list[Removal]]:
         # With the waves taken out, each side's tail is its share of ipsi minus contra.
         own, difference = (line, -share * to_tail) if has_waves else (line - to_tail, None)
         removals[mastoids[side]] = ExponentialRemoval("neutralised", grid, blank, tail, own, difference)
-        yield
-    _fall_back(
-        [removal for at, removal in enumerate(removals) if at not in mastoids],
-        "only the two mastoids can be neutralised",
-    )
-    return removals
+    elsewhere = _fall_back(evidence, "only the two mastoids can be neutralised")
+    return lambda channel: removals.get(channel) or elsewhere(channel)
 
 
-def _fall_back(removals: list[Removal], why: str) -> list[Removal]:
+def _fall_back(evidence: Evidence, why: str) -> RemovalByChannel:
     notice = Notice(code="method_fallback", message=f"exponential is used in place of neutralised, as {why}")
-    for removal in removals:
-        removal.notices.append(notice)
-    return removals
+    removal = exponential.fit(evidence)
+    return lambda channel: replace(removal(channel), notices=[notice])
 
 
 METHOD = FittedMethod(fit)

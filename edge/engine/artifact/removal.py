@@ -1,6 +1,6 @@
 """What an artifact method is, what it is given, and what it gives back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,7 +9,6 @@ import numpy as np
 from edge.engine.arrays import Complexes, Floats, Ints, Numbers
 from edge.engine.epochs.grid import GridNeeds, LagGrid
 from edge.engine.input.channels import Channels
-from edge.engine.steps import Steps
 from protocol.plan import Artifact
 from protocol.results import Notice
 
@@ -97,11 +96,16 @@ class FixedMethod:
     keeps_pulses: bool = False
 
 
+RemovalByChannel = Callable[[int], Removal]
+"""Works out the removal for a channel's index. The caller may pause between channels."""
+
+
 @dataclass(frozen=True)
 class FittedMethod:
     """A method that learns from the epochs. It gives a removal for each channel."""
 
-    fit: Callable[[Evidence], Steps[Sequence[Removal]]]
+    fit: Callable[[Evidence], RemovalByChannel] | None
+    """None for `auto`, which every group fits anyway, as the reference for the other methods."""
 
 
 def grid_needs(method: FixedMethod | FittedMethod, rules: Artifact) -> GridNeeds:

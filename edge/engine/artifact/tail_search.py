@@ -13,7 +13,6 @@ from edge.engine.artifact.decay_kernels import LOG_TAU_SD
 from edge.engine.artifact.decays import MOST_DECAYS, MOST_ITERATIONS, DecayProblem
 from edge.engine.artifact.lag_model import LagModel, lag_model
 from edge.engine.artifact.removal import Evidence
-from edge.engine.artifact.wave_prior import work_out_wave_shapes
 from edge.engine.epochs.grid import length
 from edge.engine.steps import Steps
 
@@ -59,6 +58,8 @@ _BINS_PER_DECAY = 3
 _ROUNDS = 3
 # Each trial RMS gets only this many iterations of the search for time constants. The chosen RMS gets a full search.
 _TRIAL_ITERATIONS = 2
+# This many channels are fitted together between two pauses, which takes about 10 ms. Fitting them singly costs more.
+_CHANNELS_PER_STEP = 6
 
 
 @dataclass(eq=False)
@@ -110,22 +111,24 @@ def misfit_of(chi_square: float, degrees: float) -> float:
 def search(evidence: Evidence, least_wave_rms_uv: Floats) -> Steps[list[TailFit]]:
     """Fit every channel, with at least these waves: (channels,).
 
-    Blanking grows only on channels where a misfit or the pulse's end is left.
+    Blanking grows only on channels where a misfit or the pulse's end is left. The channels share the noise's
+    spectrum and lend each other time constants, so a caller can't take them in turn, and the search itself pauses.
     """
     grid, fits = evidence.grid, dict[int, TailFit]()
-    yield from work_out_wave_shapes(grid)
     pending = list(range(len(evidence.noise_uv)))
     for later_ms, later_samples, sooner_ms in _EXTRA_BLANKS:
         start_ms = grid.clean_ms[0] + max(later_ms, later_samples * grid.sample_ms)
         bins = grid.bins(start_ms, grid.clean_ms[1] - sooner_ms)
         if not pending or (fits and length(bins) < _FEWEST_BINS_LEFT):
             break
-        model = yield from lag_model(grid, bins, evidence.noise_uv)
+        model = lag_model(grid, bins, evidence.noise_uv)
         window = _Window(evidence, model, np.array(pending), least_wave_rms_uv[pending])
-        yield
-        found = yield from window.best_fits()
+        found: list[TailFit] = []
+        for first in range(0, len(pending), _CHANNELS_PER_STEP):
+            found += window.best_fits(np.arange(len(pending))[first : first + _CHANNELS_PER_STEP])
+            yield
         if not evidence.per_pulse:
-            found = yield from window.borrow(found)
+            found = window.borrow(found)
         for channel, fit in zip(pending, found, strict=True):
             if channel not in fits or _worth_the_blanking(fit, fits[channel]):
                 fits[channel] = fit
@@ -173,11 +176,10 @@ class _Window:
         is_difference = evidence.per_pulse & (channels >= len(evidence.channels))
         self._decay_costs = np.where(is_difference, _COST_OF_DIFFERENCE_DECAY, _COST_OF_DECAY)
 
-    def best_fits(self) -> Steps[list[TailFit]]:
+    def best_fits(self, rows: Ints) -> list[TailFit]:
         """Add decays while they pay."""
-        rows = np.arange(len(self._noise_variance))
-        fits = yield from self._settle(rows, np.zeros((len(rows), 0)), search_taus=False)
-        best = list(fits)
+        fits = self._settle(rows, np.zeros((len(rows), 0)), search_taus=False)
+        best = dict(zip(rows, fits, strict=True))
         for _ in range(min(MOST_DECAYS, (self._bins - 2) // _BINS_PER_DECAY)):
             # Another decay can only pay for itself where the last did, and more than noise is left.
             going = [
@@ -187,13 +189,13 @@ class _Window:
             rows, log_taus = rows[going], np.log([fit.taus_ms for fit in fits])[going]
             if not len(rows):
                 break
-            added = yield from decays.add_decay(self._weighted(rows, self._wave_rms_uv[rows]), log_taus)
-            fits = yield from self._settle(rows, added.log_taus, search_taus=True)
+            added = decays.add_decay(self._weighted(rows, self._wave_rms_uv[rows]), log_taus)
+            fits = self._settle(rows, added.log_taus, search_taus=True)
             for row, fit in zip(rows, fits, strict=True):
                 best[row] = min(best[row], fit, key=lambda each: each.deviance)
-        return best
+        return list(best.values())
 
-    def borrow(self, best: list[TailFit]) -> Steps[list[TailFit]]:
+    def borrow(self, best: list[TailFit]) -> list[TailFit]:
         """Let each channel take the clearest one's time constants, where they fit it.
 
         A small tail says little of its own, and their error passes straight into an eASSR.
@@ -203,25 +205,23 @@ class _Window:
         if lender.misfit or not len(lender.taus_ms) or not rows:
             return best
         log_taus = np.tile(np.log(lender.taus_ms), (len(rows), 1))
-        fits = yield from self._settle(np.array(rows), log_taus, search_taus=False)
+        fits = self._settle(np.array(rows), log_taus, search_taus=False)
         for row, fit in zip(rows, fits, strict=True):
             if fit.deviance - _SAVED_BY_BORROWING * len(fit.taus_ms) < best[row].deviance:
                 covariance = lender.log_tau_covariance + _OWN_COVARIANCE_SHARE * fit.log_tau_covariance
                 best[row] = replace(fit, log_tau_covariance=covariance)
         return best
 
-    def _settle(self, rows: Ints, log_taus: Floats, search_taus: bool) -> Steps[list[TailFit]]:
+    def _settle(self, rows: Ints, log_taus: Floats, search_taus: bool) -> list[TailFit]:
         """Choose the waves' RMS and refine `log_taus` (rows, decays), in turn."""
         wave_deviances, unsettled = np.zeros(len(rows)), np.ones(len(rows), np.bool_)
         for _ in range(_ROUNDS if search_taus else 1):
             before_uv = self._wave_rms_uv[rows]
-            wave_deviances[unsettled] = yield from self._choose_waves(
+            wave_deviances[unsettled] = self._choose_waves(
                 rows[unsettled], log_taus[unsettled], _TRIAL_ITERATIONS * search_taus
             )
             after_uv = self._wave_rms_uv[rows]
-            solution = yield from decays.solve(
-                self._weighted(rows, after_uv), log_taus, MOST_ITERATIONS * search_taus
-            )
+            solution = decays.solve(self._weighted(rows, after_uv), log_taus, MOST_ITERATIONS * search_taus)
             log_taus = solution.log_taus
             # Waves that were chosen to make up for poor time constants go once those have moved.
             unsettled = (after_uv != before_uv).any(axis=1) & after_uv.any(axis=1)
@@ -254,7 +254,7 @@ class _Window:
             for at, row in enumerate(rows.tolist())
         ]
 
-    def _choose_waves(self, rows: Ints, log_taus: Floats, iterations: int) -> Steps[Floats]:
+    def _choose_waves(self, rows: Ints, log_taus: Floats, iterations: int) -> Floats:
         """Choose each profile's wave RMS by maximum likelihood.
 
         Returns (rows,): the part of the deviance that is the waves' cost and the covariance's log determinant.
@@ -264,7 +264,7 @@ class _Window:
         # (rows × choices, profiles), as are the costs
         tried_uv = np.maximum(np.tile(self._rms_choices_uv, len(rows))[:, None], self._least_rms_uv[repeated])
         problem = self._weighted(repeated, tried_uv)
-        solution = yield from decays.solve(problem, np.repeat(log_taus, choices, axis=0), iterations)
+        solution = decays.solve(problem, np.repeat(log_taus, choices, axis=0), iterations)
         log_determinants = -2 * self._parts * np.log(problem.weights).sum(axis=2)
         costs = _COST_OF_WAVES * (tried_uv > self._least_rms_uv[repeated]) + log_determinants
         best = (solution.chi_squares + costs).reshape(len(rows), choices, -1).argmin(axis=1)

@@ -1,13 +1,10 @@
 """What brainstem waves may look like: smooth, and mostly 1 to 6 ms after a pulse. No more is assumed of them."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from scipy.special import erf
 
 from edge.engine.arrays import Floats
-from edge.engine.epochs.grid import LagGrid
-from edge.engine.steps import Steps, all_at_once
+from edge.engine.epochs.grid import LagGrid, per_grid
 
 # Waves are sums of Gaussian bumps at every latency. These are the bumps' standard deviations, from wave II's to a slow
 # trough's. Tuned.
@@ -37,20 +34,10 @@ _HARMONIC_UV = 1.5
 _SHORTEST_FOLLOWED_MS = 3.0
 MOST_WAVE_SHAPES = 48  # a 12 ms window holds about this many independent bumps of the middle width
 
-_shapes: WeakKeyDictionary[LagGrid, Floats] = WeakKeyDictionary()
 
-
+@per_grid
 def wave_shapes(grid: LagGrid) -> Floats:
     """(bins, shapes): with independent unit weights, these make plausible waves of about 1 µV RMS."""
-    if grid not in _shapes:
-        all_at_once(work_out_wave_shapes(grid))
-    return _shapes[grid]
-
-
-def work_out_wave_shapes(grid: LagGrid) -> Steps[None]:
-    """Do the work of a first call of `wave_shapes`, in steps."""
-    if grid in _shapes:
-        return
     latencies_ms = np.arange(0.0, _LAST_LATENCY_MS + grid.burst_ms, _LATENCY_STEP_MS)
     rise, fall = (
         np.interp(latencies_ms, _RISE_MS, (0, 1)),
@@ -65,7 +52,6 @@ def work_out_wave_shapes(grid: LagGrid) -> Steps[None]:
         for pulse in earlier_pulses:
             since_ms = grid.edges_ms[:, None] + pulse * grid.period_ms - latencies_ms
             integrals_ms += erf(since_ms / (sd_ms * np.sqrt(2))) * sd_ms * np.sqrt(np.pi / 2)
-            yield
         to_unit_power = np.sqrt(share * _LATENCY_STEP_MS / (sd_ms * np.sqrt(np.pi)))
         means = np.diff(integrals_ms, axis=0) / grid.widths_ms[:, None]
         columns.append(means * np.maximum(rise * fall, elsewhere) * to_unit_power)
@@ -75,8 +61,5 @@ def work_out_wave_shapes(grid: LagGrid) -> Steps[None]:
         harmonic_uv = _HARMONIC_UV * min(1.0, grid.period_ms / _SHORTEST_FOLLOWED_MS) ** 3
         harmonics = np.array([grid.sinusoid(1000 * order / grid.period_ms) / order for order in (1, 2)]).T
         bumps = np.hstack([bumps, harmonic_uv * harmonics.real, harmonic_uv * harmonics.imag])
-    covariance = bumps @ bumps.T
-    yield
-    powers, vectors = np.linalg.eigh(covariance)
-    _shapes[grid] = (vectors * np.sqrt(np.maximum(powers, 0)))[:, -MOST_WAVE_SHAPES:]
-    yield
+    powers, vectors = np.linalg.eigh(bumps @ bumps.T)
+    return np.asarray(vectors * np.sqrt(np.maximum(powers, 0)))[:, -MOST_WAVE_SHAPES:]

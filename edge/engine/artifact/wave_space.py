@@ -14,7 +14,6 @@ from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid, length, per_grid
 from edge.engine.input import mains
 from edge.engine.statistics import stationary
-from edge.engine.steps import Steps
 
 WAVE_FEATURES = 6  # a height and a latency for each of three waves
 _LEAK_SHARE = 0.5  # of the noise: a leak this large adds only a quarter to a chi-square
@@ -65,7 +64,7 @@ def locked_hum_uv(grid: LagGrid, epoch_s: float) -> Floats:
 
 def wave_space(
     grid: LagGrid, profiles_uv: Floats, noise_uv: Floats, epochs: int, epoch_s: float
-) -> Steps[WaveSpace | None]:
+) -> WaveSpace | None:
     """The coordinates for profiles (segments, channels, bins) that are means of up to `epochs` epochs.
 
     `noise_uv` (channels, samples, bins) holds samples of one epoch's noise. Returns None where too few bins lie
@@ -76,10 +75,12 @@ def wave_space(
     # Ringing shows best just after the pulse, so these coordinates start as early as the anti-alias filter allows.
     start_ms = max(grid.clean_ms[0], grid.pulse_end_ms + _RUNG_DOWN_SAMPLES * grid.sample_ms)
     bins = slice(min(grid.bins(start_ms, grid.period_ms).start, wave_bins(grid).start), wave_bins(grid).stop)
-    if grid.pulsed:
-        whitener = (yield from lag_model(grid, bins, noise_uv)).transform
-    else:  # a sound's bins are even, and its window isn't one period of anything
-        whitener = stationary.whitener(noise_uv[:, :, bins])
+    # A sound's noise is taken to be stationary, since its bins are even and its window isn't one period of anything.
+    whitener = (
+        lag_model(grid, bins, noise_uv).transform
+        if grid.pulsed
+        else stationary.whitener(noise_uv[:, :, bins])
+    )
     spans_uv = np.ptp(profiles_uv[..., bins], axis=-1).max(axis=0)  # (channels,)
     noises_uv = np.sqrt(
         np.mean((noise_uv[:, :, bins] @ whitener[1:].T) ** 2, axis=(1, 2)) / epochs
@@ -89,18 +90,15 @@ def wave_space(
     unwanted_uv = np.hstack([tails_uv, locked_hum_uv(grid, epoch_s)[bins]])
     level = np.linalg.qr(whitener @ np.ones((length(bins), 1)), mode="complete")[0][:, 1:]
     without_level = level.T @ whitener
-    yield
     directions, sizes, _ = np.linalg.svd(without_level @ unwanted_uv)
     nulled = int(np.sum(sizes > _LEAK_SHARE * noises_uv[hardest]))
     kept = directions[:, nulled:].T @ without_level
     if len(kept) < WAVE_FEATURES:
         return None
-    yield
     waves = kept @ wave_shapes(grid)[bins]
     powers, rotation = np.linalg.eigh(waves @ waves.T)
     transform = np.zeros((len(kept), len(grid.lags_ms)))
     transform[:, bins] = rotation.T[::-1] @ kept
-    yield
     return WaveSpace(grid, transform, np.maximum(powers[::-1], 0))
 
 

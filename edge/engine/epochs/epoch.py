@@ -9,7 +9,6 @@ from edge.engine.arrays import Complexes, Flags, Floats
 from edge.engine.epochs.grid import LagGrid, length
 from edge.engine.epochs.regression import CONSTANT, COSINE, TREND, PulseRegression
 from edge.engine.input.channels import Channels
-from edge.engine.steps import Steps
 
 FEWEST_FOR_NOISE = 8  # pulses: with fewer, their steps give the noise only within a factor of two
 _FEWEST_TO_SMOOTH = 12  # bins: over twice the five curves that are taken out
@@ -98,14 +97,13 @@ class EpochSums:
     off_rate: float = 0.0
 
 
-def make_epoch(sums: EpochSums, channels: Channels) -> Steps[Epoch]:
+def make_epoch(sums: EpochSums, channels: Channels) -> Epoch:
     """Reference, scale and regress."""
     grid, regression = sums.grid, sums.regression
     # (channels, pulses), and then (channels, terms)
     levels_uv = channels.referenced(sums.level_integrals) * (sums.uv_per_unit / sums.level_samples)
     terms_uv = levels_uv @ regression.solver.T
     series_uv = levels_uv - terms_uv[:, regression.sinusoids] @ regression.design[regression.sinusoids]
-    yield
     # (channels, 1 or 3, bins)
     bins_uv = np.diff(channels.referenced(sums.integrals)) * (
         sums.uv_per_unit * grid.sample_ms / grid.widths_ms

@@ -34,7 +34,7 @@ _BURST_TICKS_PER_S = 256
 # The ring keeps this much signal beyond a search's window. Two searches may take most of that time. The rest allows
 # for the trigger's offset and a silence before it.
 _SPARE_S = 0.11
-# A search runs in small steps while samples keep arriving. It must finish before this much more signal has arrived,
+# A search runs in steps while samples keep arriving. It must finish before this much more signal has arrived,
 # so that two searches fit within `_SPARE_S`.
 _LONGEST_SEARCH_S = 0.04
 # One epoch is searched for at most this many times: where its trigger puts it, then over every possible latency,
@@ -222,7 +222,7 @@ class Epocher:
         place = SearchPlace(
             self._starts.start_sample(expected), until_sample, quiet_from_sample, expected.wide
         )
-        found = yield from self.finder.search(expected.segment, place)
+        found = self.finder.search(expected.segment, place)
         if isinstance(found, PulseTiming):
             yield from self._lay_out(expected.segment, found)
             self._begin_expected(expected, found)
@@ -234,7 +234,7 @@ class Epocher:
             self._settle(expected.segment, expected, found)
 
     def _search_bursts(self, bursts: BurstScanner, start_sample: int) -> Steps[None]:
-        if timing := (yield from bursts.search(start_sample)):
+        if timing := bursts.search(start_sample):
             yield from self._lay_out(bursts.segment, timing)
             bursts.timing = timing
 
@@ -254,7 +254,7 @@ class Epocher:
                     sample_rate_hz, timing.period_samples, timing.shape, segment, self._grid_needs
                 )
         places = timing.places[: timing.count]
-        regression = yield from pulse_regression(segment, places, timing.period_stim_s, timing.pulsed)
+        regression = pulse_regression(segment, places, timing.period_stim_s, timing.pulsed)
         self._layouts[segment.name] = timing, EpochLayout(self._grids[key], regression)
         yield
 

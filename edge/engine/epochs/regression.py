@@ -10,7 +10,6 @@ import numpy as np
 
 from edge.engine.arrays import TINY, Floats
 from edge.engine.input import mains
-from edge.engine.steps import Steps
 from protocol.plan import Segment, measures_following
 from protocol.plan.measures import NEEDS
 
@@ -54,9 +53,7 @@ class PulseRegression:
     """The terms of the modulation, its harmonics and the mains."""
 
 
-def pulse_regression(
-    segment: Segment, places: Floats, period_stim_s: float, pulsed: bool
-) -> Steps[PulseRegression]:
+def pulse_regression(segment: Segment, places: Floats, period_stim_s: float, pulsed: bool) -> PulseRegression:
     """`places` (pulses,) are the pulses' times in mean intervals."""
     pulses, modulation_hz = len(places), segment.played_modulation_hz
     settled = int(min(_ONSET_S / period_stim_s, round(_ONSET_SHARE * pulses, 6))) if pulsed else 0
@@ -77,7 +74,6 @@ def pulse_regression(
     sinusoids = slice(COSINE, len(terms))
     curves = np.polynomial.legendre.legvander(trend / max(trend[-1], TINY), degree).T[2:]
     design = np.vstack([terms, curves])
-    yield
     solver, fitted = np.zeros_like(design), design[:, settled:]
     solver[:, settled:] = np.linalg.pinv(fitted @ fitted.T, _SINGULAR, hermitian=True) @ fitted
     lag_weights = solver[[CONSTANT, COSINE, SINE] if modulation_hz else [CONSTANT]]
@@ -86,7 +82,6 @@ def pulse_regression(
         and measures_following("pulse", [segment])
         and _FEWEST_FOR_TREND <= used <= _MOST_PULSES_FOR_HUM
     ):
-        yield
         lag_weights[0, settled:] = _without_hum(
             lag_weights[0, settled:], fitted, solver[:, settled:], times_stim_s[settled:]
         )

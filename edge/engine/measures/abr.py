@@ -13,7 +13,6 @@ from edge.engine.measures.context import MeasureContext, SegmentSize
 from edge.engine.measures.measure import RATE_TOO_LOW
 from edge.engine.measures.per_pulse import PerPulseMeasure
 from edge.engine.measures.reading import AcrossSegments, Curve, Reading
-from edge.engine.steps import Steps
 from protocol.plan.measures import NEEDS
 from protocol.plan.same_stimulus import starts_alike
 from protocol.results import BurstDifference, Notice, Peak
@@ -174,11 +173,11 @@ class Abr(PerPulseMeasure):
             return "the pulses last until the waves have passed; use shorter bursts"
         return None
 
-    def apply_fit(self) -> Steps[None]:
+    def apply_fit(self) -> None:
         """Set the readout of the time bins and the fixed points."""
         if self.why_unmeasurable(None):
             return
-        yield from self.read_cleaned_pulse(self._weights)
+        self.read_cleaned_pulse(self._weights)
         if (removals := self.removals) and removals.reference and not removals.is_checked:
             peak, trough = np.searchsorted(_TIMES_MS[:-1], np.add(_USUAL_WAVE_V_MS, _later_ms(self.grid)))
             fall = (self._filter[peak] - self._filter[trough])[:, None]

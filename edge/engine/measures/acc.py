@@ -130,12 +130,11 @@ class Acc(SlowMeasure):
         if not self._pulses_unseen:
             yield from self._origin.update()
 
-    def apply_fit(self) -> Steps[None]:
+    def apply_fit(self) -> None:
         """Take up any spatial filter."""
         self.table.set_readout(
             self.name, Readout(self._weights[None], spatial_filter=self.group.fit.spatial_matrix)
         )
-        yield
         self._origin.apply_fit()
 
     def curve(self) -> Curve | None:

@@ -25,7 +25,6 @@ from edge.engine.measures.pulse_series import (
 from edge.engine.measures.reading import Curve, Reading
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.statistics.hotelling import FeatureMean
-from edge.engine.steps import Steps
 
 # These features are the real and imaginary part of the mean phasor of the two directions of change.
 _BOTH = slice(0, 2)
@@ -109,12 +108,11 @@ class Acfr(SlowMeasure):
         self._amplitude_sum += cycles[-1]
         return True
 
-    def apply_fit(self) -> Steps[None]:
+    def apply_fit(self) -> None:
         """Take up any spatial filter."""
         self.table.set_readout(
             self.name, Readout(self._weights[None], spatial_filter=self.group.fit.spatial_matrix)
         )
-        yield
 
     def curve(self) -> Curve | None:
         """The mean cycle."""

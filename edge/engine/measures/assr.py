@@ -120,7 +120,7 @@ class Assr(Measure):
         """Only within an epoch."""
         return self.segment.duration_s
 
-    def apply_fit(self) -> Steps[None]:
+    def apply_fit(self) -> None:
         """Set the five phasors' readout."""
         if not (removals := self.group.fit.filtered):
             return
@@ -149,7 +149,6 @@ class Assr(Measure):
                 hidden_covariance_uv2[channel] = (
                     _HIDDEN_VARIANCE_SHARE * readout.hidden_variance_uv2 * np.eye(2)
                 )
-            yield
         on_rows = np.concatenate([self.epochs.on_demodulated(each) for each in weights], axis=2)
         self.table.set_readout(self.name, Readout(on_rows, spatial_filter=spatial))
         hum_uv2 = self._hum_variances_uv2(weights)

@@ -15,7 +15,6 @@ from edge.engine.measures.per_pulse import PerPulseMeasure, PulseFeatures, throu
 from edge.engine.measures.reading import AcrossSegments, Curve, Reading
 from edge.engine.measures.sides import LEAST_ONE_SIDED
 from edge.engine.measures.sweep import BlankingSweep
-from edge.engine.steps import Steps
 from protocol.plan.measures import NEEDS
 from protocol.plan.same_stimulus import stimulus
 from protocol.results import Notice
@@ -67,11 +66,11 @@ class Ffr(PerPulseMeasure):
         """Each harmonic takes a few samples a cycle."""
         return None if harmonic in self._harmonics else RATE_TOO_LOW
 
-    def apply_fit(self) -> Steps[None]:
+    def apply_fit(self) -> None:
         """Set the harmonics' readout."""
         if not self._harmonics:
             return
-        yield from self.read_cleaned_pulse(self._weights)
+        self.read_cleaned_pulse(self._weights)
         if (removals := self.removals) and removals.reference:
             pairs = np.split(self._weights, len(self._harmonics), axis=1)
             self._bias_sds_uv = np.array(

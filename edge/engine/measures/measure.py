@@ -43,7 +43,7 @@ class Measure(ABC):
         """The most that it keeps for one segment. A daemon refuses a plan that wouldn't fit."""
 
     @abstractmethod
-    def apply_fit(self) -> Steps[None]:
+    def apply_fit(self) -> None:
         """Set the readout by the group's newest fit. Called at the first epoch too, when there may be no fit yet."""
 
     @abstractmethod

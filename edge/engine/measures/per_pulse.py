@@ -83,7 +83,7 @@ class PerPulseMeasure(Measure):
         """Its controls' epochs change it too."""
         return bool(self._applied and epochs in self._applied.controls.segments)
 
-    def read_cleaned_pulse(self, weights: Floats) -> Steps[None]:
+    def read_cleaned_pulse(self, weights: Floats) -> None:
         """Set the readout, so that `pulse_features` gives `weights` (bins, features) of the cleaned profile."""
         if not (removals := self.group.fit.direct):
             return
@@ -99,10 +99,8 @@ class PerPulseMeasure(Measure):
             self.run.channels.mastoids if difference.any() else None,
             prepare=lambda rows: controls.less_difference(controls.own_part(rows)),
         )
-        yield
         self.table.set_readout(self.name, readout)
         for control in controls.segments:
-            yield
             control.table.set_readout(
                 self._name_in_controls, replace(readout, prepare=_for_control(controls, control))
             )

@@ -109,7 +109,10 @@ class SlowOrigin:
         self._table.set_readout(self._readout_name, readout)
 
     def update(self) -> Steps[None]:
-        """Weigh the rows that are due. Call this after each epoch."""
+        """Weigh the rows that are due. Call this after each epoch.
+
+        Every channel has a row, so it pauses between rows.
+        """
         due = np.array([each.due_epochs <= self._table.added for each in self._by_row])
         if not due.any() or not (probed := self._table.mean(self._readout_name)):
             return

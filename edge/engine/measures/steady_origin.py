@@ -83,7 +83,10 @@ class SteadyOrigin:
         """By row and readout: the epochs from which it is weighed again."""
 
     def update(self) -> Steps[None]:
-        """Weigh the stimulus if that is due. Call this after each of its epochs."""
+        """Weigh the stimulus if that is due. Call this after each of its epochs.
+
+        Every channel may have a row, so it pauses between weighings.
+        """
         epochs = sum(member.epochs.table.added for member in self.members.values())
         if epochs < self._due_epochs or len(self.members) < 2:
             return

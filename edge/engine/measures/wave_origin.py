@@ -99,9 +99,12 @@ class WaveOrigin:
         return bool(fit.per_pulse or self._epochs.segment.name not in fit.epochs)
 
     def update(self) -> Steps[None]:
-        """Weigh whatever is due. Call this after each epoch."""
+        """Weigh whatever is due. Call this after each epoch.
+
+        It pauses after building the model and after each weighing, since each takes tens of milliseconds.
+        """
         epochs = self._epochs.table.added
-        if epochs < self._due_epochs or not (current := (yield from self._current_space())):
+        if epochs < self._due_epochs or not (current := self._current_space()):
             return
         self._due_epochs = epochs * GROWTH
         space, controls = current
@@ -170,7 +173,7 @@ class WaveOrigin:
             return verdicts.may_be_pedestal(self._epochs.segment)
         return _BY_RIVAL.get(rival, verdicts.NEEDS_CONTROL)
 
-    def _current_space(self) -> Steps[tuple[WaveSpace, Controls] | None]:
+    def _current_space(self) -> tuple[WaveSpace, Controls] | None:
         epochs, fit = self._epochs, self._group.fit.per_pulse
         if epochs.grid.pulsed:
             return (fit.space, fit.controls[epochs]) if fit and epochs in fit.controls else None
@@ -178,7 +181,7 @@ class WaveOrigin:
         if epochs.table.added >= _SOUND_RENEWAL_GROWTH * self._space_epochs:
             self._space_epochs, noise_uv = epochs.table.added, epochs.table.noise_rows(slice(epochs.bins))
             until_epochs = round(_SOUND_RENEWAL_GROWTH * self._space_epochs)
-            space = yield from wave_space(
+            space = wave_space(
                 epochs.grid, epochs.profile_uv[None], noise_uv, until_epochs, epochs.resolving_s
             )
         return (space, no_controls(epochs)) if space else None
@@ -201,7 +204,10 @@ class WaveOrigin:
         subtracted = bool(look.controls.segments or look.controls.inverting_shares.any())
         pulse_pattern = self._epochs.pulse_pattern(axes.argmax(axis=1).tolist())
         mean = PulseMean(axes @ look.values, axes @ look.covariance @ axes.T, pulse_pattern, subtracted)
-        found = yield from self._model.weigh(mean, needed=-np.log(alpha))
+        found = self._model.weigh(mean)
+        if found and found.log_evidence < -np.log(alpha):
+            yield
+            found = self._model.weigh_unaided(mean, found)
         standing.take(found, self._epochs.table.added, alpha)
         yield
         segment = self._epochs.segment

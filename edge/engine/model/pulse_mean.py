@@ -26,7 +26,6 @@ from edge.engine.model.sources import (
     leading_mix,
     shapes_of,
 )
-from edge.engine.steps import Steps
 
 RINGING = "ringing"
 FADING = "fading artifact"
@@ -124,27 +123,30 @@ class PulseModel:
         """(forms, coordinates, shapes), on one channel."""
         return np.array([leading(self._transform @ form, _SECOND_SHAPES) for form in self._forms.seconds])
 
-    def weigh(self, mean: PulseMean, needed: float) -> Steps[Weighing | None]:
-        """None where nothing like a response stands above the noise. The response is given in the mean's own axes.
-
-        No more work is done once the log evidence has reached what is `needed`.
-        """
+    def weigh(self, mean: PulseMean) -> Weighing | None:
+        """None where nothing like a response stands above the noise. The response is given in the mean's own axes."""
         whitener = _whitener(mean)
         if not (found := self._weigh_whitened(mean, whitener, with_second=False)):
             return None
         chi_square = float(np.vdot(found.response, found.response))
         log_evidence = found.log_evidence
         if log_evidence > _WORTH_A_SECOND or chi_square > _MOST_CHI_SQUARE:
-            yield
             aided = self._weigh_whitened(mean, whitener * min(1, _MOST_CHI_SQUARE / chi_square) ** 0.5)
             log_evidence = aided.log_evidence if aided else 0.0
-        if log_evidence < needed and chi_square > _MOST_CHI_SQUARE:
-            yield
-            unaided = self._weigh_whitened(
-                mean, whitener * min(1, _MOST_UNAIDED_CHI_SQUARE / chi_square) ** 0.5
-            )
-            log_evidence = max(log_evidence, unaided.log_evidence_unaided if unaided else 0.0)
         return found._replace(log_evidence=log_evidence, response=np.linalg.solve(whitener, found.response))
+
+    def weigh_unaided(self, mean: PulseMean, found: Weighing) -> Weighing:
+        """Weigh a very clear response again, under the higher limit on clarity that holds for unaided evidence.
+
+        `found` is what `weigh` gave. It comes back with the larger of the two log evidences.
+        """
+        whitener = _whitener(mean)
+        chi_square = float(np.sum((whitener @ found.response) ** 2))
+        if chi_square <= _MOST_CHI_SQUARE:
+            return found
+        unaided = self._weigh_whitened(mean, whitener * min(1, _MOST_UNAIDED_CHI_SQUARE / chi_square) ** 0.5)
+        log_evidence = unaided.log_evidence_unaided if unaided else 0.0
+        return found._replace(log_evidence=max(found.log_evidence, log_evidence))
 
     def largest_wave_v_uv(self, values: Floats, noise_sds: Floats, epochs: int, alpha: float) -> Floats:
         """(rows,): the largest wave V that means of so many epochs, (rows, coordinates), leave possible.

@@ -7,7 +7,6 @@ from edge.engine.notices import Notices
 from edge.engine.pulses import tracking
 from edge.engine.pulses.finder import PulseFinder
 from edge.engine.pulses.timing import PulseTiming, search_s
-from edge.engine.steps import Steps
 from protocol.plan import Segment
 
 _SEARCHES_BEFORE_WARNING = 25  # about five seconds, in which someone may still be starting the stimulator
@@ -45,9 +44,9 @@ class BurstScanner:
         self._searched_sample = self._ring.position
         return self._ring.position - self._window_samples
 
-    def search(self, start_sample: int) -> Steps[PulseTiming | None]:
+    def search(self, start_sample: int) -> PulseTiming | None:
         """Look for bursts in that window."""
-        timing = yield from self._finder.search_bursts(self.segment, start_sample)
+        timing = self._finder.search_bursts(self.segment, start_sample)
         # A train that began too late in the window before to be recognised is still in the ring.
         self._scanned_sample = max(0, start_sample - self._window_samples)
         self._searches += 1

@@ -26,7 +26,6 @@ from edge.engine.pulses.timing import (
     pulse_group,
     search_s,
 )
-from edge.engine.steps import Steps
 from protocol.plan import Plan, Segment, measures_following, window_ms
 from protocol.wire.block import Stream
 
@@ -103,7 +102,7 @@ class PulseFinder:
             timing.offset_samples = self._nearest_usual(timing.offset_samples, timing.period_samples)
         return timing
 
-    def search(self, segment: Segment, place: SearchPlace) -> Steps[PulseTiming | Failure]:
+    def search(self, segment: Segment, place: SearchPlace) -> PulseTiming | Failure:
         """Look for the pulses of a segment."""
         nominal_samples, earlier = self._nominal_samples(segment), self._timings.get(segment.name)
         if segment.rate_pps and nominal_samples < SAMPLES_TO_TRACK:
@@ -113,9 +112,7 @@ class PulseFinder:
         one_sound = cutting.is_one_sound(segment)
         single = one_sound or 0 < segment.pulse_count < FEWEST_FOR_A_RATE
         window = place.window(segment, single, self._ring)
-        train = yield from find_train(
-            self._ring, window, nominal_samples, self._burst_samples(segment), single
-        )
+        train = find_train(self._ring, window, nominal_samples, self._burst_samples(segment), single)
         if segment.rate_pps is None:
             return self._without_pulses(segment, train)
         tolerance = _RATE_TOLERANCE if train and train.regular else _JITTERED_RATE_TOLERANCE
@@ -128,9 +125,7 @@ class PulseFinder:
             train, min(search_s(segment), segment.duration_s) * self._sample_rate_hz, nominal_samples
         ):
             train = None
-        yield
         if train and (shape := self._shape(segment, train)):
-            yield
             # A pace that looked even, but could never be followed to an epoch's end, is jittered too.
             never_followed = earlier and earlier.shape and not earlier.epochs
             if train.regular and not (never_followed and window_ms(segment)):
@@ -145,22 +140,19 @@ class PulseFinder:
             return "look_again"
         return earlier or self._unseen(segment, "uneven_pulses" if train else "pulses_not_found")
 
-    def search_bursts(self, segment: Segment, start_sample: int) -> Steps[PulseTiming | None]:
+    def search_bursts(self, segment: Segment, start_sample: int) -> PulseTiming | None:
         """Look for bursts that have no trigger. Each is then an epoch of its own."""
         nominal_samples = self._nominal_samples(segment)
         if nominal_samples < SAMPLES_TO_TRACK:
             return self._timings.get(segment.name) or self._unseen(segment, "rate_too_low")
         window = range(start_sample, start_sample + round(search_s(segment) * self._sample_rate_hz))
-        train = yield from find_train(
-            self._ring, window, nominal_samples, self._burst_samples(segment), False
-        )
+        train = find_train(self._ring, window, nominal_samples, self._burst_samples(segment), False)
         if train and abs(train.period_samples / nominal_samples - 1) > _JITTERED_RATE_TOLERANCE:
             if train.shows_a_rate:
                 self.departures.other_rate(segment, train)
             return None
         if train and _is_stray(train, len(window), nominal_samples):
             return None
-        yield
         if not train or not (shape := self._shape(segment, train)):
             return None
         return self._by_edges(segment, shape, train.period_samples)

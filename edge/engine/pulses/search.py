@@ -16,7 +16,6 @@ import numpy as np
 from edge.engine.arrays import Floats
 from edge.engine.input.ring import Ring
 from edge.engine.pulses.chance import pace_chance, sharpness_chance
-from edge.engine.steps import Steps
 
 # Evidence counts if noise gives as much in under this share of searches. A sound is searched up to 11 times a run.
 _MOST_CHANCE = 1e-4
@@ -89,17 +88,16 @@ class _Sharpness(NamedTuple):
 
 def find_train(
     ring: Ring, window: range, period_samples: float, burst_samples: float, single: bool
-) -> Steps[FoundTrain | None]:
+) -> FoundTrain | None:
     """Search a window of the ring. The period is only a guide, unless a `single` pulse is sought."""
     stride = max(1, round(_STRIDE_S * ring.sample_rate_hz))
     if len(window) < 8 * stride + 16:  # It must hold a pulse and some noise beside it.
         return None
     # The channel is chosen at the window's end, since pulses may start late.
     glimpse = window if single else window[-max(_GLIMPSE_SAMPLES, int(_GLIMPSE_INTERVALS * period_samples)) :]
-    column = yield from _clearest_column(ring, glimpse, stride, period_samples)
+    column = _clearest_column(ring, glimpse, stride, period_samples)
     sums = ring.window(column, window.start, window.stop)
     sharpness = _sharpness(sums, stride, period_samples)
-    yield
     rings = sharpness.contrast < _UNMISTAKABLE_CONTRAST and period_samples < _FILLED_S * ring.sample_rate_hz
     if rings and not single:
         sharpness = _against_what_repeats(sharpness, sums, stride, period_samples)
@@ -171,7 +169,7 @@ def same_pulse_samples(sample_rate_hz: float, period_samples: float, burst_sampl
     return max(2.0, _BURST_MARGIN * burst_samples, longest_phase_samples)
 
 
-def _clearest_column(ring: Ring, glimpse: range, stride: int, period_samples: float) -> Steps[int]:
+def _clearest_column(ring: Ring, glimpse: range, stride: int, period_samples: float) -> int:
     sound = ring.sound_columns(glimpse.start)
     columns = np.flatnonzero(sound if sound.any() else ~sound)
     contrasts = []
@@ -179,7 +177,6 @@ def _clearest_column(ring: Ring, glimpse: range, stride: int, period_samples: fl
         for column in half.tolist():
             sums = ring.window(column, glimpse.start, glimpse.stop)
             contrasts.append(_sharpness(sums, stride, period_samples).contrast)
-        yield
     return int(columns[np.argmax(contrasts)])
 
 

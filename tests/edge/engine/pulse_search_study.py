@@ -19,7 +19,6 @@ from edge.engine.input.ring import Ring
 from edge.engine.notices import Notices
 from edge.engine.pulses.finder import PulseFinder
 from edge.engine.pulses.place import SearchPlace
-from edge.engine.steps import all_at_once
 from hal.simulated import RIG_KINDS, draw_head, with_rig
 from protocol.wire.block import Block, Stream
 from tests.edge.engine.recordings import assr, plan_of, record, trigger_samples
@@ -116,7 +115,7 @@ def searches(segment, block, start_samples):
     for start_sample in start_samples:
         notices = Notices()
         finder = PulseFinder(plan, block.stream, ring, notices)
-        timing = all_at_once(finder.search(plan.segments[0], SearchPlace(start_sample, ring.position)))
+        timing = finder.search(plan.segments[0], SearchPlace(start_sample, ring.position))
         said = {each.code: each.message for each in notices.events()}
         if getattr(timing, "shape", None):
             yield True, ring.sample_rate_hz / timing.period_samples

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from edge.engine.epochs.regression import pulse_regression
-from edge.engine.steps import all_at_once
 from protocol.plan import Segment
 
 
@@ -12,7 +11,7 @@ def test_no_pulse_rate_makes_the_regression_amplify_noise(duration_s, modulation
     for rate_pps in np.arange(88.0, 420.0, 0.7):
         segment = Segment(name="a", duration_s=duration_s, rate_pps=rate_pps, modulation_hz=modulation_hz)
         pulses = int(duration_s * rate_pps)
-        fit = all_at_once(pulse_regression(segment, np.arange(pulses), 1 / rate_pps, pulsed=True))
+        fit = pulse_regression(segment, np.arange(pulses), 1 / rate_pps, pulsed=True)
         # Each term's variance, over what it would be if it were fitted alone.
         used = fit.design[:4, fit.settled :]
         inflation = (fit.solver[:4] ** 2).sum(axis=1) * (used**2).sum(axis=1)

@@ -109,7 +109,8 @@ def test_a_declared_filter_that_weakens_the_response_is_named():
 def test_controls_part_waves_from_the_rig(kind, control_ua):
     plan = protocols.waves(128, 1.0, control_ua)
     head = with_rig(quiet_head(responder=True), kind, seed=5)
-    outcome = played(head, plan, 30, 32_768)
+    # Beside power frames, wave V is about a fifth too small until the refit at 41 trials, and that is the very limit.
+    outcome = played(head, plan, 45, 32_768)
     assert set(outcome.detected_s) == {("train", "abr"), ("train", "ffr")}
     for estimate in (each for each in outcome.results.estimates if each.detected and each.channel == "MaR"):
         is_right = is_honest(estimate, passed_uv(estimate, head, Truth(head, plan), plan, 32_768))

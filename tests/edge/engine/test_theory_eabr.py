@@ -12,7 +12,7 @@ all of a case's logs alike, so the gaps between them agree more closely than the
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -21,6 +21,7 @@ from scipy.linalg import null_space
 from scipy.signal import butter, freqs
 from scipy.special import logsumexp, softmax
 
+from edge.engine.model import evidence
 from hal.simulated import Schedule, SimulatedAmplifier, make_head, with_rig
 from tests.edge.engine.recordings import plan_of, run
 from tests.edge.engine.test_theory import (
@@ -395,6 +396,8 @@ def waves_v(m, edges_ms):
 def engines_weighing(engine):
     """It weighs anew, so that the result rests on all epochs and on the last wave space."""
     engine.results()
+    (group,) = engine._pipeline.analysis.groups.values()
+    assert group.fit.epochs == {"s0": EPOCHS}
     origin = engine._pipeline.analysis.measures["s0"][0].context.wave_origin
     origin._due_epochs = origin._of_mastoids.due_epochs = 0
     for _ in origin.update():
@@ -467,7 +470,7 @@ CLEAR, WEAK, NO_RESPONSE = make_head(abr_uv=1.5), make_head(abr_uv=0.6), make_he
 CASES = {
     "a clear response": (CLEAR, 2, True, 0.5),
     "a weak response": (WEAK, 2, True, 0.5),
-    "a response beside ringing": (with_rig(make_head(abr_uv=1.2), "resonance", 1), 1, True, 2.2),
+    "a response beside ringing": (with_rig(make_head(abr_uv=1.2), "resonance", 1), 2, True, 2.2),
     "ringing alone": (with_rig(NO_RESPONSE, "resonance", 20), 20, False, 1.8),
     "a twitch alone": (with_rig(NO_RESPONSE, "twitch", 0), 0, False, 1.8),
 }
@@ -502,6 +505,16 @@ def test_each_explanation_trails_the_best_as_far_as_in_the_engine(case):
     logs, engines = compare(*CASES[case][:2]).logs()
     gaps, engines_gaps = logs[engines.argmax()] - logs, engines.max() - engines  # each (6,)
     assert np.all((np.abs(gaps - engines_gaps) < 0.4 + 0.06 * engines_gaps) | (engines_gaps > 40))
+
+
+def test_the_terms_that_the_engine_leaves_out_can_cost_much_of_the_evidence(monkeypatch):
+    """In this recording they cost over 4 in ln E, and the verdict with it. With more terms, the two agree."""
+    head, _, _, tolerance = CASES["a response beside ringing"]
+    usual = compare(head, 1)
+    monkeypatch.setattr(evidence, "weigh", partial(evidence.weigh, most_tried=300))
+    fuller = compare.__wrapped__(head, 1).engine
+    assert usual.engine.log_evidence <= fuller.log_evidence
+    assert abs(usual.log_evidence - fuller.log_evidence) < tolerance
 
 
 def test_the_clear_response_is_over_the_cap_on_the_detail():
