@@ -18,7 +18,9 @@ _FEWEST_PULSES = 5
 # The pulses must also span this many modulation cycles, so that the fit can tell the sinusoid from the constant.
 _LEAST_CYCLES = 0.75
 # A fitted modulation counts only if it is over this many standard errors. With many pulses, noise passes this about
-# once in 10⁸ fits.
+# once in 10⁸ fits, but with five pulses it passes once in 19. The limit isn't raised for few pulses, as Student's t
+# would have it. The plan says that the pulses are modulated, and refusing a true modulation loses the trigger's latency
+# or the first pulse. A false pass mostly costs the warning that a train isn't modulated as planned.
 _CLEAR_STANDARD_ERRORS = 6
 # The pulse nearest the modulation's low point is taken for the segment's first pulse if it lies within this many
 # intervals of that point. In an even train, some pulse always lies within half an interval.
@@ -135,8 +137,11 @@ def _low_point(times_cycles: Floats, amplitudes: Floats) -> float | None:
     angles = 2 * np.pi * times_cycles
     design = np.column_stack([np.ones(len(angles)), -np.cos(angles), -np.sin(angles)])
     terms = np.linalg.lstsq(design, amplitudes)[0]
-    standard_error = np.std(amplitudes - design @ terms) * np.sqrt(2 / (len(angles) - len(terms)))
-    _, cosine, sine = terms
-    if np.hypot(cosine, sine) <= _CLEAR_STANDARD_ERRORS * standard_error:
+    fitted = design @ terms
+    squared_error = np.var(amplitudes - fitted) / (len(angles) - len(terms))
+    # The fit is judged at the pulses, and not by its terms. Near half the pulse rate, the pulses barely sample one of
+    # the two sinusoids, so noise alone makes its term large.
+    if np.var(fitted) <= _CLEAR_STANDARD_ERRORS**2 * squared_error:
         return None
+    _, cosine, sine = terms
     return float(np.arctan2(sine, cosine) / (2 * np.pi))
