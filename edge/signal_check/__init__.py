@@ -3,5 +3,6 @@
     windows ─▶ spectra ─▶ scale, faults, reference ─▶ findings ─▶ advice
        └─────▶ pulse_rate
 
-It only tells the operator. No estimate or flag depends on it.
+What counts as noisy or bridged is stated in `edge.engine.electrodes`, which the engine goes by too.
+The check only tells the operator. No estimate or flag depends on it.
 """

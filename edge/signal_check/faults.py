@@ -4,21 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge.engine.arrays import Flags, Floats
+from edge.engine.arrays import Flags, Floats, Ints
+from edge.engine.electrodes import are_joined, is_noisy, stands_out
 from edge.signal_check.scale import SILENT_UV, unit_slips
 from edge.signal_check.spectra import SignalSpectra
 from protocol.results.signal_check import ElectrodeFault
 
-# A channel stands out with this many times the others' noise or hum. Sound sites differ by about two.
-_STANDS_OUT = 3.0
-# It must also be over these to matter: three times the papers' 5 µV between a mastoid and the midline, and hum that no
-# sound lead is assumed to pick up.
-_NOISY_UV, _HUM_UV = 16.0, 50.0
-LOUD_UV = 25.0
-"""Five times the papers' noise, which makes a recording 25 times as long. It is too much whatever the others have."""
-# Gel leaves two electrodes little but their amplifiers' noise: under the first in the EEG's band, and the second above
-# it. A filter can do that too, so they must also be far more alike than others are.
-_BRIDGED_EEG_UV, _BRIDGED_NOISE_UV, _BRIDGED_SHARE = 1.0, 2.0, 0.15
+_HUM_UV = 50.0  # no sound lead is assumed to pick up so much
+# Joined electrodes must also differ by less than this above the EEG's band, which a high-pass filter spares. The engine
+# asks for no such proof: for it a missed link is the worse mistake, while here a false one misleads the operator.
+_JOINED_NOISE_UV = 2.0
 _OFFSET_UV = 50_000.0  # a fifth of a BioSemi's range. Assumed: well-gelled electrodes stay under it
 
 
@@ -38,30 +33,35 @@ def unit_blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
     return {row: Blame("noisy" if slip > 0 else "flat", unit_slip=slip) for row, slip in slips.items()}
 
 
+def joined_to(spectra: SignalSpectra, others: Ints) -> Flags:
+    """Whether each channel is joined to the row of `spectra` that `others` gives for it. Both are (channels,)."""
+    channels, apart_uv = np.arange(len(others)), _apart_uv(spectra)
+    joined = are_joined(apart_uv[channels, others], np.nanmedian(apart_uv, axis=1))
+    return np.asarray(joined & (spectra.noise_uv(channels, others) < _JOINED_NOISE_UV))
+
+
+def _apart_uv(spectra: SignalSpectra) -> Floats:
+    """(channels, rows): the EEG between each channel and every other row. The last is the amplifier's reference."""
+    apart_uv = spectra.eeg_apart_uv[:-1].copy()
+    np.fill_diagonal(apart_uv, np.nan)
+    return apart_uv
+
+
 def blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
     """By channel. The first fault that fits is the one that is named."""
-    channels = np.arange(len(clipped))
-    apart_uv = spectra.eeg_apart_uv[:-1].copy()  # (channels, rows): the last is the amplifier's reference
-    apart_uv[channels, channels] = np.nan
-    usual_uv = np.nanmedian(apart_uv, axis=1)
-
-    def is_joined_to(others: np.typing.NDArray[np.intp]) -> Flags:
-        close_uv = apart_uv[channels, others]
-        quiet = (close_uv < _BRIDGED_EEG_UV) & (spectra.noise_uv(channels, others) < _BRIDGED_NOISE_UV)
-        return np.asarray(quiet & (close_uv <= _BRIDGED_SHARE * usual_uv))
-
-    flat = is_joined_to(np.full(len(channels), len(channels)))
+    channels, apart_uv = np.arange(len(clipped)), _apart_uv(spectra)
+    # The engine's `flat_channel` is narrower. It discards an epoch, and does so only where the samples are constant.
+    flat = joined_to(spectra, np.full(len(channels), len(channels)))
     flat |= np.maximum(spectra.own_noise_uv, apart_uv[:, -1]) < SILENT_UV
     nearest = np.nanargmin(apart_uv, axis=1)
-    bridged = is_joined_to(nearest) & ~flat & (nearest < len(channels))
-    sound = ~(clipped | flat | bridged)
-    noise_uv = spectra.own_noise_uv
+    bridged = joined_to(spectra, nearest) & ~flat & (nearest < len(channels))
+    working = ~(clipped | flat | bridged)
     found: dict[ElectrodeFault, Flags] = {
         "clipping": clipped,
         "flat": flat,
         "bridged": bridged,
-        "noisy": (noise_uv > LOUD_UV) | ((noise_uv > _NOISY_UV) & _stands_out(noise_uv, sound)),
-        "hum": (spectra.own_hum_uv > _HUM_UV) & _stands_out(spectra.own_hum_uv, sound),
+        "noisy": is_noisy(spectra.own_noise_uv, working),
+        "hum": (spectra.own_hum_uv > _HUM_UV) & stands_out(spectra.own_hum_uv, working),
         "offset": np.abs(spectra.offsets_uv) > _OFFSET_UV,
     }
     named = unit_blames(spectra, clipped)
@@ -71,10 +71,3 @@ def blames(spectra: SignalSpectra, clipped: Flags) -> dict[int, Blame]:
         for channel in np.flatnonzero(flags).tolist():
             named.setdefault(channel, Blame(fault, int(nearest[channel]) if fault == "bridged" else None))
     return named
-
-
-def _stands_out(values: Floats, sound: Flags) -> Flags:
-    """Against the lower median of the sound channels. All three are (channels,)."""
-    if not sound.any():
-        return sound
-    return np.asarray(values > _STANDS_OUT * np.quantile(values[sound], 0.5, method="lower"))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.engine.arrays import Flags
+from edge.engine.electrodes import LOUD_UV
 from edge.signal_check import advice
-from edge.signal_check.faults import LOUD_UV, Blame, blames, unit_blames
+from edge.signal_check.faults import Blame, blames, unit_blames
 from edge.signal_check.reference import cancelling_channels, mastoids_are_joined
 from edge.signal_check.roles import ChannelRoles
 from edge.signal_check.spectra import SignalSpectra
@@ -38,7 +39,7 @@ def findings_in(spectra: SignalSpectra, clipped: Flags, roles: ChannelRoles) -> 
     of_montage = []
     if cancelling := cancelling_channels(spectra, roles, blamed):
         of_montage.append(advice.cancelling_advice([roles.names[row] for row in cancelling]))
-    if mastoids_are_joined(roles, blamed):
+    if mastoids_are_joined(spectra, roles, blamed):
         of_montage.append(advice.joined_mastoids_advice([roles.names[row] for row in roles.mastoids]))
     if judges_electrodes and _all_share_noise(spectra, roles, blamed):
         of_montage.append(Notice(code=advice.BAD_ELECTRODE, message=advice.SHARED_NOISE))

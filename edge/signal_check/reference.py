@@ -8,7 +8,7 @@ Both show in the signal: channels that were measured against their own mean add 
 import numpy as np
 
 from edge.engine.arrays import TINY, Complexes
-from edge.signal_check.faults import Blame
+from edge.signal_check.faults import Blame, joined_to
 from edge.signal_check.roles import ChannelRoles
 from edge.signal_check.spectra import SignalSpectra, slow_uv
 
@@ -30,13 +30,15 @@ def cancelling_channels(spectra: SignalSpectra, roles: ChannelRoles, blamed: dic
     return []
 
 
-def mastoids_are_joined(roles: ChannelRoles, blamed: dict[int, Blame]) -> bool:
+def mastoids_are_joined(spectra: SignalSpectra, roles: ChannelRoles, blamed: dict[int, Blame]) -> bool:
     """Whether a lead seems to link the two mastoids: both follow the amplifier's reference, or each other."""
     if len(roles.mastoids) != 2:
         return False
     one, other = roles.mastoids
-    both_flat = blamed.get(one) == blamed.get(other) == Blame("flat")
-    return both_flat or blamed.get(one) == Blame("bridged", other)
+    if one in blamed and blamed[one].fault == "bridged":
+        # The blame names only the nearest channel, and the same bridge may reach a third.
+        return bool(joined_to(spectra, np.full(len(roles.names), other))[one])
+    return blamed.get(one) == blamed.get(other) == Blame("flat")
 
 
 def _most_opposed_pair(phasors: Complexes) -> list[int]:

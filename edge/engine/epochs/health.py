@@ -3,24 +3,67 @@
 import numpy as np
 
 from edge.engine.arrays import Flags, Floats
+from edge.engine.electrodes import are_joined, is_far_noisier
 from edge.engine.epochs.epoch import Epoch
 from edge.engine.input.channels import Channels
 from protocol.results import Notice
 
 _FAULTS_IN_A_ROW = 3  # one or two can be a single knock on a lead
-# A channel is noisy in an epoch if it has over this many times the median channel's noise power. That is five times
-# the amplitude, whereas healthy sites differ by a factor of two.
-_NOISY_POWER = 25.0
-_FEWEST_TO_COMPARE = 5  # channels, so that two bad ones can't move the median
 # The slow EEG is measured as the differences between consecutive means of this length. The differences leave out
 # drift, and the means leave out most of the amplifier's own noise.
 _EEG_STEP_MS = 10.0
 # This many means are skipped at the start of each epoch, because they hold the artifact's step at the segment's
 # start.
 _UNSETTLED_STEPS = 3
-# From one epoch to the next, the level of two linked mastoids changes alike, but for their amplifiers' own noise.
-_LINKED_UV = 1.0  # the difference between two separate sites changes by more
-_LINKED_SHARE = 0.15  # of their own change, since a high-pass filter leaves little change on any channel
+# The mastoids are compared over these shorter steps too, since a high-pass filter may have removed the slow EEG.
+_FAST_STEP_MS = 2.5
+
+
+def _steps_uv(series_uv: Floats, period_ms: float, step_ms: float) -> Floats:
+    """(rows, steps) from (rows, pulses): the differences between consecutive means of about `step_ms`."""
+    width = max(1, round(step_ms / period_ms))
+    count = series_uv.shape[1] // width
+    means_uv = series_uv[:, : count * width].reshape(len(series_uv), count, width).mean(axis=2)
+    return np.asarray(np.diff(means_uv[:, _UNSETTLED_STEPS:]))
+
+
+class _MastoidLink:
+    """Compares the changes of the mastoids' difference with the changes of their mean, over three lengths of time.
+
+    A link that shows over any one length counts, because a missed link lets artifact pass as a response. An epoch of
+    a single pulse has only the change from the last epoch. That change alone can miss a bridge, since it holds what
+    the bridge leaves of the difference between two segments' artifacts.
+    """
+
+    def __init__(self) -> None:
+        self._last_levels_uv: Floats | None = None
+        """(2,): the mastoids' mean and their difference, each averaged over the last epoch."""
+        self._squares_uv2 = np.zeros((3, 2))
+        """(lengths, 2): the summed squares of the changes of that mean and that difference."""
+        self._changes = np.zeros(3)
+        """(lengths,): how many changes were summed."""
+
+    def add(self, ipsi_uv: Floats, contra_uv: Floats, period_ms: float) -> None:
+        """Take one epoch's levels. Both arrays are (pulses,)."""
+        series_uv = np.array([(ipsi_uv + contra_uv) / 2, ipsi_uv - contra_uv])
+        levels_uv = series_uv.mean(axis=1)
+        if self._last_levels_uv is not None:
+            self._add_changes(0, (levels_uv - self._last_levels_uv)[:, None])
+        self._last_levels_uv = levels_uv
+        if len(ipsi_uv) > _UNSETTLED_STEPS + 1:
+            self._add_changes(1, _steps_uv(series_uv, period_ms, _EEG_STEP_MS))
+            self._add_changes(2, _steps_uv(series_uv, period_ms, _FAST_STEP_MS))
+
+    def _add_changes(self, length: int, changes_uv: Floats) -> None:
+        """`changes_uv` is (2, changes)."""
+        self._squares_uv2[length] += np.vecdot(changes_uv, changes_uv)
+        self._changes[length] += changes_uv.shape[1]
+
+    @property
+    def shows(self) -> bool:
+        """Whether the mastoids are joined. A length over which their mean has never changed is no evidence."""
+        shared_uv, apart_uv = np.sqrt(self._squares_uv2.T / np.maximum(1, self._changes))
+        return bool((are_joined(apart_uv, shared_uv) & (shared_uv > 0)).any())
 
 
 class ChannelHealth:
@@ -34,11 +77,7 @@ class ChannelHealth:
         """(channels, channels): the covariance of the slow EEG, unscaled."""
         self.ever_failed: Flags = np.zeros(len(channels), np.bool_)
         """(channels,): spoiled from the start, or for several epochs on end."""
-        self._last_levels_uv: Floats | None = None
-        """(2,): the mean of the mastoids' levels in the last epoch, and their difference."""
-        self._level_changes = 0
-        self._summed_changes_uv2 = np.zeros(2)
-        """(2,): the squared changes of those two from each epoch to the next."""
+        self._link = _MastoidLink()
 
     def add(self, epoch: Epoch) -> None:
         """Take one epoch."""
@@ -47,37 +86,23 @@ class ChannelHealth:
             self._faulty_epochs += ~epoch.valid
             self._faulty_in_a_row = np.where(epoch.valid, 0, self._faulty_in_a_row + 1)
             self.ever_failed |= self._faulty_in_a_row >= min(_FAULTS_IN_A_ROW, self._epochs)
-        if len(self._channels) >= _FEWEST_TO_COMPARE:
-            median_uv2 = np.sort(epoch.noise_power_uv2)[len(self._channels) // 2]
-            self._noisy_epochs += epoch.valid & (epoch.noise_power_uv2 > _NOISY_POWER * median_uv2)
-        if self._channels.mastoids and epoch.valid[list(self._channels.mastoids)].all():
-            self._add_levels(epoch.series_uv[list(self._channels.mastoids)])
-
-    def _add_levels(self, series_uv: Floats) -> None:
-        """`series_uv` (2, pulses) is of ipsi and contra."""
-        ipsi_uv, contra_uv = series_uv.mean(axis=1)
-        levels_uv = np.array([(ipsi_uv + contra_uv) / 2, ipsi_uv - contra_uv])
-        if self._last_levels_uv is not None:
-            self._summed_changes_uv2 += (levels_uv - self._last_levels_uv) ** 2
-            self._level_changes += 1
-        self._last_levels_uv = levels_uv
+        self._noisy_epochs += is_far_noisier(np.sqrt(epoch.noise_power_uv2), epoch.valid)
+        if self._channels.mastoids:
+            ipsi, contra = self._channels.mastoids
+            if epoch.valid[ipsi] and epoch.valid[contra]:
+                self._link.add(epoch.series_uv[ipsi], epoch.series_uv[contra], epoch.grid.period_ms)
 
     @property
     def comparable_mastoids(self) -> tuple[int, int] | None:
-        """The mastoids, unless one is bad or a lead links them, which would make any artifact look two-sided."""
+        """The mastoids, unless one is bad or they are joined, which would make any artifact look two-sided."""
         mastoids = self._channels.mastoids
         if not mastoids or not self.good[list(mastoids)].all():
             return None
-        shared_uv, apart_uv = np.sqrt(self._summed_changes_uv2 / max(1, self._level_changes))
-        return None if apart_uv < min(_LINKED_UV, _LINKED_SHARE * shared_uv) else mastoids
+        return None if self._link.shows else mastoids
 
     def add_eeg(self, epoch: Epoch) -> None:
         """Add to `eeg_scatter`."""
-        channels, pulses = epoch.series_uv.shape
-        width = max(1, round(_EEG_STEP_MS / epoch.grid.period_ms))
-        count = pulses // width
-        means_uv = epoch.series_uv[:, : count * width].reshape(channels, count, width).mean(axis=2)
-        steps_uv = np.diff(means_uv[:, _UNSETTLED_STEPS:]) * epoch.valid[:, None]
+        steps_uv = _steps_uv(epoch.series_uv, epoch.grid.period_ms, _EEG_STEP_MS) * epoch.valid[:, None]
         self.eeg_scatter += steps_uv @ steps_uv.T
 
     @property
