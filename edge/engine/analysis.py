@@ -174,6 +174,8 @@ class Analysis:
             for measure in self.measures[member.segment.name]:
                 measure.apply_fit()
                 yield
+                if member.table.uses_own_noise:  # its first fit comes after the epoch that it is needed for
+                    yield from measure.weigh()
                 measure.table.renew_pooling(measure.name, self.run.health.good)
                 self._note_change(measure)
                 yield

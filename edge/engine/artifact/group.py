@@ -110,8 +110,12 @@ class ArtifactGroup:
     def refit_due(self) -> bool:
         """Whether the evidence has grown enough, in all or for any one segment."""
         seen, now = self.fit.epochs, {member.segment.name: member.table.added for member in self.members}
+        if any(member.table.uses_own_noise and member.segment.name not in seen for member in self.members):
+            return True
         first_fit = _FIRST_FIT_BURSTS if self.members[0].single_pulses else _FIRST_FIT_EPOCHS
-        if max(now.values()) < first_fit or seen == {name: count for name, count in now.items() if count > 1}:
+        if max(now.values()) < first_fit or seen == {
+            each.segment.name: each.table.added for each in self.members if each.shows_noise
+        }:
             return False
         steady = sum(seen.values()) > _STEADY_FROM_EPOCHS and self._measures("modulation")
         if sum(now.values()) >= (_STEADY_REFIT_GROWTH if steady else _REFIT_GROWTH) * sum(seen.values()):
@@ -123,7 +127,7 @@ class ArtifactGroup:
 
     def refit(self, health: ChannelHealth) -> Steps[GroupFit]:
         """Fit the means as they are now. A segment with a single epoch has no noise to be weighed by yet."""
-        members = [member for member in self.members if member.table.added > 1]
+        members = [member for member in self.members if member.shows_noise]
         epochs = {member.segment.name: member.table.added for member in members}
         if not self._fittable or not members:
             return replace(self.fit, epochs=epochs)
@@ -154,7 +158,8 @@ class ArtifactGroup:
     def vouches_for(self, member: SegmentEpochs) -> bool:
         """Whether the fit has seen enough of a segment for a verdict to rest on it."""
         seen = self.fit.epochs.get(member.segment.name, 0)
-        return seen >= max(_FIRST_FIT_EPOCHS, member.table.added / (2 * _SEGMENT_GROWTH))
+        fewest = 1 if member.table.uses_own_noise else _FIRST_FIT_EPOCHS
+        return seen >= max(fewest, member.table.added / (2 * _SEGMENT_GROWTH))
 
     def notices(self) -> list[Notice]:
         """What the method says of itself."""

@@ -64,12 +64,18 @@ class _Envelope(NamedTuple):
 class EpochAccumulator:
     """One presentation of one segment, from its expected start to its last pulse."""
 
-    def __init__(self, segment: Segment, tracker: PulseTracker, layout: EpochLayout, ring: Ring) -> None:
+    def __init__(
+        self, segment: Segment, tracker: PulseTracker, layout: EpochLayout, ring: Ring, is_early: bool
+    ) -> None:
+        """An epoch that `is_early` has too few others to be compared with, so it sums samples of its own noise."""
         self.segment, self.tracker, self.layout, self._ring = segment, tracker, layout, ring
         self._span_samples = float(layout.edges_samples[-1])
         self._radians_per_sample = 2 * math.pi * (segment.played_modulation_hz or 0) / ring.sample_rate_hz
         values = len(layout.edges_samples) * ring.columns
+        self._contrasts = len(layout.regression.contrasts) if is_early and layout.grid.tracked else 0
         self._weights = layout.regression.lag_weights
+        if self._contrasts:
+            self._weights = np.vstack([layout.regression.contrasts, self._weights])
         self._weighted_sums = np.zeros((len(self._weights), values))
         self._integrals = np.empty(values)
         self._levels = np.empty((ring.columns, tracker.timing.count))
@@ -119,6 +125,7 @@ class EpochAccumulator:
         """Call once, when finished and not lost. Mends the timing, if the epoch began on the wrong pulse."""
         layout, edges_samples = self.layout, self.layout.edges_samples
         integrals = self._weighted_sums.reshape(-1, len(edges_samples), self._ring.columns).transpose(2, 0, 1)
+        contrast_integrals, integrals = integrals[:, : self._contrasts], integrals[:, self._contrasts :]
         pulses = self.tracker.timing.count
         if pulses - layout.regression.settled >= FEWEST_FOR_NOISE:
             self._note_flat(self._levels[:, :: 1 + pulses // _FLAT_POINTS], channels)
@@ -146,6 +153,7 @@ class EpochAccumulator:
             valid=self._valid(channels),
             signs=self.tracker.signs,
             off_rate=self.tracker.timing.off_rate,
+            contrast_integrals=contrast_integrals if self._contrasts else None,
         )
 
     @cached_property

@@ -66,6 +66,8 @@ class Epoch:
     place: TrialPlace = _NO_TRIAL
     off_rate: float = 0.0
     """As in `PulseTiming`."""
+    own_noise_uv: Floats | None = None
+    """(channels, contrasts, bins): samples of noise like that in `profile_uv`. Only a segment's first epochs have any."""
 
 
 @dataclass(eq=False, slots=True)
@@ -95,6 +97,8 @@ class EpochSums:
     """
     place: TrialPlace = _NO_TRIAL
     off_rate: float = 0.0
+    contrast_integrals: Floats | None = None
+    """(stream channels, contrasts, edges): like `integrals`, by `regression.contrasts`."""
 
 
 def make_epoch(sums: EpochSums, channels: Channels) -> Epoch:
@@ -105,9 +109,7 @@ def make_epoch(sums: EpochSums, channels: Channels) -> Epoch:
     terms_uv = levels_uv @ regression.solver.T
     series_uv = levels_uv - terms_uv[:, regression.sinusoids] @ regression.design[regression.sinusoids]
     # (channels, 1 or 3, bins)
-    bins_uv = np.diff(channels.referenced(sums.integrals)) * (
-        sums.uv_per_unit * grid.sample_ms / grid.widths_ms
-    )
+    bins_uv = _bins_uv(sums.integrals, sums, channels)
     drift_uv = terms_uv[:, TREND, None] * (grid.lags_ms / 1000)
     if sums.slopes_per_s is not None:
         since_level_s = (grid.lags_ms - sum(grid.level_ms) / 2) / 1000
@@ -136,7 +138,29 @@ def make_epoch(sums: EpochSums, channels: Channels) -> Epoch:
         signed_profile_uv=None if sums.signs is None else bins_uv[:, -1] - sums.signs.mean() * baseline_uv,
         place=sums.place,
         off_rate=sums.off_rate,
+        own_noise_uv=_own_noise_uv(sums, levels_uv, channels),
     )
+
+
+def _bins_uv(integrals: Floats, sums: EpochSums, channels: Channels) -> Floats:
+    """From (stream channels, rows, edges) to each bin's mean, (channels, rows, bins)."""
+    scales = sums.uv_per_unit * sums.grid.sample_ms / sums.grid.widths_ms  # (bins,)
+    return np.asarray(np.diff(channels.referenced(integrals)) * scales)
+
+
+def _own_noise_uv(sums: EpochSums, levels_uv: Floats, channels: Channels) -> Floats | None:
+    """(channels, contrasts, bins), given each pulse's level, (channels, pulses).
+
+    Slow EEG gives a contrast a level and a slope. The profile has neither, so both are taken out.
+    """
+    if sums.contrast_integrals is None:
+        return None
+    grid, contrasts = sums.grid, sums.regression.contrasts
+    level_uv = levels_uv @ contrasts.T  # (channels, contrasts)
+    rise_per_interval_uv = np.gradient(levels_uv, axis=1) @ contrasts.T
+    intervals_since_level = (grid.lags_ms - sum(grid.level_ms) / 2) / grid.period_ms  # (bins,)
+    slow_uv = level_uv[..., None] + rise_per_interval_uv[..., None] * intervals_since_level
+    return np.asarray(_bins_uv(sums.contrast_integrals, sums, channels) - slow_uv)
 
 
 def _noise_within(profile_uv: Floats, grid: LagGrid) -> Floats:

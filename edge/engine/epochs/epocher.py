@@ -24,6 +24,7 @@ from edge.engine.pulses.timing import PulseTiming, search_s
 from edge.engine.pulses.tracker import ExpectedStart, PulseTracker
 from edge.engine.steps import Steps, all_at_once
 from protocol.plan import Plan, Segment
+from protocol.results.untested import FEWEST_EPOCHS
 from protocol.wire.block import Stream
 
 # Pulses are tracked at least this many times a second. The rate is low because each call has a fixed cost.
@@ -278,7 +279,8 @@ class Epocher:
         self, segment: Segment, timing: PulseTiming, start: ExpectedStart, expected: ExpectedEpoch | None
     ) -> PulseTracker:
         tracker = PulseTracker(segment, timing, start, self._ring)
-        accumulator = EpochAccumulator(segment, tracker, self._layouts[segment.name][1], self._ring)
+        is_early = self.ledger.analysed[segment.name] < FEWEST_EPOCHS - 1
+        accumulator = EpochAccumulator(segment, tracker, self._layouts[segment.name][1], self._ring, is_early)
         self._under_way.append((accumulator, expected))
         self._under_way.sort(key=lambda pair: pair[0].tracker.start_sample)
         return tracker

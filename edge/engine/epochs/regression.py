@@ -33,6 +33,9 @@ _BRIEF_S = 0.5
 # A line's leak counts as much as noise of this size at each pulse: an EEG's 3 µV, less a hundred epochs' averaging.
 _HUM_TOLERANCE_UV = 0.3
 _MOST_PULSES_FOR_HUM = 1500  # five seconds at 300 pps: a longer epoch lets too little in to matter
+# An epoch gives this many samples of its own noise. With 16 coordinates in each, one epoch gives a variance to 15%.
+CONTRASTS = 6
+_SPARE_PULSES = 2 * CONTRASTS  # beyond one for each term, so that the contrasts can still be slow
 _SINGULAR = 1e-14  # rounding, in a product of the design with itself
 MOST_TERMS = 1 + _CURVES[0][0] + 2 * (1 + len(_MODULATION_HARMONICS) + len(mains.STRONGEST_LINES_HZ))
 
@@ -47,6 +50,8 @@ class PulseRegression:
     """(terms, pulses): its pseudo-inverse, zero over the segment's onset."""
     lag_weights: Floats
     """(1 or 3, pulses): the rows of `solver` that are summed by lag: the constant, and any cosine and sine."""
+    contrasts: Floats
+    """(`CONTRASTS` or 0, pulses): weights that let through as much noise as the constant's, and nothing that repeats."""
     settled: int
     """The first pulse after the onset."""
     sinusoids: slice
@@ -77,15 +82,34 @@ def pulse_regression(segment: Segment, places: Floats, period_stim_s: float, pul
     solver, fitted = np.zeros_like(design), design[:, settled:]
     solver[:, settled:] = np.linalg.pinv(fitted @ fitted.T, _SINGULAR, hermitian=True) @ fitted
     lag_weights = solver[[CONSTANT, COSINE, SINE] if modulation_hz else [CONSTANT]]
-    if (
-        pulsed
-        and measures_following("pulse", [segment])
-        and _FEWEST_FOR_TREND <= used <= _MOST_PULSES_FOR_HUM
-    ):
+    has_waves = pulsed and bool(measures_following("pulse", [segment]))
+    if has_waves and _FEWEST_FOR_TREND <= used <= _MOST_PULSES_FOR_HUM:
         lag_weights[0, settled:] = _without_hum(
             lag_weights[0, settled:], fitted, solver[:, settled:], times_stim_s[settled:]
         )
-    return PulseRegression(design, solver, lag_weights, settled, sinusoids)
+    contrasts = np.zeros((0, pulses))
+    if has_waves and not modulation_hz and used >= len(design) + _SPARE_PULSES:
+        contrasts = np.zeros((CONTRASTS, pulses))
+        contrasts[:, settled:] = _contrasts(lag_weights[0, settled:], fitted, times_stim_s[settled:])
+    return PulseRegression(design, solver, lag_weights, contrasts, settled, sinusoids)
+
+
+def _contrasts(mean_weights: Floats, design: Floats, times_s: Floats) -> Floats:
+    """(`CONTRASTS`, pulses): slow cosines over the epoch, which set some of its parts against the others.
+
+    They pass the noise just beside each multiple of the pulse rate, where the mean passes the noise at it. They are
+    orthogonal to each other and to `mean_weights` (pulses,), so all give independent noise. They also cancel each term
+    of `design` (terms, pulses), an alternating polarity, and the hum that the mean cancels.
+    """
+    pulses = len(times_s)
+    half_cycles = np.arange(2, 2 + CONTRASTS)  # a single half cycle would be the trend
+    cosines = np.cos(np.pi * np.outer(half_cycles, np.arange(pulses) + 0.5) / pulses)
+    cancelled = np.vstack([design, (-1.0) ** np.arange(pulses), mean_weights / np.abs(mean_weights).max()])
+    solver = np.linalg.pinv(cancelled @ cancelled.T, _SINGULAR, hermitian=True) @ cancelled
+    contrasts = cosines - cosines @ solver.T @ cancelled
+    if pulses <= _MOST_PULSES_FOR_HUM:
+        contrasts = _without_hum(contrasts, cancelled, solver, times_s)
+    return np.asarray(np.linalg.qr(contrasts.T)[0].T * np.linalg.norm(mean_weights))
 
 
 def _without_hum(weights: Floats, design: Floats, solver: Floats, times_s: Floats) -> Floats:
@@ -104,7 +128,7 @@ def _without_hum(weights: Floats, design: Floats, solver: Floats, times_s: Float
     # The change lies outside the design, so that every term is still fitted exactly.
     outside = lines - lines @ solver.T @ design
     return np.asarray(
-        weights - np.linalg.solve(outside @ outside.T + np.eye(len(lines)), lines @ weights) @ outside
+        weights - np.linalg.solve(outside @ outside.T + np.eye(len(lines)), lines @ weights.T).T @ outside
     )
 
 

@@ -64,8 +64,7 @@ class SegmentEpochs:
         """Whether each epoch is one pulse or burst."""
         self.alternates = keeps_signs(segment) and not self.single_pulses
         """Whether the last part of its rows shows the artifact alone."""
-        self.resolving_s = math.inf if self.single_pulses else _unbroken_s(segment, trial)
-        """Over how long hum is told from the pulses: within an epoch, or across those of one unbroken train."""
+        self._unbroken_s = math.inf if self.single_pulses else _unbroken_s(segment, trial)
         self._recent_epochs = _RECENT_BURSTS if self.single_pulses else _RECENT_EPOCHS
         self.recent_profile_uv: Floats = first.profile_uv.copy()
         """(channels, bins): the mean of the last few epochs."""
@@ -84,13 +83,17 @@ class SegmentEpochs:
 
     def add(self, epoch: Epoch) -> None:
         """Take one epoch."""
-        row_uv = epoch.profile_uv
+        row_uv, own_noise_uv = epoch.profile_uv, epoch.own_noise_uv
         if epoch.demodulated_uv is not None:
             row_uv = np.concatenate([row_uv, epoch.demodulated_uv.real, epoch.demodulated_uv.imag], axis=1)
         if keeps_signs(self.segment):
             signed_uv = epoch.profile_uv * 0 if epoch.signed_profile_uv is None else epoch.signed_profile_uv
             row_uv = np.concatenate([row_uv, signed_uv], axis=1)
-        self.table.add(row_uv, epoch.valid, epoch.peak_to_peak_uv, epoch.noise_power_uv2)
+            if (
+                own_noise_uv is not None
+            ):  # the same samples in another order stand in for the signed profile's
+                own_noise_uv = np.concatenate([own_noise_uv, np.roll(own_noise_uv, 1, axis=1)], axis=2)
+        self.table.add(row_uv, epoch.valid, epoch.peak_to_peak_uv, epoch.noise_power_uv2, own_noise_uv)
         self._mean_row_uv = None
         self.mean_trial += (epoch.place.trial_number - self.mean_trial) / self.table.added
         self._amplitude_phasors += epoch.amplitudes.phasor
@@ -104,6 +107,19 @@ class SegmentEpochs:
         if (part := len(series) // _SAG_PARTS) > 1:
             sag = float(series[:part].sum() - series[-part:].sum()) / part
             self._sag_sum, self._sag_squares = self._sag_sum + sag, self._sag_squares + sag**2
+
+    @property
+    def resolving_s(self) -> float:
+        """Over how long hum is told from the pulses: within an epoch, or across those of one unbroken train.
+
+        Hum that is nearly in step with the pulses shows as noise between epochs, but not within one.
+        """
+        return self.segment.duration_s if self.table.uses_own_noise else self._unbroken_s
+
+    @property
+    def shows_noise(self) -> bool:
+        """Whether there is any sample of its noise yet."""
+        return self.table.added > 1 or self.table.uses_own_noise
 
     @property
     def profile_uv(self) -> Floats:

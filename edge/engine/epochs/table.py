@@ -9,6 +9,7 @@ from edge.engine.arrays import ROUNDING, TINY, Flags, Floats, Ints
 from edge.engine.statistics.hotelling import FeatureMean, feature_mean
 from edge.engine.statistics.pooling import pool_weights, pooled_rows
 from protocol.plan import Epochs
+from protocol.results.untested import FEWEST_EPOCHS
 
 # A table keeps at most this many epochs unmerged. That is over three times the 300 epochs that the papers use.
 _MOST_ROWS = 1024
@@ -92,15 +93,33 @@ class EpochTable:
         self._features: dict[str, tuple[Readout, Floats]] = {}
         self._weighed_epochs, self._recent_log_power = np.zeros((2, channels))
         self._rejection_is_stale = False
+        self._own_noise: list[Floats] = []
+        """(channels, samples, width) for each epoch, while they are few and each has brought samples of its noise."""
         self.added = 0
         self.pool_weights: Floats = np.full(channels, 1 / channels)
         """(channels,): each one's share in the pooled channel."""
 
-    def add(self, row: Floats, valid: Flags, peak_to_peak_uv: Floats, noise_power_uv2: Floats) -> None:
-        """Take one epoch: `row` is (channels, width), and the rest are (channels,).
+    @property
+    def uses_own_noise(self) -> bool:
+        """Whether the noise is still measured within each epoch, and not between them."""
+        return bool(self._own_noise)
+
+    def add(
+        self,
+        row: Floats,
+        valid: Flags,
+        peak_to_peak_uv: Floats,
+        noise_power_uv2: Floats,
+        own_noise: Floats | None = None,
+    ) -> None:
+        """Take one epoch: `row` is (channels, width), `own_noise` (channels, samples, width), and the rest (channels,).
 
         Where it isn't valid it has no weight, and repeats the row before.
         """
+        if own_noise is not None and len(self._own_noise) == self.added < FEWEST_EPOCHS - 1:
+            self._own_noise.append(own_noise)
+        else:
+            self._own_noise = []
         if self._used_rows == self._pooled_rows + self._capacity:
             self._merge_older_half()
         at, power_uv2 = self._used_rows, noise_power_uv2 + _LEAST_POWER_UV2
@@ -131,6 +150,17 @@ class EpochTable:
             mean.pooled = feature_mean(pooled, pooled_rows(weights, kept[:, :rows]), counts, rows)
         return mean
 
+    def early_mean(self, name: str, pooled_by: Floats | None = None) -> FeatureMean | None:
+        """Like `mean`. While the epochs are too few for their scatter to be trusted, their own noise replaces it."""
+        mean = self.mean(name, pooled_by)
+        if not mean or not self.uses_own_noise:
+            return mean
+        readout = self._features[name][0]
+        noise = readout(self.noise_rows(slice(None)))  # (channels, samples, features)
+        noise = noise / np.sqrt(np.maximum(mean.epochs, 1))[:, None, None]
+        weights = self.pool_weights if pooled_by is None else pooled_by
+        return mean.with_noise(noise, len(self._own_noise[0][0]), weights)
+
     def renew_pooling(self, name: str, good: Flags) -> None:
         """Weigh the channels by the noise in a readout's features, and leave out those that aren't `good`."""
         if name in self._features:
@@ -155,8 +185,13 @@ class EpochTable:
         """(channels, samples, part of the row): noise alone, like one epoch's.
 
         These are differences of kept neighbours, which cancel signal and drift. A pair with a rejected epoch is
-        zero, and the rest are scaled up for it.
+        zero, and the rest are scaled up for it. The first epochs may bring samples of their own instead.
         """
+        if self.uses_own_noise:
+            samples = np.stack(self._own_noise, axis=1)[..., part]  # (channels, epochs, samples, part)
+            kept = self._kept()[:, : self.added] > 0
+            scales = kept * np.sqrt(self.added / np.maximum(kept.sum(axis=1, keepdims=True), 1))
+            return np.asarray((samples * scales[:, :, None, None]).reshape(len(kept), -1, samples.shape[3]))
         recent = slice(max(self._pooled_rows, self._used_rows - NOISE_ROWS - 1), self._used_rows)
         kept = self._kept()[:, recent] > 0
         pairs = kept[:, 1:] & kept[:, :-1]

@@ -16,7 +16,7 @@ from edge.engine.artifact.wave_space import (
     locked_hum_uv,
 )
 from edge.engine.epochs.segment_epochs import SegmentEpochs
-from edge.engine.epochs.table import Readout
+from edge.engine.epochs.table import EpochTable, Readout
 from edge.engine.input import mains
 from edge.engine.measures import verdicts
 from edge.engine.measures.context import MeasureContext, SegmentSize
@@ -111,10 +111,14 @@ class PerPulseMeasure(Measure):
 
     def pulse_features(self) -> PulseFeatures | None:
         """None until the readout is set."""
-        if not (applied := self._applied) or not (reference := self.table.mean(self.name)):
+        if not (applied := self._applied):
+            return None
+        # A published method keeps the papers' noise, which is the scatter between epochs.
+        mean_of = EpochTable.mean if applied.removals.is_checked else EpochTable.early_mean
+        if not (reference := mean_of(self.table, self.name)):
             return None
         for control in applied.controls.segments:
-            if added := control.table.mean(self._name_in_controls, self.table.pool_weights):
+            if added := mean_of(control.table, self._name_in_controls, self.table.pool_weights):
                 reference = reference.plus(added)
         own = (applied.removals.is_checked and self.table.mean(self._method_name)) or reference
         origins, channels = self._verdicts(), len(reference.mean)
@@ -187,7 +191,7 @@ class PerPulseMeasure(Measure):
             return verdicts.HUM_LOCKED if self._hum_share > _MOST_HUM_SHARE else verdicts.NO_ROOM
         return None if self.group.vouches_for(self.epochs) else verdicts.TOO_EARLY
 
-    @cached_property
+    @property
     def _hum_share(self) -> float:
         return float(locked_hum_uv(self.grid, self.epochs.resolving_s).shape[1] / self.epochs.bins)
 

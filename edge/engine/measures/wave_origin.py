@@ -79,7 +79,8 @@ class WaveOrigin:
         self._model: PulseModel | None = None
         self._to_model: Floats = np.zeros((0, 0))
         """(coordinates, bins): takes a profile to the coordinates in which the model weighs it."""
-        self._due_epochs: float = _FEWEST_SINGLE_STIMULI if epochs.single_pulses else _FEWEST_EPOCHS
+        self._fewest_epochs = _FEWEST_SINGLE_STIMULI if epochs.single_pulses else _FEWEST_EPOCHS
+        self._due_epochs = 0.0
         self._space_epochs = 0
         self._by_row = [Standing() for _ in self._row_alphas]
         self._of_mastoids: Standing | None = None
@@ -104,6 +105,8 @@ class WaveOrigin:
         It pauses after building the model and after each weighing, since each takes tens of milliseconds.
         """
         epochs = self._epochs.table.added
+        if epochs < self._fewest_epochs and not self._epochs.table.uses_own_noise:
+            return
         if epochs < self._due_epochs or not (current := self._current_space()):
             return
         self._due_epochs = epochs * GROWTH

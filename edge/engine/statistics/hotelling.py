@@ -60,6 +60,17 @@ class FeatureMean:
         )
         return replace(self, covariance=self.covariance + covariance, pooled=pooled)
 
+    def with_noise(self, noise: Floats, degrees_per_epoch: int, pool_weights: Floats) -> "FeatureMean":
+        """With the covariance of samples of the mean's noise, (channels, samples, features), in place of the scatter's."""
+        pooled_noise = np.tensordot(pool_weights, noise, 1)[None]
+        return replace(
+            self,
+            covariance=noise.mT @ noise / noise.shape[1],
+            lag_one=np.zeros_like(self.lag_one),
+            degrees=[degrees_per_epoch * epochs for epochs in self.epochs],
+            pooled=self.pooled and self.pooled.with_noise(pooled_noise, degrees_per_epoch, np.ones(1)),
+        )
+
     def plus(self, other: "FeatureMean") -> "FeatureMean":
         """The sum with a mean over other epochs. It has the fewer degrees of freedom of the two."""
         return FeatureMean(

@@ -51,6 +51,7 @@ def _clean_epochs(head: Head, plan: Plan, seed: int) -> dict[str, Epoch]:
             own[-1],
             profile_uv=np.mean([epoch.profile_uv for epoch in own], axis=0),
             demodulated_uv=np.mean(demodulated_uv, axis=0) if demodulated_uv else None,
+            own_noise_uv=None,
         )
     return means
 
