@@ -67,7 +67,7 @@ class Epoch:
     off_rate: float = 0.0
     """As in `PulseTiming`."""
     own_noise_uv: Floats | None = None
-    """(channels, contrasts, bins): samples of noise like that in `profile_uv`. Only a segment's first epochs have any."""
+    """(channels, contrasts, bins): samples of noise like that in `profile_uv`, in a segment's first epochs."""
 
 
 @dataclass(eq=False, slots=True)

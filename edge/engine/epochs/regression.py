@@ -51,7 +51,7 @@ class PulseRegression:
     lag_weights: Floats
     """(1 or 3, pulses): the rows of `solver` that are summed by lag: the constant, and any cosine and sine."""
     contrasts: Floats
-    """(`CONTRASTS` or 0, pulses): weights that let through as much noise as the constant's, and nothing that repeats."""
+    """(`CONTRASTS` or 0, pulses): weights that pass as much noise as the constant's, and nothing that repeats."""
     settled: int
     """The first pulse after the onset."""
     sinusoids: slice

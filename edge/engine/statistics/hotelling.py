@@ -61,7 +61,7 @@ class FeatureMean:
         return replace(self, covariance=self.covariance + covariance, pooled=pooled)
 
     def with_noise(self, noise: Floats, degrees_per_epoch: int, pool_weights: Floats) -> "FeatureMean":
-        """With the covariance of samples of the mean's noise, (channels, samples, features), in place of the scatter's."""
+        """With the covariance taken from samples of the mean's noise, (channels, samples, features)."""
         pooled_noise = np.tensordot(pool_weights, noise, 1)[None]
         return replace(
             self,
