@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from edge.engine.arrays import Complexes, Floats
+from edge.engine.epochs.time_constants import bank_ms
 from edge.engine.measures.peaks import interpolation
 from edge.engine.results.averages import Average
 from protocol.plan import Montage, channel_key
@@ -21,9 +22,8 @@ _STEP_MS = 1 / 32  # half of a bin at 16,384 Hz
 _WAVES_MS, _EARLIEST_SHARE, _BEFORE_NEXT_PULSE_MS = (1.25, 7.5), 0.25, 0.4
 _EDGE_MS = 1.0  # it fades in and out over this long, so that frames at 2.4 kHz or more don't leak in
 _BAND_HZ = (150.0, 1600.0)  # the waves lie below the second, and slow decays below the first
-_NULLED_TAUS_MS = np.array(
-    [0.3, 0.6, 1.2, 2.5, 7.0]
-)  # between them, they fit any decay that reaches the window
+# Together these fit any decay that reaches the window. Those that outlast it differ little, so one stands for them all.
+_NULLED_TAUS_MS = np.append(bank_ms(0.3, 2.5, per_decade=4), 7.0)
 _BETWEEN_PULSES = (0.5, 0.9)  # of the interval: an eASSR is read where the tail is lowest
 _WAVE_STEPS = 4  # of the engine's, so 0.1 ms, which is enough to draw by
 _DIGITS = 5  # of a µV: far under the noise

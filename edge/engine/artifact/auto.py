@@ -9,7 +9,7 @@ from edge.engine.arrays import Complexes, Floats
 from edge.engine.artifact import average_pulse, decays
 from edge.engine.artifact.average_pulse import USUAL_WAVE_RMS_UV, MastoidDifference, PulseCleaning
 from edge.engine.artifact.removal import Evidence, FittedMethod, FittedTail, Removal, blank_ms
-from edge.engine.artifact.steady_state import SteadyStateFit
+from edge.engine.artifact.steady_state import HIDDEN_TAUS_MS, SteadyStateFit
 from edge.engine.artifact.tail_search import TailFit, search
 from edge.engine.epochs.grid import LagGrid, length
 from edge.engine.steps import Steps
@@ -25,13 +25,11 @@ _SLOW_INTERVALS = 1.5
 # A fit of three or more decays counts as uncertain once a time constant is longer than this many intervals. Tuned.
 _SLOW_AMONG_MANY_INTERVALS = 0.5
 _BRIEF_MS = 0.35  # a decay this fast is down to a tenth by 0.8 ms, where the first wave may come
-# A slow decay is much like a broad wave, so the fit may miss it. The bias allows for missed decays with these time
-# constants. Tuned.
-_UNFITTED_TAUS_MS = np.array([1.0, 3.0])
-# Each missed decay is taken to have this share of the tail's peak-to-peak size. Tuned.
-_UNFITTED_SHARE = 0.1
+# A slow decay is much like a broad wave, so the fit may miss it. The bias allows for a missed decay at each of
+# `HIDDEN_TAUS_MS`, with this share of the tail's peak-to-peak size. Tuned.
+_UNFITTED_SHARE = 0.07
 # Where ipsi minus contra shows the tail's shape, less can be missed, and this share is used instead. Tuned.
-_UNFITTED_BESIDE_DIFFERENCE_SHARE = 0.005
+_UNFITTED_BESIDE_DIFFERENCE_SHARE = 0.0035
 # The live template uses the decays of ipsi minus contra if they match the subtracted tail to within this, peak to peak.
 # It is at least ten times smaller than the live signal's noise.
 _TEMPLATE_TOLERANCE_UV = 0.1
@@ -146,7 +144,7 @@ def _unfitted_uv(grid: LagGrid, cleaning: PulseCleaning, fit: TailFit, profile_u
     """(bins, decays): what slow decays that the fit took for waves would leave in the cleaned profile."""
     bins = fit.model.bins
     share = _UNFITTED_SHARE if cleaning.difference is None else _UNFITTED_BESIDE_DIFFERENCE_SHARE
-    unfitted = decays.shapes(grid.edges_of(bins), _UNFITTED_TAUS_MS).means
+    unfitted = decays.shapes(grid.edges_of(bins), HIDDEN_TAUS_MS).means
     return np.asarray(share * np.ptp(profile_uv[bins]) * cleaning.own[:, bins] @ unfitted)
 
 

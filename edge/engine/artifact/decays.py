@@ -7,10 +7,11 @@ import numpy as np
 
 from edge.engine.arrays import Complexes, Floats, Ints, Numbers
 from edge.engine.artifact.decay_kernels import descend, fill_shapes
+from edge.engine.epochs.time_constants import bank_ms
 
 MOST_DECAYS = 4  # over the two or three decades of lag in an interval, a fifth can't be told from the others
 # Where the search for one more decay may start: steps of 2.3 times, across the range of time constants.
-_START_LOG_TAUS = np.log(np.geomspace(0.04, 6.0, 7))
+_START_LOG_TAUS = np.log(bank_ms(0.04, 6.0, per_decade=3))
 MOST_ITERATIONS = 30  # enough to cross that range several times at the longest step
 
 

@@ -9,10 +9,11 @@ from functools import lru_cache
 import numpy as np
 
 from edge.engine.arrays import Complexes, Floats
+from edge.engine.epochs.time_constants import bank_ms
 from edge.engine.input.mains import MAINS_HZ
 
 # These time constants span the tails that are fitted. The examples pass once and twice through each such decay.
-_DECAYS_MS = np.geomspace(0.1, 8.0, 6)
+_DECAYS_MS = bank_ms(0.1, 8.0, per_decade=3)
 # An artifact of any other shape is a sum of echoes of the pulse, at these delays.
 _ECHOES_MS = np.linspace(0.0, 10.0, 11)
 # The echoes' sizes fall with this time constant, since ringing starts at the pulse.

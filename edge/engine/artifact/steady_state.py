@@ -11,10 +11,13 @@ from edge.engine.artifact.decay_kernels import LOG_TAU_SD
 from edge.engine.artifact.tail_search import TailFit
 from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid
+from edge.engine.epochs.time_constants import bank_ms
 
 _ENDED_TAUS = 2.3  # a decay has ended once it is down to a tenth: ln 10
-# The slow decays that might hide beside the fitted ones, in octaves up to an interval at 250 pps, and one far slower.
-_SLOW_TAUS_MS = np.array([0.5, 1.0, 2.0, 4.0, 15.0])
+# These slow decays might hide beside the fitted ones. They rise in octaves, up to an interval at 250 pps.
+HIDDEN_TAUS_MS = bank_ms(0.5, 4.0, per_decade=4)
+# The cautious readout adds one far slower decay to them, which takes up any slope.
+_SLOW_TAUS_MS = np.append(HIDDEN_TAUS_MS, 15.0)
 # Each hidden decay may be as large as this share of the fitted decays' summed amplitudes. Tuned.
 _HIDDEN_TAIL_SHARE = 0.1
 # This share of the pulse's size is added to that, so a decay may hide even where no tail was fitted. Tuned.
@@ -88,7 +91,7 @@ class SteadyStateFit:
         slow_uv = decays.shapes(edges_ms, _SLOW_TAUS_MS).means * hidden_uv / np.abs(1 - per_interval)
         columns = np.hstack([shapes.means, shapes.slopes, slow_uv, np.eye(len(ringing))[:, ringing]])
         prior_sds = (amplitudes_uv * LOG_TAU_SD + NEGLIGIBLE_UV).tolist()
-        prior_sds += [_HIDDEN_PRIOR_SHARE] * (len(_SLOW_TAUS_MS) - 1) + [_FREE] * (1 + int(ringing.sum()))
+        prior_sds += [_HIDDEN_PRIOR_SHARE] * len(HIDDEN_TAUS_MS) + [_FREE] * (1 + int(ringing.sum()))
         # The claim to be refuted is that there is no response, so no allowance is made for waves.
         weights = self._solver(columns, prior_sds, wave_rms_uv=0.0)[0]
         return CautiousReadout(self._on_grid(weights), float(np.sum(np.abs(weights @ slow_uv) ** 2)))

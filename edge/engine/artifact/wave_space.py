@@ -12,13 +12,14 @@ from edge.engine.artifact import decays
 from edge.engine.artifact.lag_model import lag_model
 from edge.engine.artifact.wave_prior import wave_shapes
 from edge.engine.epochs.grid import LagGrid, length, per_grid
+from edge.engine.epochs.time_constants import bank_ms
 from edge.engine.input import mains
 from edge.engine.statistics import stationary
 
 WAVE_FEATURES = 6  # a height and a latency for each of three waves
 _LEAK_SHARE = 0.5  # of the noise: a leak this large adds only a quarter to a chi-square
-# The decays that are nulled: from the end of the pulse to three times the slowest that is fitted, 12% apart.
-_NULLED_TAUS_MS = np.geomspace(0.03, 30.0, 60)
+# The decays that are nulled: all that a tail can have, 12% apart.
+_NULLED_TAUS_MS = bank_ms(per_decade=20)
 # The window in which waves are sought keeps further from the pulse than the fit does. It starts at least this much
 # later. Tuned.
 _AFTER_PULSE_MS = 0.15

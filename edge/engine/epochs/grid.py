@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from edge.engine.arrays import ROUNDING, Complexes, Floats
+from edge.engine.epochs.time_constants import bank_ms
 from edge.engine.pulses.shape import PulseShape
 from edge.engine.pulses.timing import Intervals
 from protocol.plan import Segment, window_ms
@@ -45,8 +46,8 @@ _BINS_IN_A_BURST = 10
 # dozen bins.
 _FEWEST_BINS = 24
 _LEVEL_SKIPS = 0.3  # of the clean stretch, where the tail is steepest. Tuned.
-# These time constants cover the range of a tail's, closely enough that together they can fit any decay between them.
-_SMOOTH_DECAYS_MS = np.array([0.1, 0.3, 1.0, 3.0, np.inf])
+# A curve is as smooth as a tail if these decays fit it. They cover the usual tails, and the last is a constant.
+_SMOOTH_DECAYS_MS = np.append(bank_ms(0.1, 3.0, per_decade=3), np.inf)
 _CLICK_MS = 0.5  # a click, and what its transducer leaks electrically, is over by then
 # The waves after a sound come up to this much later than after a pulse: wave V is at 5.5 to 8.5 ms, and not at 4.
 _SOUND_DELAY_MS = 3.3

@@ -36,7 +36,11 @@ class Cleaned(NamedTuple):
 
 
 def stationary_covariance(noise: Floats) -> Floats:
-    """(points, points), with unit variance, from (channels, samples, points). Every channel counts alike."""
+    """(points, points), with unit variance, from (channels, samples, points). Every channel counts alike.
+
+    This averages the products at each lag. The linear prediction of `statistics.stationary` isn't used here, because
+    it gave simulated eACCs less evidence, and so later verdicts.
+    """
     points = noise.shape[2]
     centred = noise - noise.mean(axis=2, keepdims=True)
     products = sum(each.T @ each / (np.vdot(each, each) + TINY) for each in centred)
