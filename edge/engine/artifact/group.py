@@ -22,7 +22,7 @@ from protocol.plan import Artifact, Method, measures_following
 from protocol.plan.measures import Follows
 from protocol.results import Notice
 
-# The first fit waits for this many epochs, which give two differences between epochs to learn the noise from.
+# Unless an epoch brings samples of its own noise, the first fit waits for this many, which give two differences.
 _FIRST_FIT_EPOCHS = 3
 # Where each epoch is a single burst, the first fit waits for this many epochs to learn the noise from.
 _FIRST_FIT_BURSTS = 12

@@ -305,6 +305,8 @@ class Assr(Measure):
             return [obstacle] * len(reference.mean)
         if self._needs_delay:
             return [self._sound_verdict()] * len(reference.mean)
+        if self._frequency_hz >= BRAINSTEM_FROM_HZ:
+            return [verdicts.BRAINSTEM_OR_MUSCLE] * len(reference.mean)
         # Any slow remainder puts the truth between the two, so both must be clear of zero on the same side.
         product = reference.phasor * cautious.phasor.conj()
         ended = product.real > _SAME_WAY_COSINE * np.abs(product)

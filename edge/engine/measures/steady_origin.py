@@ -158,7 +158,11 @@ class SteadyOrigin:
 
 
 def _log_odds_over_muscle(found: Weighing) -> float:
-    return found.with_response - found.rivals_alone.get(phasors.POST_AURICULAR, 0.0)
+    """Over the muscle alone, or beside an artifact."""
+    with_muscle = (
+        found.rivals_alone.get(name, 0.0) for name in (phasors.POST_AURICULAR, evidence.TWO_RIVALS)
+    )
+    return found.with_response - max(with_muscle)
 
 
 def _mean(

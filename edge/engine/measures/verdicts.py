@@ -75,6 +75,9 @@ DELAY_OR_MUSCLE = Verdict(
     "unverified",
     "its delay isn't yet clear of the muscle's behind the ear; keep recording, or widen the frequencies",
 )
+BRAINSTEM_OR_MUSCLE = Verdict(
+    "unverified", "at this frequency the muscle behind the ear could account for it; modulate at 30 to 46 Hz"
+)
 DELAY_OR_NOTCH = Verdict(
     "unverified",
     "its delay isn't yet clear of a notch filter's; keep recording, or set rig.notch_hz = 0 if there is none",

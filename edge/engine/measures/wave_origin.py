@@ -23,10 +23,10 @@ from edge.engine.model.standing import GROWTH, Standing
 from edge.engine.statistics.pooling import shares_of_alpha
 from edge.engine.steps import Steps
 
-# Three differences of epochs are enough to learn the noise from, since each gives many coordinates.
+# Where an epoch brings no samples of its own noise, three differences of epochs are enough to learn the noise from.
 _FEWEST_EPOCHS = 4
 _FEWEST_SINGLE_STIMULI = 32  # where an epoch is one burst or click, this many still take only a second
-# The first weighing waits until the noise's variance rests on this many independent values. Four epochs usually give
+# The first weighing waits until the noise's variance rests on this many independent values. One epoch usually gives
 # that. Fast pulses behind a low-pass give far fewer, and a variance from so few is too often too small. Tuned.
 _FEWEST_NOISE_VALUES = 28
 _COORDINATES = 36  # the leading ones of the wave space, which hold all that a response can show

@@ -19,9 +19,6 @@ from protocol.kernels import Float64s1D, Float64s2D, Float64s3D, kernel
 _MOST_TRIED = 12
 _MOST_TRIED_ALONE = 24  # of those that are likeliest without a response, which matter only while it is weak
 _NEGLIGIBLE = 25.0  # a term whose logarithm is this far under the largest adds less than 10⁻¹⁰ to a sum
-# A second rival is tried beside this many of the rivals that are likeliest alone, and as many of those that are
-# likeliest beside a response.
-_TRIED_WITH_A_SECOND = 2
 _MOST_IN_POSTERIOR = 16  # rivals, whose disagreement about the response is part of its error
 _CLEAR_RIVAL = 3.0  # odds of 20 to 1, as a logarithm
 
@@ -137,15 +134,12 @@ def weigh(
 
     if second:
         # Beside a first rival, the second has at least the response's chance, so that it isn't put at a disadvantage.
-        firsts = np.union1d(
-            _largest(alone, _TRIED_WITH_A_SECOND), tried[_largest(beside, _TRIED_WITH_A_SECOND)]
-        )
-        added = [
-            log_sum(_likelihoods(each, second.sizes_uv) + second.log_priors[:, None])
-            for each in beside_rivals(second.forms, firsts)
-        ]
+        firsts = np.union1d(_largest(alone, second.most_tried), tried[_largest(beside, second.most_tried)])
+        products = beside_rivals(second.forms, firsts)  # (firsts, forms, columns, columns)
+        added = _likelihoods(products.reshape(-1, *products.shape[2:]), second.sizes_uv)
+        added = added.reshape(*products.shape[:2], -1) + second.log_priors[:, None]  # (firsts, forms, sizes)
         log_chances = np.log(np.maximum(rivals.chances[kinds_of(firsts)], USUAL_CHANCE))
-        rivals_alone[TWO_RIVALS] = log_sum(alone.flat[firsts] + np.array(added) + log_chances)
+        rivals_alone[TWO_RIVALS] = log_sum((alone.flat[firsts] + log_chances)[:, None, None] + added)
 
     rivals_beside: dict[str | None, float] = {None: no_rival}
     rivals_beside |= {rivals.names[kind]: log_sum(beside[kinds == kind]) for kind in set(kinds.tolist())}

@@ -14,7 +14,7 @@ from edge.engine.artifact.short_memory import notch_covariance, short_covariance
 from edge.engine.input.mains import MAINS_HZ
 from edge.engine.model import evidence, scalp
 from edge.engine.model.evidence import Weighing
-from edge.engine.model.sources import SIZE_STEP, Response, Rival, gather, shapes_of
+from edge.engine.model.sources import SIZE_STEP, USUAL_CHANCE, Response, Rival, SecondRival, gather, shapes_of
 
 SHORT = "artifact with a short memory"
 NOTCHED = "artifact through a notch"
@@ -38,6 +38,9 @@ _LOBES_MS = np.array([11.5, 16.0])  # the post-auricular muscle's two, which hav
 # Assumed: each departs by this share in size and in phase, as a filter may also make it.
 _LOBE_DEPARTURE = 0.35
 _POST_AURICULAR_MOST_UV = 7.0  # lobes of 20 µV, 100 times a second, hold less than this at any one frequency
+# Beside an artifact, the muscle is tried at the sizes at which it could be taken for a response.
+_MUSCLE_SIZES_UV = 0.2 * SIZE_STEP ** np.arange(-1, 4)
+_MUSCLE_FAR_SHARES = np.array([0.6, 0.8, 1.0, 1.25, 1.67])  # assumed: one ear's is within twice the other's
 _PEDESTAL_MS = np.arange(4.0, 20.1)  # a processor's delay of 5 to 15 ms, and its envelope detector's own
 _ARTIFACT_CHANCE = 0.7  # pulses nearly always leave something
 _MOST_TRIED = 80  # there are few coordinates, so many rivals are likely, and each is cheap to try
@@ -95,7 +98,19 @@ def weigh(design: Design, mean: PhasorMean) -> Weighing:
         ]
         patterns = scalp.two_channels(values, whitener, expected)
     gain = float(np.linalg.det(whitener)) ** (1 / len(whitener))
-    return evidence.weigh(values, response, rivals, gain, patterns, most_tried=_MOST_TRIED)
+    second = _muscle_beside_an_artifact(design, whitener, scales) if design.pulsed else None
+    return evidence.weigh(values, response, rivals, gain, patterns, second, _MOST_TRIED)
+
+
+def _muscle_beside_an_artifact(design: Design, whitener: Floats, scales: Floats) -> SecondRival:
+    """Pulses nearly always leave an artifact, so without this a response would be the only way to explain the rest."""
+    sides = [[1.0, share] for share in _MUSCLE_FAR_SHARES] if len(whitener) == 2 else [[1.0]]
+    shapes = (scales * _muscle(design))[None]  # (1, coordinates, shapes)
+    forms = np.concatenate([scalp.on_axes(whitener @ each, shapes) for each in sides])
+    # The brainstem has the muscle's own delay, so any head start in the odds would alone decide between the two.
+    chance = 1.0 if min(design.frequencies_hz) >= BRAINSTEM_FROM_HZ else USUAL_CHANCE
+    log_priors = np.full(len(forms), np.log(chance / (len(forms) * len(_MUSCLE_SIZES_UV))))
+    return SecondRival(forms, _MUSCLE_SIZES_UV, log_priors, _MOST_TRIED)
 
 
 def response_of(design: Design, weighing: Weighing) -> Found:
@@ -168,11 +183,15 @@ def _rivals(design: Design) -> list[Rival]:
         centres_hz = [design.notch_hz] if design.notch_hz else MAINS_HZ
         notches = [notch_covariance(design.frequencies_hz, centre_hz) for centre_hz in centres_hz]
         rivals.append(Rival(NOTCHED, [form(short + notch) for notch in notches]))
-    if min(design.frequencies_hz) < BRAINSTEM_FROM_HZ:  # above that, the brainstem has the muscle's own delay
-        lobes = _parts(_turns(design, _LOBES_MS))  # (coordinates, each lobe's real and then imaginary part)
-        muscle = np.column_stack([lobes[:, 0] - lobes[:, 1], _LOBE_DEPARTURE * lobes])
-        rivals.append(Rival(POST_AURICULAR, [muscle], most_uv=_POST_AURICULAR_MOST_UV))
+    rivals.append(Rival(POST_AURICULAR, [_muscle(design)], most_uv=_POST_AURICULAR_MOST_UV))
     return rivals
+
+
+@lru_cache(maxsize=64)
+def _muscle(design: Design) -> Floats:
+    """(coordinates, shapes): the post-auricular muscle's two opposite lobes, and each one's departure."""
+    lobes = _parts(_turns(design, _LOBES_MS))  # (coordinates, each lobe's real and then imaginary part)
+    return np.column_stack([lobes[:, 0] - lobes[:, 1], _LOBE_DEPARTURE * lobes])
 
 
 def _turns(design: Design, delays_ms: Floats) -> Complexes:

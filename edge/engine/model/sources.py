@@ -53,6 +53,8 @@ class SecondRival(NamedTuple):
     """(sizes,): the sizes at which each form of this rival is tried."""
     log_priors: Floats
     """(forms,): the chance of each form at any one size."""
+    most_tried: int = 2
+    """It is tried beside so many of the rivals that are likeliest alone, and as many that are so beside a response."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ from edge.engine.measures.context import RunContext
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
 from edge.engine.measures.verdicts import NO_SIGN_OF_IMPLANT
-from edge.engine.model.phasors import BRAINSTEM_FROM_HZ
 from edge.engine.results import waveforms
 from edge.engine.results.field_power import field_powers
 from edge.engine.steps import Steps
@@ -42,14 +41,14 @@ def _source_warnings(verdicts: list[Condition], estimates: list[Estimate]) -> li
 
 
 def _muscle_warnings(verdicts: list[Condition], plan: Plan) -> list[Notice]:
-    """One frequency shows no delay, and at the brainstem's frequencies the muscle has the response's own."""
+    """One frequency shows no delay, by which that muscle could be told from the cortex."""
     unsure = []
     for condition in verdicts:
         if not condition.detected or NEEDS[condition.measure].follows != "modulation":
             continue
         pulsed = [each for each in plan.segments if each.name in condition.segments and each.rate_pps]
         modulations_hz = {each.played_modulation_hz or 0.0 for each in pulsed}
-        if pulsed and (len(modulations_hz) == 1 or min(modulations_hz) >= BRAINSTEM_FROM_HZ):
+        if len(modulations_hz) == 1:
             unsure += condition.segments
     return [muscle_not_excluded(unsure)] if unsure else []
 

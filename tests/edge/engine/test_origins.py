@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge.engine.halves import epochs_of
 from edge.engine.statistics import stationary
 from edge.plans import PlanFile
 from edge.studies.validation import protocols
@@ -20,6 +21,7 @@ from hal.simulated import (
     Truth,
     draw_head,
     make_head,
+    with_rig,
 )
 from tests.edge.engine.recordings import MONTAGE, plan_of
 
@@ -140,8 +142,13 @@ def test_two_implants_whose_frames_are_alike_on_both_mastoids_are_no_eabr():
 
 @pytest.mark.parametrize(
     ("plan", "epochs"),
-    [(protocols.waves(83, 1.0), 30), (protocols.assr((37, 43), 250), 40)],
-    ids=["waves", "assr"],
+    [
+        (protocols.waves(83, 1.0), 30),
+        (protocols.assr((37, 43), 250), 40),
+        (protocols.assr((80, 86, 92, 98), 500), 10),
+        (protocols.assr((90,), 500), 30),
+    ],
+    ids=["waves", "assr", "brainstem's assr", "one of the brainstem's frequencies"],
 )
 def test_the_muscle_behind_the_ears_is_no_response(plan, epochs):
     head = replace(quiet_head(False), post_auricular=PostAuricular(size_uv=15))
@@ -153,7 +160,7 @@ def test_the_muscle_behind_the_ears_is_no_response(plan, epochs):
 
 @pytest.mark.parametrize(
     ("modulations_hz", "warned"),
-    [((40,), True), ((80, 86, 92, 98), True), (protocols.WIDE_MODULATIONS_HZ, False)],
+    [((40,), True), (protocols.WIDE_MODULATIONS_HZ, False)],
 )
 def test_an_eassr_says_where_it_cannot_be_told_from_that_muscle(modulations_hz, warned):
     plan, head = (
@@ -165,11 +172,33 @@ def test_an_eassr_says_where_it_cannot_be_told_from_that_muscle(modulations_hz, 
     assert ("muscle_not_excluded" in codes(outcome)) == warned
 
 
-def test_a_clear_eabr_needs_no_more_than_four_epochs_and_has_an_amplitude():
-    outcome = on_samples(quiet_head(True), protocols.waves(83, 1.0), Schedule(5), 16_384, seed=3)
+@pytest.mark.parametrize("responder", [True, False])
+def test_one_long_epoch_gives_a_verdict_with_an_amplitude_or_else_a_bound(responder):
+    outcome = on_samples(
+        quiet_head(responder), protocols.waves(83, 5.0), Schedule(1, pause_s=1), 16_384, seed=3
+    )
     condition = next(each for each in outcome.results.conditions if each.measure == "abr")
-    assert condition.detected
-    assert condition.amplitude_uv == pytest.approx(1, rel=0.5)
+    assert {each.epochs for each in outcome.results.estimates} == {1}
+    assert condition.detected == responder
+    if responder:
+        assert condition.amplitude_uv == pytest.approx(1, rel=0.5)
+        assert 0 < condition.noise_uv < 0.2
+    else:
+        assert condition.ruled_out_uv < 1
+
+
+@pytest.mark.parametrize("kind", ["ideal", "hum", "band-pass"])
+def test_the_noise_within_an_epoch_is_as_large_as_the_scatter_between_epochs(kind):
+    head, plan = with_rig(draw_head(5, responder=True), kind, 5), protocols.waves(83, 1.0, control_ua=0)
+    epochs = epochs_of(plan, SimulatedAmplifier(head, plan, Schedule(7), 16_384, 16_384, seed=5).blocks())
+    epochs = [each for each in epochs if each.segment == "train"]
+    lags_ms = epochs[0].grid.lags_ms
+    # Bumps as wide as the waves, less their own level and slope, which slow EEG would swamp.
+    offsets = (lags_ms[:, None] - np.arange(3.0, 10.0, 0.5)) / 0.3
+    bumps = (1 - offsets**2) * np.exp(-(offsets**2) / 2) * epochs[0].grid.widths_ms[:, None]
+    within = np.array([each.own_noise_uv for each in epochs]) @ bumps
+    between = np.array([each.profile_uv for each in epochs]) @ bumps
+    assert np.mean(within**2) == pytest.approx(between.var(axis=0, ddof=1).mean(), rel=0.35)
 
 
 def test_steep_noise_is_whitened_in_a_short_window():
