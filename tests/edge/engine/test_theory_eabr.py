@@ -23,6 +23,7 @@ from scipy.special import logsumexp, softmax
 
 from edge.engine.model import evidence
 from hal.simulated import Schedule, SimulatedAmplifier, make_head, with_rig
+from tests.edge.engine.plain_sums import Rival, log_likelihoods, log_mean, placed, pulse_angle, unit
 from tests.edge.engine.recordings import plan_of, run
 from tests.edge.engine.test_theory import (
     ONSET_DELAY_MS,
@@ -46,13 +47,8 @@ STEP_MS = 0.005
 T = np.arange(STEP_MS / 2, 24, STEP_MS)  # (times,), on which every shape is made
 
 RESPONSE_SIZES_UV = 0.1 * 2.5 ** np.arange(5)
-RIVAL_SIZES_UV = 0.01 * 2.5 ** np.arange(15)
 SECOND_SIZES_UV = 0.1 * 2.5 ** np.arange(6)
-ANGLES = np.radians(np.arange(0, 180, 1))
-# By how many steps of size a rival's part across its pattern is smaller, with the chance of each. 99 makes it absent.
-SPREADS = {0: 0.04, 1: 0.08, 2: 0.12, 3: 0.1, 4: 0.08, 6: 0.08, 99: 0.5}
 CHANCE_BESIDE, CHANCE_OF_NONE = 0.1, 0.5
-DRAWS = 60
 
 
 # The forms. Each is a list of shapes, and a shape is (times,).
@@ -196,92 +192,6 @@ def channel_noise(coordinates):
 # The sums.
 
 
-def unit(angles):
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-
-
-def log_mean(logs):
-    return logsumexp(logs) - np.log(np.size(logs))
-
-
-def pattern_prior(expected):
-    """The chance of each angle, (angles,)."""
-    away = (ANGLES - expected + np.pi / 2) % np.pi - np.pi / 2
-    near = np.exp(-0.5 * (away / 0.3) ** 2)
-    return 0.995 * near / near.sum() + 0.005 / len(ANGLES)
-
-
-def log_likelihoods(y, forms, sizes_uv):
-    """ln L, (forms, sizes), for y, (72,), and forms, (forms, 72, shapes). Also the source's posterior mean, (72,)."""
-    powers, axes = np.linalg.eigh(forms.mT @ forms)  # (forms, shapes) and (forms, shapes, shapes)
-    columns = forms @ axes  # (forms, 72, shapes), which are orthogonal
-    matches = (y @ columns)[:, None]  # (forms, 1, shapes)
-    variances = sizes_uv[:, None] ** 2  # (sizes, 1)
-    gains = 1 + variances * powers[:, None]  # (forms, sizes, shapes)
-    weights = variances * matches / gains
-    logs = np.sum(weights * matches - np.log(gains), axis=-1) / 2
-    return logs, np.einsum("fs,fsk,fyk->y", softmax(logs), weights, columns)
-
-
-class Rival:
-    """One kind of rival. Its combinations are (forms, angles, sizes, spreads)."""
-
-    def __init__(self, forms, expected_angle, q):
-        self.powers, self.axes = np.linalg.eigh(
-            [form @ form.T for form in forms]
-        )  # (forms, 36), (forms, 36, 36)
-        self.powers = np.maximum(self.powers, 0)
-        along = unit(ANGLES) @ np.linalg.inv(q).T  # (angles, 2)
-        along /= np.linalg.norm(along, axis=1, keepdims=True)
-        self.turns = np.stack([along, along @ [[0, 1], [-1, 0]]], axis=1)  # (angles, along and across, 2)
-
-        # The last variance is 0, and stands for a part that is absent.
-        self.variances = np.append(RIVAL_SIZES_UV**2 / np.linalg.det(q), 0)  # (sizes + 1,)
-        self.smaller = np.maximum(np.arange(15)[:, None] - list(SPREADS), -1)  # (sizes, spreads)
-        chances = pattern_prior(expected_angle)[:, None, None] * list(SPREADS.values()) / (len(forms) * 15)
-        self.log_prior = np.log(np.broadcast_to(chances, (len(forms), len(ANGLES), 15, len(SPREADS))))
-
-    def log_terms(self, y):
-        """ln of prior times L, for each combination. The parts along and across a pattern are independent."""
-        turned = np.einsum(
-            "apc,fck->fapk", self.turns, y.reshape(2, 36) @ self.axes
-        )  # (forms, angles, 2, 36)
-        gains = 1 + self.powers[:, None, :, None] * self.variances  # (forms, 1, 36, sizes + 1)
-        logs = (turned**2 @ (1 - 1 / gains) - np.log(gains).sum(axis=2, keepdims=True)) / 2
-        return self.log_prior + logs[:, :, 0, :15, None] + logs[:, :, 1][..., self.smaller]
-
-    def whitener(self, form, angle, size, spread):
-        """The matrix, (72, 72), that makes this rival and the noise together white; and ln of its determinant."""
-        gains = 1 + np.outer(self.variances[[size, self.smaller[size, spread]]], self.powers[form]).ravel()
-        return np.kron(self.turns[angle], self.axes[form].T) / np.sqrt(gains)[:, None], -np.log(
-            gains
-        ).sum() / 2
-
-    def with_source(self, y, forms, sizes_uv, combination):
-        """ln L of one combination, by its flat index, with a source; and that source's posterior mean, (72,)."""
-        whitener, log_det = self.whitener(*np.unravel_index(combination, self.log_prior.shape))
-        white = whitener @ y
-        logs, mean = log_likelihoods(white, whitener @ forms, sizes_uv)
-        return (y @ y - white @ white) / 2 + log_det + log_mean(logs), np.linalg.solve(whitener, mean)
-
-    def beside(self, y, forms, sizes_uv):
-        """ln L, averaged over this rival and a source beside it; and the source's posterior mean, (72,).
-
-        The whole sum is too long, so this is importance sampling. The draws follow the rival's posterior for the mean
-        itself, for the mean less the source as fitted alone, and for the mean less the source as fitted beside it.
-        """
-        alone = self.log_terms(y)
-        _, fitted = self.with_source(y, forms, sizes_uv, alone.argmax())
-        rests = y - log_likelihoods(y, forms, sizes_uv)[1], y - fitted
-        proposal = (softmax(alone) + sum(softmax(self.log_terms(rest)) for rest in rests)).ravel() / 3
-        drawn = np.searchsorted(np.cumsum(proposal), (np.arange(DRAWS) + 0.5) / DRAWS)
-        drawn, counts = np.unique(drawn, return_counts=True)
-        each = [self.with_source(y, forms, sizes_uv, at) for at in drawn]
-        logs, means = map(np.array, zip(*each, strict=True))  # (drawn,) and (drawn, 72)
-        logs += self.log_prior.ravel()[drawn] + np.log(counts / DRAWS / proposal[drawn])
-        return logsumexp(logs), softmax(logs) @ means
-
-
 @dataclass
 class Mean:
     """The mastoids' mean, with its noise and with all forms in the same 36 coordinates."""
@@ -305,8 +215,8 @@ class Weighing:
         }
         self.log_a = {kind: logsumexp(rival.log_terms(self.y)) for kind, rival in self.rivals.items()}
 
-        alike = [self.placed([1, 1], leading(form, 16)) for form in mean.responses]
-        opposite = [self.placed([0.08, -0.08], leading(form, 3)) for form in mean.responses]
+        alike = [placed(self.q, [1, 1], leading(form, 16)) for form in mean.responses]
+        opposite = [placed(self.q, [0.08, -0.08], leading(form, 3)) for form in mean.responses]
         responses = np.concatenate([alike, opposite], axis=2)  # (forms, 72, 19)
         logs, fitted = log_likelihoods(self.y, responses, RESPONSE_SIZES_UV)
         self.log_b0 = log_mean(logs)
@@ -317,10 +227,6 @@ class Weighing:
         self.log_numerator = logsumexp(terms)
         self.chi_square = np.sum((softmax(terms) @ fits) ** 2)
 
-    def placed(self, pattern, form):
-        """The form as it shows in y, (72, shapes), with this pattern on ipsi and contra."""
-        return np.kron(np.linalg.solve(self.q, pattern)[:, None], form)
-
     def log_two_rivals(self):
         """ln A for a second rival beside the four likeliest combinations of all kinds."""
         artifacts = [
@@ -329,7 +235,7 @@ class Weighing:
             for form in self.mean.rivals[kind]
         ]
         patterns = unit(np.radians([0, 45, 90, 135]))  # (4, 2)
-        seconds = np.array([self.placed(*each) for each in product(patterns, artifacts)])  # (52, 72, 26)
+        seconds = np.array([placed(self.q, *each) for each in product(patterns, artifacts)])  # (52, 72, 26)
         candidates = []
         for rival in self.rivals.values():
             terms = rival.log_terms(self.y).ravel()
@@ -349,7 +255,6 @@ class Weighing:
 def mean_of(binned, clean_edges_ms):
     """`binned` gives m, (2, epochs, bins), for any edges."""
     pulse = binned(np.arange(0, FIRST_EDGE_MS, 3 * SAMPLE_MS)).mean(axis=1)  # (2, bins before the clean ones)
-    ipsi, contra = np.linalg.svd(pulse - np.median(pulse, axis=1, keepdims=True)).U[:, 0]
 
     # At this sample rate and pulse width, the engine leaves the first clean bin out.
     edges_ms = clean_edges_ms[clean_edges_ms <= clean_edges_ms[-1] - 0.15][1:]
@@ -366,7 +271,7 @@ def mean_of(binned, clean_edges_ms):
         for latency_ms in steps(3.3, 4.8, 0.3)
     ]
     rivals = {kind: [seen @ np.transpose(form) for form in forms] for kind, forms in rival_forms().items()}
-    return Mean(coordinates.mean(axis=1), noise, responses, rivals, np.arctan2(contra, ipsi))
+    return Mean(coordinates.mean(axis=1), noise, responses, rivals, pulse_angle(pulse, m.mean(axis=1)))
 
 
 def waves_v(m, edges_ms):
