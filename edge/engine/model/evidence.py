@@ -132,14 +132,26 @@ def weigh(
     terms = np.append(beside + np.log(rivals.chances[kinds]), no_rival + np.log(1 - rivals.chances.sum()))
     with_response = log_sum(terms)
 
-    if second:
-        # Beside a first rival, the second has at least the response's chance, so that it isn't put at a disadvantage.
-        firsts = np.union1d(_largest(alone, second.most_tried), tried[_largest(beside, second.most_tried)])
+    def with_second(second: SecondRival, firsts: Ints) -> tuple[float, Floats]:
+        """The log likelihood of two rivals; and the second one, (axes, coordinates), beside the likeliest first."""
         products = beside_rivals(second.forms, firsts)  # (firsts, forms, columns, columns)
         added = _likelihoods(products.reshape(-1, *products.shape[2:]), second.sizes_uv)
         added = added.reshape(*products.shape[:2], -1) + second.log_priors[:, None]  # (firsts, forms, sizes)
+        # Beside a first rival, the second has at least the response's chance, so that it isn't put at a disadvantage.
         log_chances = np.log(np.maximum(rivals.chances[kinds_of(firsts)], USUAL_CHANCE))
-        rivals_alone[TWO_RIVALS] = log_sum((alone.flat[firsts] + log_chances)[:, None, None] + added)
+        both = (alone.flat[firsts] + log_chances)[:, None, None] + added
+        likeliest = products[both.max(axis=(1, 2)).argmax()]
+        return log_sum(both), _posterior_mean(likeliest, Response(second.forms, second.sizes_uv))
+
+    if second:
+        firsts = np.union1d(_largest(alone, second.most_tried), tried[_largest(beside, second.most_tried)])
+        rivals_alone[TWO_RIVALS], fitted = with_second(second, firsts)
+        for _ in range(second.searches):
+            if rivals_alone[TWO_RIVALS] >= with_response:  # more terms could change no verdict
+                break
+            beneath = _rival_likelihoods(values - fitted, rivals, shares, costs, patterns)
+            firsts = np.union1d(firsts, _largest(beneath, second.most_tried))
+            rivals_alone[TWO_RIVALS], fitted = with_second(second, firsts)
 
     rivals_beside: dict[str | None, float] = {None: no_rival}
     rivals_beside |= {rivals.names[kind]: log_sum(beside[kinds == kind]) for kind in set(kinds.tolist())}

@@ -44,6 +44,9 @@ _MUSCLE_FAR_SHARES = np.array([0.6, 0.8, 1.0, 1.25, 1.67])  # assumed: one ear's
 _PEDESTAL_MS = np.arange(4.0, 20.1)  # a processor's delay of 5 to 15 ms, and its envelope detector's own
 _ARTIFACT_CHANCE = 0.7  # pulses nearly always leave something
 _MOST_TRIED = 80  # there are few coordinates, so many rivals are likely, and each is cheap to try
+_SEARCHES = (
+    2  # for the artifact beneath the muscle, which bring their log likelihood within 1 of the whole sum
+)
 
 
 class Design(NamedTuple):
@@ -110,7 +113,7 @@ def _muscle_beside_an_artifact(design: Design, whitener: Floats, scales: Floats)
     # The brainstem has the muscle's own delay, so any head start in the odds would alone decide between the two.
     chance = 1.0 if min(design.frequencies_hz) >= BRAINSTEM_FROM_HZ else USUAL_CHANCE
     log_priors = np.full(len(forms), np.log(chance / (len(forms) * len(_MUSCLE_SIZES_UV))))
-    return SecondRival(forms, _MUSCLE_SIZES_UV, log_priors, _MOST_TRIED)
+    return SecondRival(forms, _MUSCLE_SIZES_UV, log_priors, _MOST_TRIED, _SEARCHES)
 
 
 def response_of(design: Design, weighing: Weighing) -> Found:

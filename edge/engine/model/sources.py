@@ -55,6 +55,8 @@ class SecondRival(NamedTuple):
     """(forms,): the chance of each form at any one size."""
     most_tried: int = 2
     """It is tried beside so many of the rivals that are likeliest alone, and as many that are so beside a response."""
+    searches: int = 0
+    """So many times, more of them are sought in what it leaves of the mean. A large second rival can hide the first."""
 
 
 @dataclass(frozen=True, eq=False)
