@@ -15,13 +15,14 @@ _STEADY = ("rigs-assr", "rigs-no-response")
 # value does to responses, and the second what it does to false flags.
 _STUDIES = {
     "artifact.auto.": ("ffr", "artifact-alone"),
+    "artifact.auto._SLOW_": _STEADY,
     "artifact.average_pulse.": ("ffr", "artifact-alone"),
     "artifact.blinks.": ("acc-64",),
     "artifact.dss.": ("sixteen-phases", "dss-artifact-alone"),
     "artifact.lag_model.": _WAVES,
     "artifact.neutralised.": ("ffr",),
     "artifact.steady_state.": _STEADY,
-    "artifact.tail_search.": ("ffr", "artifact-alone"),
+    "artifact.tail_search.": _STEADY,
     "artifact.wave_": _WAVES,
     "epochs.grid.": _WAVES,
     "epochs.grid._LEVEL_SKIPS": ("acfr-8", "transient-artifact-alone"),
