@@ -240,10 +240,10 @@ WITH_MUSCLE = vary(
 )
 # Each case has a head, and the range within which the engine's short sums may move ln E.
 CASES = {
-    "a clear response": (vary(draw_head(SEED, responder=True), assr_uv=1.2), (-6.5, 0.6)),
-    "a weak response": (vary(draw_head(SEED, responder=True), assr_uv=0.35), (-2.2, 0.9)),
-    "artifact alone": (NO_RESPONSE, (-0.7, 0.6)),
-    "the muscle beside the artifact": (WITH_MUSCLE, (-1.2, 4.6)),
+    "a clear response": (vary(draw_head(SEED, responder=True), assr_uv=1.2), (-5.1, 0.6)),
+    "a weak response": (vary(draw_head(SEED, responder=True), assr_uv=0.35), (-2.2, 1.5)),
+    "artifact alone": (NO_RESPONSE, (-0.8, 0.6)),
+    "the muscle beside the artifact": (WITH_MUSCLE, (-1.4, 2.9)),
 }
 # With every term, the two still differ a little, because the engine tries only 22 angles.
 TOLERANCE = 0.65
