@@ -20,9 +20,7 @@ def _shown(row: Row | None) -> str:
 
 def comparison(study: str, runs: dict[str, list[Observation]]) -> Iterator[str]:
     """A column for each value, and a line for each figure that isn't the same in all columns."""
-    # A row can't hold infinity, which a median of a few cases or its interval may reach.
-    finite = [[each._replace(value=min(each.value, 1e99)) for each in run] for run in runs.values()]
-    tables = [{(row.label, row.method): row for row in tabulate(study, run)} for run in finite]
+    tables = [{(row.label, row.method): row for row in tabulate(study, run)} for run in runs.values()]
     lines, keys = [], dict.fromkeys(key for table in tables for key in table)
     for label, method in keys:
         cells = [_shown(table.get((label, method))) for table in tables]

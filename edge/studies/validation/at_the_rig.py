@@ -38,6 +38,7 @@ _FILTERED_AWAY = {
 }
 _WAITED_S, _QUICK_S = 600.0, 60.0
 _LOOKS = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the time from a condition's first outlook to its end
+_NO_END_TIMES = 1000.0  # stands for a reading that sees no end, since a row can't hold infinity
 
 
 def _plan(turn: int) -> Plan:
@@ -109,7 +110,7 @@ def time_left(case: Case) -> Iterator[Observation]:
         yield Figure("conditions that end within ten minutes", "share")(has_ended)
         for share in _LOOKS if len(course) > 1 else ():
             time_s, said = course[int(share * (len(course) - 1))]
-            times = (said.time_left_s or math.inf) / (course[-1][0] - time_s)
+            times = said.time_left_s / (course[-1][0] - time_s) if said.time_left_s else _NO_END_TIMES
             if not has_ended:
                 yield Figure("the others: said to end in under half of the time that was left", "share")(
                     times < 0.5
