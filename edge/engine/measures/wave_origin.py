@@ -157,10 +157,10 @@ class WaveOrigin:
         )
 
     def beside_a_rival(self) -> Flags:
-        """(channels,): those that are neural, but whose mean clearly holds an artifact or a muscle as well."""
+        """(channels,): those that are neural, but whose mean holds a sizeable artifact or muscle as well."""
         channels = len(self._health.good)
         standings = [self._of_mastoids] * channels if self._of_mastoids else self._by_row[:channels]
-        has_rival = np.array([bool(each.latest and each.latest.needs_a_rival) for each in standings])
+        has_rival = np.array([each.has_a_large_rival for each in standings])
         return np.asarray(has_rival & verdicts.are_neural(self.verdicts()[:channels]))
 
     def _verdict(self, standing: Standing) -> Verdict:
@@ -212,6 +212,7 @@ class WaveOrigin:
             yield
             found = self._model.weigh_unaided(mean, found)
         standing.take(found, self._epochs.table.added, alpha)
+        standing.has_a_large_rival = bool(found and pulse_mean.has_a_large_rival(mean, found))
         yield
         segment = self._epochs.segment
         is_clear = standing.is_neural(alpha) and self._verdict(standing) is verdicts.WAVES

@@ -63,6 +63,9 @@ _WORTH_A_SECOND = 1.5
 _MOST_CHI_SQUARE = 100.0
 # A response that needs no rival beside it patches nothing, so it may be this much clearer.
 _MOST_UNAIDED_CHI_SQUARE = 400.0
+# A rival is worth a warning from this share of the response's size. A smaller one is usually no more than the way in
+# which a very clear response departs from its prior. Tuned.
+_LARGE_RIVAL_SHARE = 0.33
 
 
 class PulseMean(NamedTuple):
@@ -212,6 +215,14 @@ class PulseModel:
         count = len(self._second_shapes)
         log_priors = np.repeat(log_chances, count) - np.log(count * len(_SECOND_SIZES_UV))
         return SecondRival(forms, _SECOND_SIZES_UV, log_priors)
+
+
+def has_a_large_rival(mean: PulseMean, found: Weighing) -> bool:
+    """Whether a rival clearly lies beside the response that was `found`, and is large enough to bias it."""
+    whitener = _whitener(mean)
+    response, leftover = whitener @ found.response, whitener @ (mean.values - found.response)
+    beyond_noise = np.sum(leftover**2) - leftover.size
+    return bool(found.needs_a_rival and beyond_noise > _LARGE_RIVAL_SHARE**2 * np.sum(response**2))
 
 
 def _whitener(mean: PulseMean) -> Floats:

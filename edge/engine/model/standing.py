@@ -21,6 +21,8 @@ class Standing:
     highest_log_evidence: float = 0.0
     """Since a rival last explained the mean better than a response did."""
     due_epochs: float = 0.0
+    has_a_large_rival: bool = False
+    """Whether the latest weighing found something beside the response that could bias its amplitude."""
 
     def take(self, found: Weighing | None, epochs: int, alpha: float) -> None:
         """Note a weighing of so many epochs. `alpha` is the smallest at which `is_neural` will be asked."""

@@ -38,6 +38,7 @@ _STUDIES = {
     "measures.reference_check.": ("ffr", "artifact-alone"),
     "measures.wave_origin.": ("rigs-no-controls", "rigs-fast-pulses"),
     "model.cortex.": ("sounds", "sounds-no-response"),
+    "model.pulse_mean.": ("rigs-no-controls",),
     "pulses.": ("rigs-assr",),
     "results.outlook.": ("time-left",),
     "statistics.": ("speed-of-detection", "noise"),

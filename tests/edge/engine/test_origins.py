@@ -21,7 +21,9 @@ from hal.simulated import (
     Truth,
     draw_head,
     make_head,
+    vary,
     with_rig,
+    with_wide_responses,
 )
 from tests.edge.engine.recordings import MONTAGE, plan_of
 
@@ -223,3 +225,10 @@ def test_noise_behind_a_clinical_band_pass_is_no_response_to_fast_pulses():
     ]
     assert all(each.results.estimates for each in outcomes)
     assert [seed for seed, each in enumerate(outcomes) if each.detected_s] == []
+
+
+def test_a_very_clear_response_on_an_ideal_rig_gets_no_warning_of_a_rival():
+    head = vary(with_wide_responses(draw_head(901, responder=True), 901), scale=0.3)
+    outcome = on_samples(head, protocols.waves(128, 1.0), Schedule(20), 16_384, seed=3)
+    assert all(each.detected for each in outcome.results.conditions)
+    assert not [each for each in outcome.results.warnings if "lies beside" in each.message]

@@ -36,7 +36,7 @@ def test_other_values_keep_their_kind(name, value, others):
 
 
 def test_only_the_figures_that_changed_are_shown():
-    same, flags = Figure("same", "median")(float("inf")), Figure("flags", "share")
+    same, flags = Figure("same", "median")(1.0), Figure("flags", "share")
     lines = comparison("study", {"as it is": [same, flags(0)], "2": [same, flags(1)]})
     assert [" ".join(line.split()) for line in lines] == [
         "study: 1 of 2 figures changed",
