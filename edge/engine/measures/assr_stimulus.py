@@ -10,14 +10,14 @@ from edge.engine.arrays import Complexes, Flags, Floats, to_real
 from edge.engine.measures import conditions, verdicts
 from edge.engine.measures.across_frequencies import Parted, Phasors, part
 from edge.engine.measures.conditions import Candidates
+from edge.engine.measures.context import MeasureContext
 from edge.engine.measures.reading import Reading
 from edge.engine.measures.steady_origin import MODEL_SHARE, SteadyOrigin
 from edge.engine.measures.verdicts import Verdict
-from edge.engine.model.phasors import Found
+from edge.engine.model.phasors import BRAINSTEM_FROM_HZ, Found
 from edge.engine.statistics.boundary import boundary
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import shares_of_alpha
-from protocol.plan import Plan
 from protocol.results import Condition
 from protocol.results.untested import FEWEST_EPOCHS
 
@@ -144,18 +144,20 @@ def _estimate(segment: SegmentPhasors, parted: Parted, index: int, may_be_muscle
     delayed = parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha)
     origins = []
     for is_late, is_on in zip(delayed.tolist(), on_line.tolist(), strict=True):
-        verdict = _by_delay(is_late, may_be_muscle, context.run.plan)
+        verdict = _by_delay(is_late, may_be_muscle, context)
         if verdict.origin == "neural" and not is_on:
             verdict = verdicts.OFF_THE_LINE
         origins.append(segment.obstacle or verdict)
     return JointEstimate(phasor, origins)
 
 
-def _by_delay(is_late: bool, may_be_muscle: bool, plan: Plan) -> Verdict:
+def _by_delay(is_late: bool, may_be_muscle: bool, context: MeasureContext) -> Verdict:
+    if is_late and may_be_muscle and (context.segment.played_modulation_hz or 0) >= BRAINSTEM_FROM_HZ:
+        return verdicts.BRAINSTEM_OR_MUSCLE  # more epochs wouldn't help, since the two have the same delay
     if is_late:
         return verdicts.DELAY_OR_MUSCLE if may_be_muscle else verdicts.DELAYED
     # Allowing for an unknown notch can cost most of the evidence.
-    return verdicts.DELAY_OR_NOTCH if plan.rig.notch_hz is None else verdicts.DELAY_UNCLEAR
+    return verdicts.DELAY_OR_NOTCH if context.run.plan.rig.notch_hz is None else verdicts.DELAY_UNCLEAR
 
 
 def _candidates(
@@ -214,7 +216,7 @@ def _verdicts(
             return [verdicts.DELAY_OR_PEDESTAL] * len(delayed)
         if not was_parted:
             return [verdicts.NEEDS_FREQUENCIES] * len(delayed)
-        return [_by_delay(is_late, may_be_muscle, context.run.plan) for is_late in delayed]
+        return [_by_delay(is_late, may_be_muscle, context) for is_late in delayed]
     if obstacles[0].origin == "neural" and len(obstacles) < len(
         segments
     ):  # what is significant may be the hum

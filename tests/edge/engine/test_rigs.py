@@ -67,9 +67,10 @@ def test_an_eassr_at_900_pps_is_measured_whatever_the_artifacts_shape(kind):
         assert estimate.channel == "MaL" or abs(phasor_uv(estimate) - true_uv) < 0.15
 
 
-def test_an_eassr_above_the_cortexs_band_is_neural_with_the_brainstems_delay():
+def test_an_eassr_above_the_cortexs_band_has_the_brainstems_delay_but_could_be_the_muscle():
     outcome = played(quiet_head(responder=True, assr_uv=1.5), protocols.assr((72, 84, 93, 107), 500), 20)
-    assert condition(outcome, "assr").detected
+    assert (condition(outcome, "assr").significant, condition(outcome, "assr").origin) == (True, "unverified")
+    assert "modulate at 30 to 46 Hz" in condition(outcome, "assr").reason
     assert condition(outcome, "assr").latency_ms == pytest.approx(15, abs=3)
 
 
