@@ -14,7 +14,8 @@ Names say which clock a time is on:
     x_ms         a lag after a pulse, or a latency, on that clock
     x_stim_s     a time on the stimulator's clock, which is the one that a plan's times are on
 
-A constant marked "Tuned" was chosen by trial on simulated listeners. `python -m edge.studies.tuning` repeats it.
+A constant marked "Tuned" was chosen by trial on simulated listeners.
+`python -m edge.studies.tuning` shows how the figures depend on it.
 Importing the engine compiles its kernels, or loads them from numba's cache.
 """
 

@@ -113,9 +113,8 @@ class ArtifactGroup:
         if any(member.table.uses_own_noise and member.segment.name not in seen for member in self.members):
             return True
         first_fit = _FIRST_FIT_BURSTS if self.members[0].single_pulses else _FIRST_FIT_EPOCHS
-        if max(now.values()) < first_fit or seen == {
-            each.segment.name: each.table.added for each in self.members if each.shows_noise
-        }:
+        fittable = {each.segment.name: each.table.added for each in self.members if each.shows_noise}
+        if max(now.values()) < first_fit or seen == fittable:
             return False
         steady = sum(seen.values()) > _STEADY_FROM_EPOCHS and self._measures("modulation")
         if sum(now.values()) >= (_STEADY_REFIT_GROWTH if steady else _REFIT_GROWTH) * sum(seen.values()):
@@ -126,7 +125,7 @@ class ArtifactGroup:
         )
 
     def refit(self, health: ChannelHealth) -> Steps[GroupFit]:
-        """Fit the means as they are now. A segment with a single epoch has no noise to be weighed by yet."""
+        """Fit the means as they are now. A segment is left out until it has a sample of its noise."""
         members = [member for member in self.members if member.shows_noise]
         epochs = {member.segment.name: member.table.added for member in members}
         if not self._fittable or not members:

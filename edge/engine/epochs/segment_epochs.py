@@ -89,9 +89,8 @@ class SegmentEpochs:
         if keeps_signs(self.segment):
             signed_uv = epoch.profile_uv * 0 if epoch.signed_profile_uv is None else epoch.signed_profile_uv
             row_uv = np.concatenate([row_uv, signed_uv], axis=1)
-            if (
-                own_noise_uv is not None
-            ):  # the same samples in another order stand in for the signed profile's
+            if own_noise_uv is not None:
+                # The same samples, in another order, stand in for the noise of the signed profile.
                 own_noise_uv = np.concatenate([own_noise_uv, np.roll(own_noise_uv, 1, axis=1)], axis=2)
         self.table.add(row_uv, epoch.valid, epoch.peak_to_peak_uv, epoch.noise_power_uv2, own_noise_uv)
         self._mean_row_uv = None

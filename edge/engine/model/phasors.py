@@ -44,9 +44,9 @@ _MUSCLE_FAR_SHARES = np.array([0.6, 0.8, 1.0, 1.25, 1.67])  # assumed: one ear's
 _PEDESTAL_MS = np.arange(4.0, 20.1)  # a processor's delay of 5 to 15 ms, and its envelope detector's own
 _ARTIFACT_CHANCE = 0.7  # pulses nearly always leave something
 _MOST_TRIED = 80  # there are few coordinates, so many rivals are likely, and each is cheap to try
-_SEARCHES = (
-    2  # for the artifact beneath the muscle, which bring their log likelihood within 1 of the whole sum
-)
+# The artifact beneath the muscle is sought this many times. The first search corrects the muscle's fit, and the second
+# uses that corrected fit.
+_SEARCHES = 2
 
 
 class Design(NamedTuple):

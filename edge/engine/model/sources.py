@@ -54,9 +54,10 @@ class SecondRival(NamedTuple):
     log_priors: Floats
     """(forms,): the chance of each form at any one size."""
     most_tried: int = 2
-    """It is tried beside so many of the rivals that are likeliest alone, and as many that are so beside a response."""
+    """It is tried beside this many of the first rivals that are likeliest alone, and this many of those that are
+    likeliest beside a response. The default is small because each try is slow for an average pulse."""
     searches: int = 0
-    """So many times, more of them are sought in what it leaves of the mean. A large second rival can hide the first."""
+    """How often more first rivals are sought in what this one leaves of the mean, since it can hide them."""
 
 
 @dataclass(frozen=True, eq=False)

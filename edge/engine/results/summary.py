@@ -41,7 +41,7 @@ def _source_warnings(verdicts: list[Condition], estimates: list[Estimate]) -> li
 
 
 def _muscle_warnings(verdicts: list[Condition], plan: Plan) -> list[Notice]:
-    """One frequency shows no delay, by which that muscle could be told from the cortex."""
+    """Only a delay tells the muscle behind the ear from the cortex, and one frequency shows no delay."""
     unsure = []
     for condition in verdicts:
         if not condition.detected or NEEDS[condition.measure].follows != "modulation":
