@@ -113,7 +113,7 @@ def _contrasts(mean_weights: Floats, design: Floats, times_s: Floats) -> Floats:
 
 
 def _without_hum(weights: Floats, design: Floats, solver: Floats, times_s: Floats) -> Floats:
-    """Change the constant's `weights` (pulses,) as little as possible, to keep out hum that the fit has left in.
+    """Change `weights` (pulses,) or (contrasts, pulses) as little as possible, to keep out hum that the fit leaves in.
 
     Such lines leak in through the epoch's edges, and don't average away if epochs hold whole cycles of the mains. A
     line that can't be told from the pulses stays, and the measures allow for it. The other arrays are as in
