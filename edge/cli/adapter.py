@@ -24,7 +24,7 @@ from protocol.adapter import DEFAULT_ADAPTER, ProfileName
 from protocol.errors import InputError
 from protocol.wire import limits
 from protocol.wire.client import BlockSender, NoAnswer
-from protocol.wire.sockets import connect, read_key_file, read_key_pair
+from protocol.wire.sockets import connect, read_key_file, read_key_pair, try_send
 
 if TYPE_CHECKING:
     from hal.stimulator.train import Train
@@ -148,8 +148,7 @@ def _check(args: argparse.Namespace) -> int:
     with connect(zmq.REQ, args.endpoint, options.keys(args), {zmq.REQ_RELAXED: 1}) as socket:
 
         def exchange(frame: bytes) -> bytes:
-            socket.send(frame)
-            if not socket.poll(_REPLY_WITHIN_MS):
+            if not try_send(socket, [frame]) or not socket.poll(_REPLY_WITHIN_MS):
                 raise NoAnswer(f"no answer from {args.endpoint}; check that the adapter runs, and its keys")
             return socket.recv()
 

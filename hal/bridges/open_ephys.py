@@ -19,7 +19,7 @@ from protocol.plan import channel_key
 from protocol.results import Notice
 from protocol.wire import limits
 from protocol.wire.block import Block, Stream
-from protocol.wire.sockets import Socket, connect
+from protocol.wire.sockets import Socket, connect, try_send
 
 _HEARTBEAT_S = 2.0  # the plugin only uses it to list its clients
 _QUEUED_MESSAGES = 20_000  # each channel is a message, and this is seconds of a cap
@@ -241,6 +241,5 @@ def _beat(heartbeat: Socket, client_id: str) -> None:
     """Keeps evokd in the plugin's list of clients. Its replies say nothing of use."""
     while heartbeat.poll(0):
         heartbeat.recv_multipart()
-    if heartbeat.poll(0, zmq.POLLOUT):
-        hello = {"application": "evokd", "uuid": client_id, "type": "heartbeat"}
-        heartbeat.send_multipart([b"", json.dumps(hello).encode()])
+    hello = {"application": "evokd", "uuid": client_id, "type": "heartbeat"}
+    try_send(heartbeat, [b"", json.dumps(hello).encode()])

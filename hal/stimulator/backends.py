@@ -11,7 +11,7 @@ from hal.stimulator.profiles import Profile
 from protocol.adapter import AdapterReply, AdapterRequest
 from protocol.errors import InputError
 from protocol.wire import codec
-from protocol.wire.sockets import HEARTBEAT, Keys, connect
+from protocol.wire.sockets import HEARTBEAT, Keys, connect, try_send
 from protocol.wire.validation import validated
 
 _MAX_REPLY_BYTES = 64 * 1024  # far over any device's description
@@ -86,9 +86,9 @@ class RemoteStimulator:
     def send(self, request: AdapterRequest) -> None:
         """Send a request, or drop it if the adapter is away."""
         frame = codec.pack(request.model_dump(mode="json"))
-        with self._lock, contextlib.suppress(zmq.Again):
+        with self._lock:
             if not self._socket.closed:
-                self._socket.send_multipart([b"", frame], zmq.NOBLOCK)
+                try_send(self._socket, [b"", frame])
 
     def receive(self) -> list[AdapterReply]:
         """The replies that can be read. An adapter that sends only others counts as silent."""

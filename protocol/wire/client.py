@@ -16,7 +16,7 @@ from protocol.wire import codec, limits
 from protocol.wire.block import Block, part_of
 from protocol.wire.codec import Publication
 from protocol.wire.messages import Reply, Status
-from protocol.wire.sockets import HEARTBEAT, Keys, Socket, connect
+from protocol.wire.sockets import HEARTBEAT, Keys, Socket, connect, try_send
 
 _REMEMBERED_MESSAGES = 4096  # more than the daemon repeats to a late subscriber
 _SUSPECT_AFTER_S = 1.0  # a connection that is silent for this long may lead to a box that lost power
@@ -70,7 +70,9 @@ class Client(_Connection):
         wait_s = self._timeout_s if timeout_s is None else timeout_s
         connected_s = time.monotonic()
         for _ in range(self._attempts):
-            self._socket.send_multipart([b"", frame])
+            if not try_send(self._socket, [b"", frame]):
+                self._reconnect()  # an earlier daemon refused the key, and this one may not
+                try_send(self._socket, [b"", frame])
             reply = self._await_reply(request_id, time.monotonic() + wait_s)
             if reply is not None and reply.error is not None:
                 raise Refused(reply.error.message, reply.error.code)
@@ -222,11 +224,7 @@ class BlockSender(_Connection):
 
     def _offer(self, block: Block) -> bool:
         self._used = True
-        try:
-            self._socket.send_multipart(codec.encode_block(block), zmq.NOBLOCK)
-        except zmq.Again:
-            return False
-        return True
+        return try_send(self._socket, codec.encode_block(block))
 
     def close(self) -> None:
         """Deliver what is queued and close. Raises `NoAnswer` if that takes more than `timeout_s`."""

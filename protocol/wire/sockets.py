@@ -1,9 +1,10 @@
 """What every socket on the client's side shares: the endpoint's check, CURVE keys and no lingering."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import zmq
 from zmq.auth.certs import load_certificate
@@ -105,3 +106,15 @@ def connect(
         socket.close()
         raise InputError(f"can't connect to {endpoint}: {error.strerror}; check the address") from None
     return socket
+
+
+def try_send(socket: Socket, frames: Sequence[Any]) -> bool:
+    """Queue a message if that needs no waiting, and say whether it was queued.
+
+    Once a peer has refused this socket's key, ZeroMQ never connects to it again, and a plain send would wait for ever.
+    """
+    try:
+        socket.send_multipart(frames, zmq.NOBLOCK)
+    except zmq.Again:
+        return False
+    return True

@@ -4,8 +4,10 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
+from zmq.auth.thread import ThreadAuthenticator
 
 from protocol import Block, BlockSender, Client, InputError, Keys, NoAnswer, Refused, Stream
+from tests.edge.daemon.rig import wait_until
 
 
 @pytest.fixture
@@ -51,6 +53,24 @@ def test_a_request_that_was_given_up_never_reaches_a_later_daemon(tmp_path):
             with pytest.raises(Refused, match="not now") as refusal:
                 answer.result()
     assert refusal.value.code == "busy"
+
+
+def test_a_request_ends_though_the_key_was_refused_before_it_was_sent(server, tmp_path):
+    router, _ = server(zmq.ROUTER)
+    authenticator = ThreadAuthenticator(router.context)
+    authenticator.start()
+    try:
+        authenticator.configure_curve(location=tmp_path)  # no key is listed there
+        public, router.curve_secretkey = zmq.curve_keypair()
+        router.curve_server = True
+        router.bind("tcp://127.0.0.1:*")
+        keys = Keys(*zmq.curve_keypair(), server=public)
+        with Client(router.last_endpoint.decode(), keys=keys, timeout_s=0.05, attempts=2) as client:
+            wait_until(lambda: not client._socket.poll(0, zmq.POLLOUT))
+            with pytest.raises(NoAnswer, match="allows this key"):
+                client.status()
+    finally:
+        authenticator.stop()
 
 
 def test_a_long_block_is_split_and_all_of_it_is_delivered_by_close(server):
