@@ -1,7 +1,6 @@
 """The plan: what is played, and what to measure."""
 
 import math
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
@@ -10,8 +9,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from protocol.base import Strict
+from protocol.plan.cortex import Cortex
 from protocol.plan.measures import NEEDS, Follows, MeasureName
+from protocol.plan.montage import Montage
 from protocol.plan.rig import Code, Name, Rig
+from protocol.plan.sound import MAX_TRIAL_S, SoundKeys
 from protocol.plan.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
@@ -19,57 +21,12 @@ Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutra
 # A plan has at most this many segments. The limit bounds a run's memory, and is several times what the papers' plans
 # need.
 MAX_SEGMENTS = 64
-# A trial lasts at most this long. The limit bounds a run's memory, and is several times what the papers' plans need.
-MAX_TRIAL_S = 120.0
 # A plan's segments hold at most this many pulses or frames in all, because the engine keeps a regression with a
 # column for each. The limit is several times what the papers' plans need.
 MAX_STEPS = 200_000
 
-UNSTORED_REFERENCE = (
-    "if the amplifier recorded against that electrode, leave montage.reference out, since the channels are "
-    "referenced to it already and another reference may cancel the response"
-)
-"""Advice for a plan whose reference isn't among the recorded channels."""
 
-
-def channel_key(name: str) -> str:
-    """What makes two channel names the same: case and spaces don't count."""
-    return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
-
-
-class Montage(Strict):
-    """Which channels are analysed, and against what."""
-
-    reference: Name | None = None
-    """Subtracted from every channel. Left out: channels are used as recorded."""
-    ipsi: Name | None = None
-    """The mastoid on the implant's side."""
-    contra: Name | None = None
-    """The opposite mastoid."""
-    channels: list[Name] | None = Field(None, min_length=1, max_length=256)
-    """Left out: every channel but the reference."""
-    inverted: bool = False
-    """True where wave V and P2 point down, as at a mastoid referenced to the vertex."""
-
-    @model_validator(mode="after")
-    def _distinct(self) -> Self:
-        for names in (
-            [self.reference, self.ipsi],
-            [self.reference, self.contra],
-            [self.ipsi, self.contra],
-            [self.reference, *(self.channels or [])],
-        ):
-            keys = [channel_key(name) for name in names if name]
-            for name in filter(None, names):
-                if keys.count(channel_key(name)) > 1:
-                    raise ValueError(
-                        f"channel {name!r} is named twice; list a channel once, keep ipsi and contra "
-                        "apart, and don't analyse the reference"
-                    )
-        return self
-
-
-class Segment(StimulusKeys):
+class Segment(SoundKeys, StimulusKeys):
     """A stretch of one steady stimulus."""
 
     name: Name
@@ -86,13 +43,6 @@ class Segment(StimulusKeys):
     measures: list[MeasureName] = Field(default_factory=list, max_length=len(NEEDS))
     control: bool = False
     """Its current is below threshold, so it shows the artifact of the segments with the same pulses, and no more."""
-    source: Literal["processor", "acoustic"] | None = None
-    """How a sound reaches the listener: through an implant's own processor, or to an ear with no implant switched on.
-
-    Left out: the plan doesn't say, so there may be a processor.
-    """
-    sound_s: Number | None = Field(None, gt=0, le=MAX_TRIAL_S)
-    """How long the sound lasts, from the segment's start. Left out: the plan doesn't say."""
 
     @property
     def played_rate_pps(self) -> float | None:
@@ -156,7 +106,7 @@ class Segment(StimulusKeys):
     def _without_unused_sound_keys(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
         """An adapter or a client that predates these keys refuses them, even as null."""
         fields: dict[str, Any] = serialise(self)
-        for key in ("source", "sound_s"):
+        for key in SoundKeys.model_fields:
             if getattr(self, key) is None:
                 fields.pop(key, None)
         return fields
@@ -303,6 +253,7 @@ class Plan(Strict):
     artifact: Artifact = Artifact()
     detection: Detection = Detection()
     epochs: Epochs = Epochs()
+    cortex: Cortex = Cortex()
 
     @property
     def segments(self) -> list[Segment]:
