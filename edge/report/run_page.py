@@ -136,8 +136,8 @@ def _counts(findings: Findings) -> Iterator[tuple[str, str]]:
                 yield name, f"{count:,}"
         if progress.clock_offset_ppm is not None:
             yield "Clock offset", f"{figure(progress.clock_offset_ppm, 1)} ppm"
-    if findings.plan and findings.plan.montage.reference:
-        yield "Reference", findings.plan.montage.reference
+    if findings.plan and findings.plan.montage.reference_label:
+        yield "Reference", findings.plan.montage.reference_label
     if methods := dict.fromkeys(each.method for each in findings.results.estimates):
         yield "Artifact method", ", ".join(methods)
 

@@ -98,7 +98,9 @@ def delivered_ua(head: Head, commanded_ua: ArrayLike) -> NDArray[np.float64]:
 
 def points_down(montage: Montage) -> bool:
     """Whether wave V and P2 must point down at a mastoid against Fz, for a plan's `inverted` to be right."""
-    return montage.inverted != (channel_key(montage.reference or "") in map(channel_key, (IPSI, CONTRA)))
+    references = set(map(channel_key, montage.reference_names))
+    against_mastoids = bool(references) and references <= set(map(channel_key, (IPSI, CONTRA)))
+    return montage.inverted != against_mastoids
 
 
 def patterns(head: Head, inverted: bool) -> NDArray[np.float64]:

@@ -34,6 +34,16 @@ class Montage(Strict):
     inverted: bool = False
     """True where wave V and P2 point down, as at a mastoid referenced to the vertex."""
 
+    @property
+    def reference_names(self) -> list[str]:
+        """The channels that the plan names as its reference."""
+        return [self.reference] if self.reference else []
+
+    @property
+    def reference_label(self) -> str | None:
+        """The reference in words, for a page or a message."""
+        return self.reference
+
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         for names in (

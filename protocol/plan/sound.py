@@ -23,5 +23,5 @@ class SoundKeys(Strict):
     """
     sound_s: Number | None = Field(None, gt=0, le=MAX_TRIAL_S)
     """How long the sound lasts, from the segment's start. Left out: the plan doesn't say."""
-    sound_envelope: list[Annotated[Number, Field(ge=0, le=1)]] | None = Field(None, min_length=1)
+    sound_envelope: tuple[Annotated[Number, Field(ge=0, le=1)], ...] | None = Field(None, min_length=1)
     """The sound's RMS in each step of `ENVELOPE_STEP_S` from the segment's start, as a share of its largest."""

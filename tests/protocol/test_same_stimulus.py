@@ -22,7 +22,7 @@ OTHER_VALUES = {
     "power_up_us": 50,
 }
 BURST_KEYS = {"burst_pulses", "burst_rate_pps"}
-SOUND_VALUES = {"source": "processor", "sound_s": 0.1}
+SOUND_VALUES = {"source": "processor", "sound_s": 0.1, "sound_envelope": (0.5, 1.0)}
 
 
 def segment(**changes):
