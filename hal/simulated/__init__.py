@@ -6,6 +6,8 @@ from hal.simulated.head import (
     NO_NOISE,
     NO_RESPONSES,
     TAILS,
+    Band,
+    ChildCortex,
     Decay,
     Electrode,
     Filter,
@@ -29,10 +31,19 @@ from hal.simulated.head import (
 )
 from hal.simulated.hearing import with_varied_hearing
 from hal.simulated.noise import noise_cross_spectrum, noise_density
+from hal.simulated.physiology import cortical_peaks_ms
 from hal.simulated.population import TAIL_FAMILIES, draw_head, make_head, vary
-from hal.simulated.rigs import PULSE_RIG_KINDS, RIG_KINDS, with_rig, with_wide_responses
+from hal.simulated.rigs import (
+    PULSE_RIG_KINDS,
+    RIG_KINDS,
+    with_bands,
+    with_child_cortex,
+    with_rig,
+    with_wide_responses,
+)
 from hal.simulated.scalp import montage, position
 from hal.simulated.schedule import Schedule
+from hal.simulated.speech import speech_envelope
 from hal.simulated.truth import Truth, with_ffr
 
 __all__ = [
@@ -42,6 +53,8 @@ __all__ = [
     "RIG_KINDS",
     "TAILS",
     "TAIL_FAMILIES",
+    "Band",
+    "ChildCortex",
     "Decay",
     "Electrode",
     "Filter",
@@ -66,13 +79,17 @@ __all__ = [
     "Truth",
     "Twitch",
     "amplifier_gain",
+    "cortical_peaks_ms",
     "draw_head",
     "make_head",
     "montage",
     "noise_cross_spectrum",
     "noise_density",
     "position",
+    "speech_envelope",
     "vary",
+    "with_bands",
+    "with_child_cortex",
     "with_ffr",
     "with_rig",
     "with_varied_hearing",

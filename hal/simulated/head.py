@@ -167,6 +167,20 @@ class SecondImplant:
 
 
 @dataclass(frozen=True)
+class Band:
+    """One of a processor's frequency bands, and the electrodes that it stimulates."""
+
+    emphasis: float = 1.0
+    """The pre-emphasis multiplies a sound in this band by this, before the gain control."""
+    size: float = 1.0
+    """Its electrodes' pedestal, as a share of the processor's `size_uv`."""
+    contra_shift: float = 0.0
+    """What its electrodes add to the processor's shares on the far side."""
+    focus_shift_deg: tuple[float, float] = (0.0, 0.0)
+    """How far their patch on the scalp lies above the usual place, and in front of it."""
+
+
+@dataclass(frozen=True)
 class Processor:
     """The listener's own processor, which turns a sound's envelope into a pedestal. The fields are in that order."""
 
@@ -191,6 +205,29 @@ class Processor:
     discharge_share: float = 0.25
     """What that adds to a long sound's pedestal. It may be negative."""
     discharge_contra_share: float = -0.2
+    bands: tuple[Band, ...] = (Band(),)
+    """From low to high. Each segment's sound has a place of its own among them, which is drawn from its name."""
+    wander: float = 0.0
+    """Within a sound that has a `sound_envelope`, the place moves by up to this share of all bands, either way."""
+    room_level: float = 0.0
+    """It also hears talk in the room, whatever the plan plays. The talk peaks at this share of a sound's level."""
+    seed: int = 0
+    """Draws the sounds' places, and the talk."""
+
+
+@dataclass(frozen=True)
+class ChildCortex:
+    """A young child's response to a change: a broad P1 and then a slow negativity, N2. Both lobes are lopsided."""
+
+    p1_ms: float = 180.0
+    p1_rise_ms: float = 90.0
+    p1_fall_ms: float = 140.0
+    n2_after_ms: float = 190.0
+    """The negativity starts at P1, and is deepest this much later."""
+    n2_fall_ms: float = 280.0
+    """How long it then takes to end."""
+    n2_share: float = 0.5
+    """Its depth, as a share of P1's height."""
 
 
 @dataclass(frozen=True)
@@ -210,6 +247,8 @@ class Responses:
     """Peak amplitude for an alternation at 6.1 Hz."""
     shape_seed: int | None = None
     """Draws the listener's own brainstem waves, which are lopsided, and own tuning of the eASSR."""
+    child: ChildCortex | None = None
+    """It takes the place of P1, N1 and P2. `acc_uv` is then from P1 to N2, and `n1_ms` isn't used."""
 
 
 NO_RESPONSES = Responses(assr_uv=0.0, abr_uv=0.0, acc_uv=0.0, acfr_uv=0.0)
@@ -330,3 +369,5 @@ class Head:
     second_implant: SecondImplant | None = None
     post_auricular: PostAuricular | None = None
     processor: Processor | None = None
+    second_processor: Processor | None = None
+    """On the right. Here the implant's side is the right mastoid, so the same settings make a mirror image."""

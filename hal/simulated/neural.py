@@ -22,9 +22,8 @@ class NeuralSources:
         self._settle_s = front_end.SETTLE_SAMPLES / sample_rate_hz
         self._changes = physiology.ChangeDetector(head)
         self._brainstem_tables: dict[float, kernels.Floats] = {}
-        cortex = physiology.cortex(
-            head.responses, np.arange(0, physiology.CORTEX_S + self._settle_s, _CORTEX_STEP_S)
-        )
+        lags_s = np.arange(0, physiology.cortex_s(head.responses) + self._settle_s, _CORTEX_STEP_S)
+        cortex = physiology.cortex(head.responses, lags_s)
         self._cortex_table = front_end.filtered(cortex, _CORTEX_STEP_S, sample_rate_hz)
         if head.twitch:
             lags_s = np.arange(0, physiology.TWITCH_S + self._settle_s, _BRAINSTEM_STEP_S)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hal.simulated.head import Electrode, Head, Hearing, Responses, Twitch
+from hal.simulated.head import ChildCortex, Electrode, Head, Hearing, Responses, Twitch
 from hal.simulated.scalp import CONTRA, IPSI, Scalp
 from hal.simulated.seeds import generator
 from hal.stimulator.train import Train
@@ -16,7 +16,7 @@ from protocol.plan.pulse_schedule import current_range_ua
 
 BRAINSTEM_S = 0.010  # the last wave has ended by then
 TWITCH_S = 0.016  # and a muscle's by then
-CORTEX_S = 0.6  # and the response to a change by then
+CORTEX_S = 0.6  # and an adult's response to a change by then
 EAR_DELAY_S = 1.8e-3  # a click's wave V comes this much later than a pulse's
 
 # Latency as a share of wave V's, width in ms, size as a share of wave V's, and the rate that halves it.
@@ -35,6 +35,7 @@ _CORTICAL_WAVES = ((0.5, 13.0, 0.2), (1.0, 21.0, -0.55), (1.75, 34.0, 0.45))
 # The eASSR's delay holds up to the first frequency, and is the brainstem's from the second (Gransier 2021).
 _CORTICAL_TO_BRAINSTEM_HZ, _BRAINSTEM_ASSR_MS = (55.0, 75.0), 15.0
 _ACFR_HZ = 6.1  # Undurraga 2021
+_CHILD_ADAPTED_SHARE = 0.3  # assumed: what is left of a child's response when changes come 0.2 s apart
 # Levels fall with rate from the first on, and more steeply from the second (Saeedi 2020, citing Carlyon 2015).
 _INTEGRATES_FROM_PPS = (100.0, 500.0)
 
@@ -71,8 +72,8 @@ def with_currents(segment: Segment, head: Head) -> Segment:
 
 def is_sound(segment: Segment) -> bool:
     """A segment without pulses is a silence, unless one of its keys speaks of a sound or a response."""
-    says_so = segment.modulation_hz or segment.measures or segment.source or segment.sound_s
-    return not segment.rate_pps and bool(says_so)
+    keys = (segment.modulation_hz, segment.measures, segment.source, segment.sound_s, segment.sound_envelope)
+    return not segment.rate_pps and any(keys)
 
 
 def heard_until_s(train: Train) -> float:
@@ -165,8 +166,26 @@ def assr_uv(head: Head, segment: Segment) -> complex:
 
 
 def cortex(responses: Responses, time_s: ArrayLike) -> NDArray[np.float64]:
-    """P1, N1 and P2 after a change, with 1 from N1 to P2."""
-    return _cortical_waves(responses.n1_ms, time_s) / _cortical_scales(responses.n1_ms)[0]
+    """P1, N1 and P2 after a change, with 1 from N1 to P2. A child has P1 and N2, with 1 between them."""
+    return _cortical_waves(responses, time_s) / _cortical_scales(responses)[0]
+
+
+def cortex_s(responses: Responses) -> float:
+    """How long the response to a change lasts."""
+    child = responses.child
+    if child is None:
+        return CORTEX_S
+    return (child.p1_ms + max(child.p1_fall_ms, child.n2_after_ms + child.n2_fall_ms)) / 1e3
+
+
+def cortical_peaks_ms(responses: Responses) -> dict[str, float]:
+    """The latency of each peak after a lone change: "P1", "N1" and "P2", or a child's "P1" and "N2"."""
+    time_s = np.arange(0, cortex_s(responses), 1e-4)
+    wave = cortex(responses, time_s)
+    trough = int(wave.argmin())
+    peaks = {"P1": int(wave[:trough].argmax())}
+    peaks |= {"N2": trough} if responses.child else {"N1": trough, "P2": trough + int(wave[trough:].argmax())}
+    return {name: 1e3 * float(time_s[at]) for name, at in peaks.items()}
 
 
 class ChangeDetector:
@@ -176,7 +195,9 @@ class ChangeDetector:
         self._head = head
         self._heard: tuple[object, ...] | None = None
         self._heard_until_s = self._changed_s = -np.inf
-        self._adapted_uv = head.responses.acfr_uv / _cortical_scales(head.responses.n1_ms)[1]
+        self._adapted_uv = head.responses.acfr_uv / _cortical_scales(head.responses)[1]
+        if head.responses.child:  # slow waves in quick succession cancel, so no size could give that AC-FR
+            self._adapted_uv = _CHILD_ADAPTED_SHARE * head.responses.acc_uv
 
     def hear(self, segment: Segment, from_s: float, until_s: float) -> float:
         """The N1-P2 size of the response that starts at `from_s`. A gap under 20 ms goes unnoticed."""
@@ -237,15 +258,33 @@ def _bump(time_ms: NDArray[np.float64], centre_ms: float, width_ms: float) -> ND
     return np.asarray(np.exp(-0.5 * ((time_ms - centre_ms) / width_ms) ** 2))
 
 
-def _cortical_waves(n1_ms: float, time_s: ArrayLike) -> NDArray[np.float64]:
-    time_ms = 1e3 * np.asarray(time_s)
+def _lobe(
+    time_ms: NDArray[np.float64], peak_ms: float, rise_ms: float, fall_ms: float
+) -> NDArray[np.float64]:
+    """A beta density's shape, with a peak of 1. It is 0 until `rise_ms` before the peak, and from `fall_ms` after."""
+    risen = np.maximum(0, 1 + (time_ms - peak_ms) / rise_ms)
+    left = np.maximum(0, 1 - (time_ms - peak_ms) / fall_ms)
+    # Powers in the ratio of the two flanks put the peak where both factors are 1.
+    return np.asarray(risen**2 * left ** (2 * fall_ms / rise_ms))
+
+
+def _child_waves(child: ChildCortex, time_ms: NDArray[np.float64]) -> NDArray[np.float64]:
+    p1 = _lobe(time_ms, child.p1_ms, child.p1_rise_ms, child.p1_fall_ms)
+    n2 = _lobe(time_ms, child.p1_ms + child.n2_after_ms, child.n2_after_ms, child.n2_fall_ms)
+    return p1 - child.n2_share * n2
+
+
+def _cortical_waves(responses: Responses, time_s: ArrayLike) -> NDArray[np.float64]:
+    time_ms, n1_ms = 1e3 * np.asarray(time_s), responses.n1_ms
+    if responses.child:
+        return _child_waves(responses.child, time_ms)
     return np.asarray(sum(size * _bump(time_ms, at * n1_ms, width) for at, width, size in _CORTICAL_WAVES))
 
 
 @cache
-def _cortical_scales(n1_ms: float) -> tuple[float, float]:
-    """N1 to P2 of the raw waves, and the AC-FR that a series of unit responses adds up to."""
-    time_s = np.arange(0, CORTEX_S, 1e-4)
-    waves = _cortical_waves(n1_ms, time_s)
+def _cortical_scales(responses: Responses) -> tuple[float, float]:
+    """The raw waves from peak to trough, and the AC-FR that a series of unit responses adds up to."""
+    time_s = np.arange(0, cortex_s(responses), 1e-4)
+    waves = _cortical_waves(responses, time_s)
     span = float(np.ptp(waves))
     return span, float(2 * _ACFR_HZ * abs(waves @ np.exp(-2j * np.pi * _ACFR_HZ * time_s)) * 1e-4 / span)

@@ -62,8 +62,9 @@ def _optional_sources(head: Head, sample_rate_hz: float, samples_per_s: float) -
         sources.append(SecondImplantSource(head.second_implant, head.channels, sample_rate_hz, samples_per_s))
     if head.post_auricular:
         sources.append(PostAuricularSource(head.post_auricular, head, sample_rate_hz, samples_per_s))
-    if head.processor:
-        sources.append(ProcessorSource(head.processor, head.channels, sample_rate_hz, samples_per_s))
+    for side, processor in (("left", head.processor), ("right", head.second_processor)):
+        if processor:
+            sources.append(ProcessorSource(processor, side, head.channels, sample_rate_hz, samples_per_s))
     return sources
 
 
@@ -131,7 +132,7 @@ class HeadRecorder:
         )
         reach_samples = int((reach_s + 2 * LOOKAHEAD_S) * sample_rate_hz)
         self._fast = np.zeros((len(fast), self._converted_samples + reach_samples + settle), np.float32)
-        ahead_s = max(physiology.CORTEX_S, head.responses.assr_latency_ms / 1e3) + 0.02
+        ahead_s = max(physiology.cortex_s(head.responses), head.responses.assr_latency_ms / 1e3) + 0.02
         self._slow = np.zeros((2, self._points + int(ahead_s * sample_rate_hz / factor) + settle), np.float32)
 
         rng = generator(seed, 0xADC)

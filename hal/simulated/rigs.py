@@ -1,5 +1,6 @@
 """Rigs drawn at random: the ways in which a lab departs from a bare pulse, a few decays and a DC amplifier."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from hal.simulated.head import (
+    Band,
+    ChildCortex,
     Decay,
     Filter,
     FreeRunning,
@@ -33,6 +36,7 @@ _Rng = np.random.Generator
 
 _MOST_UNEVEN = 0.25  # assumed: the share by which one polarity's artifact exceeds the other's
 _CLINICAL_RATES_PPS = (250, 500, 720, 900, 1200, 1800)  # on each electrode
+_BANDS = 4  # each stands for several neighbouring electrodes
 
 
 def _size_uv(rng: _Rng, low: float, high: float) -> float:
@@ -199,8 +203,8 @@ def _post_auricular(head: Head, rng: _Rng) -> Head:
     return replace(head, post_auricular=muscle)
 
 
-def _processor(head: Head, rng: _Rng) -> Head:
-    processor = Processor(
+def _draw_processor(rng: _Rng) -> Processor:
+    return Processor(
         delay_ms=rng.uniform(5, 15),
         smoothing_ms=log_uniform(rng, 1, 5),
         attack_ms=log_uniform(rng, 5, 80),
@@ -215,7 +219,37 @@ def _processor(head: Head, rng: _Rng) -> Head:
         discharge_share=float(rng.choice([-1, 1])) * rng.uniform(0.05, 0.5),
         discharge_contra_share=_contra_share(rng),
     )
-    return replace(head, processor=processor)
+
+
+def _processor(head: Head, rng: _Rng) -> Head:
+    return replace(head, processor=_draw_processor(rng))
+
+
+def _two_processors(head: Head, rng: _Rng) -> Head:
+    """The second is the first one's mirror image, is unrelated, or lies between those: a third of draws each."""
+    first, unrelated = _draw_processor(rng), _draw_processor(rng)
+    way = (0.0, rng.random(), 1.0)[rng.integers(3)]  # from the first one's settings to the unrelated one's
+    settings: _Fields = {}
+    for name, own in vars(first).items():
+        other = getattr(unrelated, name)
+        if own != other:  # a size moves on a log scale, and takes the sign of the nearer end
+            size = abs(own) ** (1 - way) * abs(other) ** way
+            settings[name] = math.copysign(size, own if way < 0.5 else other)
+    return replace(head, processor=first, second_processor=replace(first, **settings))
+
+
+def _draw_bands(rng: _Rng) -> tuple[Band, ...]:
+    """The ranges are assumed."""
+    tilt_db = rng.uniform(0, 12)  # from the lowest band to the highest
+    return tuple(
+        Band(
+            emphasis=10 ** (tilt_db * from_middle / 20),
+            size=log_uniform(rng, 0.6, 1 / 0.6),
+            contra_shift=rng.uniform(-0.15, 0.15),
+            focus_shift_deg=(rng.uniform(-12, 12), rng.uniform(-12, 12)),
+        )
+        for from_middle in np.linspace(-0.5, 0.5, _BANDS).tolist()
+    )
 
 
 # These kinds set fields, whatever the head is like.
@@ -242,9 +276,10 @@ _ADDITIONS: dict[str, Callable[[Head, _Rng], Head]] = {
     "overload": _overload,
     "post-auricular muscle": _post_auricular,
     "processor": _processor,
+    "two processors": _two_processors,
 }
 RIG_KINDS = (*_KINDS, *_ADDITIONS)
-PULSE_RIG_KINDS = tuple(kind for kind in RIG_KINDS if kind != "processor")
+PULSE_RIG_KINDS = tuple(kind for kind in RIG_KINDS if kind not in ("processor", "two processors"))
 """Those that matter to a plan of pulses. A processor adds only to sounds."""
 
 
@@ -276,3 +311,34 @@ def with_wide_responses(head: Head, seed: int) -> Head:
         n1_ms=rng.uniform(75, 194),
         shape_seed=seed,
     )
+
+
+def with_child_cortex(head: Head, seed: int) -> Head:
+    """A young child, whose P1 comes at 100 to 300 ms. The response keeps its size, so one who has none gets none."""
+    rng = generator(seed, 0xC41D)
+    p1_ms = rng.uniform(100, 300)
+    rise_ms = p1_ms * rng.uniform(0.4, 0.65)  # assumed, as are the rest
+    child = ChildCortex(
+        p1_ms=p1_ms,
+        p1_rise_ms=rise_ms,
+        p1_fall_ms=rise_ms * rng.uniform(1.2, 2.0),
+        n2_after_ms=rng.uniform(130, 250),
+        n2_fall_ms=rng.uniform(250, 380),
+        n2_share=rng.uniform(0.25, 0.9),
+    )
+    return vary(head, child=child)
+
+
+def with_bands(head: Head, seed: int, wander: float = 0.0) -> Head:
+    """The head's processors work in bands, so the pedestal's size and scalp pattern differ from sound to sound.
+
+    `wander` is as in `Processor`: at 0.5, they also change within a speech sound. Mirror images stay so.
+    """
+    rng = generator(seed, 0xBA2D)
+    banded = {
+        each: replace(each, bands=_draw_bands(rng), wander=wander, seed=seed)
+        for each in (head.processor, head.second_processor)
+        if each
+    }
+    first, second = (banded[each] if each else None for each in (head.processor, head.second_processor))
+    return replace(head, processor=first, second_processor=second)

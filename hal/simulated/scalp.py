@@ -76,9 +76,15 @@ class Scalp:
         patch = self._patch(direction(elevation_deg, 0), width)
         return self._pickup @ ((patch - 0.3) / float(patch[1] - patch[0]))
 
-    def lateral(self, ipsi: float, contra: float, width: float) -> NDArray[np.float64]:
-        """A focus at the implant and a broad return opposite, of which the mastoids show the given sizes."""
-        patches = np.array([self._patch(direction(-20, -115), width), self._patch(direction(-20, 100), 0.9)])
+    def lateral(
+        self, ipsi: float, contra: float, width: float, shift_deg: tuple[float, float] = (0.0, 0.0)
+    ) -> NDArray[np.float64]:
+        """A focus at the implant and a broad return opposite, of which the mastoids show the given sizes.
+
+        `shift_deg` moves the focus up and forward.
+        """
+        focus = direction(-20 + shift_deg[0], -115 + shift_deg[1])
+        patches = np.array([self._patch(focus, width), self._patch(direction(-20, 100), 0.9)])
         weights = np.linalg.solve((patches[:, 1:3] - patches[:, :1]).T, [ipsi, contra])
         return np.asarray(self._pickup @ (weights @ patches))
 

@@ -6,7 +6,21 @@ import numpy as np
 import pytest
 from scipy import integrate, signal
 
-from hal.simulated import Processor, Schedule, SimulatedAmplifier, Truth, draw_head, position, with_rig
+from hal.simulated import (
+    Band,
+    Processor,
+    Schedule,
+    SimulatedAmplifier,
+    Truth,
+    draw_head,
+    position,
+    speech_envelope,
+    with_bands,
+    with_rig,
+)
+from hal.simulated.recorder import HeadRecorder
+from hal.stimulator.timeline import PulseQueue
+from hal.stimulator.train import Train
 from tests.hal.simulated.signals import artifact_only, mastoids, phasor, plan_of, responses_only
 
 PROCESSOR = Processor(size_uv=100, delay_ms=8, contra_share=0.3, discharge_contra_share=-0.1)
@@ -121,3 +135,102 @@ def test_a_steady_state_ends_with_its_sound():
     time_s, values_uv = mastoids(responses_only(assr_uv=10, acc_uv=0, acfr_uv=0), plan, rate_hz=2000)
     assert abs(phasor(time_s, values_uv[:, 0], 40, 0.1, 0.5)) == pytest.approx(10, rel=0.01)
     assert not values_uv[time_s > 0.541].any()
+
+
+def test_the_pedestal_follows_a_sounds_envelope_after_the_pre_emphasis():
+    """The envelope has leading silence, a burst and a gap, and ends before `sound_s`."""
+    values = [0, 0, 0, 0.8, 0.2, 0, 0, 0, 0.3, 0.6, 1, 1, 0.7, 0.4]
+    head = replace(HEAD, processor=replace(PROCESSOR, bands=(Band(emphasis=0.5, size=2),)))
+    plan = plan_of({"duration_s": 0.1, "sound_s": 0.03, "sound_envelope": values})
+    time_s, values_uv = mastoids(head, plan, rate_hz=2048)
+
+    def envelope(at_s):
+        return 0.5 * (at_s < 0.028) * np.interp(at_s, np.arange(0.001, 0.028, 0.002), values)
+
+    errors_uv = values_uv / 2 - solved_uv(envelope, time_s, 2048)
+    assert np.abs(errors_uv).max() < 1  # as for a steady sound
+    assert errors_uv.std() < 0.06
+
+
+def cap_uv(head, *segments):
+    """(samples, channels) at 500 Hz, from the trial's start."""
+    return SimulatedAmplifier(head, plan_of(*segments), Schedule(1), 500).record().samples[50:] / 32
+
+
+def test_a_tone_change_at_one_level_makes_a_step_only_in_a_processor_with_bands():
+    plain = artifact_only("none", 32, processor=PROCESSOR, clock_ppm=0)
+    tones = [{"duration_s": 2.0, "source": "processor"}] * 2
+    before, after = cap_uv(plain, *tones)[[995, 1995]]
+    assert after == pytest.approx(before, abs=0.1)
+    changes = [cap_uv(with_bands(plain, seed), *tones)[[995, 1995]] for seed in range(5)]
+    assert np.median([abs(after[1] / before[1] - 1) for before, after in changes]) > 0.05
+    assert np.median([np.corrcoef(pair)[0, 1] for pair in changes]) < 0.999
+
+
+def test_a_pedestal_that_wanders_is_not_of_rank_two():
+    plain = artifact_only("none", 32, processor=PROCESSOR)
+    word = {"duration_s": 0.5, "sound_s": 0.4, "sound_envelope": speech_envelope(0.4, 1)}
+    steady, wandering = (
+        np.linalg.svd(cap_uv(with_bands(plain, 1, wander), word), compute_uv=False) for wander in (0, 0.5)
+    )
+    assert steady[2] < 1e-3 * steady[0]  # the converter's rounding
+    assert wandering[2] > 1e-2 * wandering[0]
+
+
+@pytest.mark.parametrize("sound_s", [0.001, 0.02, 0.031, 0.4, 2.0])
+def test_a_speech_envelope_fits_its_sound_and_depends_only_on_its_seed(sound_s):
+    for seed in range(10):
+        envelope = speech_envelope(sound_s, seed)
+        plan_of({"duration_s": 2.0, "sound_s": sound_s, "sound_envelope": envelope})
+        assert len(envelope) == pytest.approx(sound_s / 0.002, abs=0.5)
+        assert max(envelope) == 1
+        assert min(envelope[0], envelope[-1]) > 0
+        assert envelope == speech_envelope(sound_s, seed)
+
+
+def test_a_speech_envelope_has_gaps_and_the_rhythm_of_syllables():
+    envelope = np.array(speech_envelope(30, 0))
+    frequencies_hz, power = signal.welch(envelope, 500, nperseg=1000)
+    assert 3 <= frequencies_hz[power.argmax()] <= 8
+    assert 0.02 < np.mean(envelope == 0) < 0.2
+
+
+def test_a_second_processor_with_the_same_settings_is_a_mirror_image():
+    left = with_bands(HEAD, 3)
+    right = replace(left, processor=None, second_processor=left.processor)
+    both = with_bands(replace(HEAD, second_processor=PROCESSOR), 3)
+    left_uv, right_uv = (mastoids(head, plan_of(TOKEN), rate_hz=500)[1] for head in (left, right))
+    assert right_uv == pytest.approx(left_uv[:, ::-1], abs=0.07)
+    both_uv = mastoids(both, plan_of(TOKEN), rate_hz=500)[1]
+    assert both_uv[:, 0] == pytest.approx(both_uv[:, 1], abs=0.07)
+    assert np.abs(both_uv).max() > 50
+
+
+def test_two_drawn_processors_range_from_mirror_images_to_opposite_signs():
+    heads = [with_rig(HEAD, "two processors", seed) for seed in range(60)]
+    assert all(
+        head.processor == with_rig(HEAD, "processor", seed).processor for seed, head in enumerate(heads)
+    )
+    assert all(2 <= abs(head.second_processor.size_uv) <= 100 for head in heads)
+    assert 10 < sum(head.processor == head.second_processor for head in heads) < 30
+    assert sum(head.processor.size_uv * head.second_processor.size_uv < 0 for head in heads) > 5
+
+
+def test_talk_in_the_room_leaves_a_pedestal_that_is_not_locked_to_the_trigger():
+    head = replace(HEAD, processor=None, second_processor=replace(PROCESSOR, room_level=0.3))
+    values_uv = mastoids(head, plan_of({"duration_s": 1.0}), Schedule(40), 500)[1]
+    trials_uv = values_uv[50:20_050, 1].reshape(40, 500)
+    assert trials_uv.std() > 20
+    assert trials_uv.mean(axis=0).std() < 0.5 * trials_uv.std()
+
+
+def test_bands_and_talk_come_out_the_same_in_steps_of_any_length():
+    head = with_bands(replace(HEAD, processor=replace(PROCESSOR, room_level=0.3)), 2, wander=0.5)
+    word = plan_of({"duration_s": 1.0, "sound_envelope": speech_envelope(0.4, 2)}).segments[0]
+
+    def recorded(step_s):
+        recorder, queue = HeadRecorder(head, 500, 0, step_s), PulseQueue([(0.1, 1, [Train.of(word)] * 4)])
+        steps = range(round(4 / step_s))
+        return np.concatenate([recorder.record(*queue.take(recorder.needed_until_s)).samples for _ in steps])
+
+    assert np.abs(recorded(0.05) - recorded(1.0)).max() <= 1
