@@ -12,6 +12,7 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.input.channels import Channels
 from edge.engine.measures import MEASURES, pulse_series
+from edge.engine.measures.by_implant import views_of
 from edge.engine.measures.context import MeasureContext, RunContext, table_budget_bytes
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.wave_origin import WaveOrigin
@@ -44,18 +45,20 @@ class Analysis:
             )
         blinks = BlinkRemover(pulse_series.STEP_MS / 1000) if plan.artifact.blinks else None
         self.run = RunContext(plan, channels, ChannelHealth(channels), blinks, epochs={})
+        self._views = views_of(self.run)
         self.learnt = learnt or Lessons()
         """Each response that is found adds to it."""
         self.groups: dict[LagGrid, ArtifactGroup] = {}
         self.measures: dict[str, list[Measure]] = {}
         """By segment."""
-        self.summary = ResultsSummary(self.run, self.measures, self.groups)
+        self.summary = ResultsSummary(self._views, self.measures, self.groups)
         self.outlooks = Outlooks(plan)
         self.updates, self.refits = Jobs(), Jobs()
         self.changed_measures: dict[Measure, None] = {}
         self.changed_segments: dict[str, None] = {}
         """These two are in order, and whoever publishes them clears them."""
         self._trials = {segment.name: trial for trial in plan.trial for segment in trial.segment}
+        self._segments = {segment.name: segment for segment in plan.segments}
         self._refitting: set[ArtifactGroup] = set()
 
     def add_sums(self, sums: EpochSums) -> None:
@@ -101,11 +104,14 @@ class Analysis:
 
     def _take(self, epoch: Epoch) -> Steps[None]:
         run, name = self.run, epoch.segment
-        run.health.add(epoch)
+        healths = {run.health, self._views[self._segments[name].implant].health}
+        for health in healths:
+            health.add(epoch)
         if run.plan.artifact.dss:  # a spatial filter mixes channels, so they keep or lose an epoch together
             if not (epoch.valid | run.health.ever_failed).all():
                 return
-            run.health.add_eeg(epoch)
+            for health in healths:
+                health.add_eeg(epoch)
             peak_to_peak_uv, power_uv2 = run.health.shared(epoch.peak_to_peak_uv, epoch.noise_power_uv2)
             epoch = replace(epoch, peak_to_peak_uv=peak_to_peak_uv, noise_power_uv2=power_uv2)
         is_new = name not in run.epochs or run.epochs[name].grid is not epoch.grid
@@ -130,13 +136,13 @@ class Analysis:
 
     def _open(self, epoch: Epoch) -> Steps[None]:
         """Start a segment; or start it afresh, where its pulses have been found after all."""
-        run, name, trial = self.run, epoch.segment, self._trials[epoch.segment]
+        name, segment, trial = epoch.segment, self._segments[epoch.segment], self._trials[epoch.segment]
+        run = self._views[segment.implant]
         if earlier := run.epochs.get(name):
             self.groups[earlier.grid].members.remove(earlier)
             self.summary.forget(*self.measures[name])
         if epoch.grid not in self.groups:
             self.groups[epoch.grid] = ArtifactGroup(epoch.grid, run.channels, run.plan.artifact)
-        segment = next(each for each in trial.segment if each.name == name)
         epochs = run.epochs[name] = SegmentEpochs(
             segment, trial, epoch, run.plan.epochs, table_budget_bytes(run.plan)
         )
@@ -159,10 +165,10 @@ class Analysis:
     def _refit_if_due(self, group: ArtifactGroup) -> None:
         if group.members and group not in self._refitting and group.refit_due():
             self._refitting.add(group)
-            self.refits.add(self._refit(group))
+            self.refits.add(self._refit(group, self._views[group.members[0].segment.implant].health))
 
-    def _refit(self, group: ArtifactGroup) -> Steps[None]:
-        fit = yield from group.refit(self.run.health)
+    def _refit(self, group: ArtifactGroup, health: ChannelHealth) -> Steps[None]:
+        fit = yield from group.refit(health)
         self.updates.add(self._apply(group, fit))
         yield
 
@@ -176,7 +182,7 @@ class Analysis:
                 yield
                 if member.table.uses_own_noise:  # its first fit comes after the epoch that it is needed for
                     yield from measure.weigh()
-                measure.table.renew_pooling(measure.name, self.run.health.good)
+                measure.table.renew_pooling(measure.name, measure.run.health.good)
                 self._note_change(measure)
                 yield
             self.changed_segments[member.segment.name] = None

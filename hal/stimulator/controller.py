@@ -30,6 +30,7 @@ from hal.stimulator.watchdog import AmplifierWatchdog
 from protocol.adapter import DeviceState, Program
 from protocol.errors import InputError
 from protocol.plan import Plan
+from protocol.plan.implants import Stimulated
 from protocol.provenance import this_evokd
 from protocol.results import Notice
 from protocol.stimulation import Limits, RememberedTwitches, StimulatorStatus
@@ -69,6 +70,16 @@ class _Arming:
     number: int = 0
     stimulus: _Stimulus | None = None
     learnt: Learnt = field(default_factory=Learnt)
+    stimulated: set[Stimulated] = field(default_factory=set)
+    """Which of a listener's two implants its plans have named."""
+
+
+def _check_one_implant(arming: _Arming, plan: Plan) -> None:
+    """One ear's ceilings, and the steps that it has heard, say nothing of what the other ear can bear."""
+    if len(arming.stimulated | plan.stimulated) > 1:
+        (earlier,), (asked,) = arming.stimulated, plan.stimulated
+        mend = f"disarm, and arm with the {asked} implant's own limits"
+        raise InputError(f"this arming's limits and steps are the {earlier} implant's; {mend}", "refused")
 
 
 class Controller:
@@ -217,6 +228,7 @@ class Controller:
             raise InputError("the last stimulus hasn't ended; stop it, or wait for state `armed`", "busy")
         try:
             delivered, program = quantise(plan, arming.gate.profile, epochs, pause_s)
+            _check_one_implant(arming, delivered)
             self._check_device_can_play(program)
             arming.gate.check(program)
             echo = self._listen_for(program, delivered, arming)
@@ -233,6 +245,7 @@ class Controller:
             pause_s=program.pause_ticks * program.tick_us / 1e6,
         )
         arming.number += 1
+        arming.stimulated |= delivered.stimulated
         arming.stimulus = _Stimulus(program, echo)
         self.stimulus, self._listener = stimulus, arming.gate.limits.listener
         self.played_s, self.finding, self.blind_channels = 0.0, None, {}

@@ -22,6 +22,9 @@ _ALTERNATION_STRETCH = 1.004  # an AC-FR's segments must stay within 1% of each 
 
 def quantise(plan: Plan, profile: Profile, epochs: int, pause_s: float = 0.0) -> tuple[Plan, Program]:
     """The plan as it will be delivered, and the program that delivers it. Only the gate may pass it on."""
+    if plan.stimulated not in (set(), {"left"}, {"right"}):
+        mend = 'give every segment implant = "left", or every one "right"'
+        raise InputError(f"a stimulator drives one implant, and the plan stimulates both; {mend}", "refused")
     if sum(segment.pulse_count * segment.burst_pulses for segment in plan.segments) > MAX_PULSES:
         raise InputError(f"a plan's segments hold at most {MAX_PULSES:,} pulses; shorten them", "refused")
     fields = plan.model_dump()
@@ -118,6 +121,6 @@ def _table(segment: Segment, profile: Profile) -> PulseTable:
         burst_pulses=segment.burst_pulses,
         onset_ticks=np.rint(train.onsets_s * 1e6 / profile.tick_us).astype(int).tolist(),
         levels=profile.table_levels(train.currents_ua).tolist(),
-        segment=segment,
+        segment=segment.model_copy(update={"implant": None}),  # an adapter of protocol 1 refuses that key
         inverted=(train.signs != train.signs[:1]).tolist() if segment.polarity == "alternating" else None,
     )

@@ -1,7 +1,7 @@
 """The plan: what is played, and what to measure.
 
 `trials` holds the plan's own models. `stimulus` and `sound` hold the keys for a segment's pulses and its sound.
-`montage`, `rig` and `cortex` each hold one table's keys, and `measures` says what each measure needs.
+`montage`, `implants`, `rig` and `cortex` each hold one table's keys, and `measures` says what each measure needs.
 `pulse_schedule` and `same_stimulus` say what the keys mean.
 """
 

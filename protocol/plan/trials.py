@@ -10,6 +10,7 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from protocol.base import Strict
 from protocol.plan.cortex import Cortex
+from protocol.plan.implants import Implants, Stimulated
 from protocol.plan.measures import NEEDS, Follows, MeasureName
 from protocol.plan.montage import Montage
 from protocol.plan.rig import Code, Name, Rig
@@ -43,6 +44,8 @@ class Segment(SoundKeys, StimulusKeys):
     measures: list[MeasureName] = Field(default_factory=list, max_length=len(NEEDS))
     control: bool = False
     """Its current is below threshold, so it shows the artifact of the segments with the same pulses, and no more."""
+    implant: Stimulated | None = None
+    """Which of the plan's two implants its pulses or its sound stimulate."""
 
     @property
     def played_rate_pps(self) -> float | None:
@@ -92,6 +95,10 @@ class Segment(SoundKeys, StimulusKeys):
                 "has both rate_pps and sound_s; keep rate_pps for pulses, or sound_s for a sound",
             ),
             (
+                self.implant and self.source == "acoustic",
+                'names an implant and is acoustic; set source = "processor", or leave out implant',
+            ),
+            (
                 (self.sound_s or 0) > self.duration_s,
                 f"has a sound that outlasts it; make sound_s at most duration_s, which is {self.duration_s:g}",
             ),
@@ -103,10 +110,10 @@ class Segment(SoundKeys, StimulusKeys):
 
     # No return type, which would replace the segment's own schema.
     @model_serializer(mode="wrap")
-    def _without_unused_sound_keys(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+    def _without_unused_keys(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
         """An adapter or a client that predates these keys refuses them, even as null."""
         fields: dict[str, Any] = serialise(self)
-        for key in SoundKeys.model_fields:
+        for key in (*SoundKeys.model_fields, "implant"):
             if getattr(self, key) is None:
                 fields.pop(key, None)
         return fields
@@ -242,12 +249,26 @@ class Epochs(Strict):
     """`weighted` weighs each epoch by the inverse of its noise power."""
 
 
+def _implant_fault(segment: Segment, implants: Implants | None) -> str | None:
+    """How a segment contradicts the plan's implants, if it does."""
+    if implants is None:
+        undeclared = "names an implant, and the plan declares none; add [implants.left] and [implants.right]"
+        return undeclared if segment.implant else None
+    if not segment.implant and (segment.rate_pps or segment.source == "processor"):
+        return 'must say which implant it stimulates; set implant = "left", "right" or "both"'
+    if segment.source == "acoustic" and implants.runs_beside(None):
+        return 'is acoustic, but an implant stays on and would hear it; switch that off, or set source = "processor"'
+    return None
+
+
 class Plan(Strict):
     """A whole plan."""
 
     version: Literal[1] = 1
     """The version of the plan format."""
     montage: Montage = Montage()
+    implants: Implants | None = None
+    """Left out: the listener has at most one implant switched on."""
     rig: Rig = Rig()
     trial: list[Trial] = Field(min_length=1, max_length=MAX_SEGMENTS)
     artifact: Artifact = Artifact()
@@ -265,9 +286,44 @@ class Plan(Strict):
         """Those of all trials."""
         return {trial.trigger for trial in self.trial if trial.trigger}
 
+    @property
+    def stimulated(self) -> set[Stimulated]:
+        """Every value that a segment gives for `implant`."""
+        return {segment.implant for segment in self.segments if segment.implant}
+
+    @property
+    def names_an_implant(self) -> bool:
+        """Whether the plan declares two implants, or its montage gives one implant's side."""
+        return bool(self.implants or self.montage.ipsi)
+
     def trials_in(self, file_name: str) -> list[Trial]:
         """Those that may occur in a file. A live stream's name is empty."""
         return [trial for trial in self.trial if trial.occurs_in(file_name)]
+
+    def model_post_init(self, _: object, /) -> None:
+        """Two implants give the montage its `ipsi` and `contra`, so that whatever needs the mastoids finds them there.
+
+        In a plan that stimulates each side in turn, they only name the pair. `Implants.sides` orders it for a segment.
+        """
+        for segment in self.segments:
+            if fault := _implant_fault(segment, self.implants):
+                raise ValueError(f"segment {segment.name!r} {fault}")
+        if self.implants:
+            self.implants.check(self.montage, self.stimulated)
+            sides = self.implants.sides("right" if self.stimulated == {"right"} else "left", self.montage)
+            object.__setattr__(self, "montage", self.montage.model_copy(update=sides))  # the plan is frozen
+
+    # No return type, which would replace the plan's own schema.
+    @model_serializer(mode="wrap")
+    def _as_written(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        """A client that predates `implants` refuses that key, even as null. The sides that it implies are left out."""
+        fields: dict[str, Any] = serialise(self)
+        if self.implants is None:
+            fields.pop("implants", None)
+        else:
+            for role in ("ipsi", "contra"):
+                fields.get("montage", {}).pop(role, None)
+        return fields
 
     @model_validator(mode="after")
     def _unambiguous(self) -> Self:

@@ -51,6 +51,14 @@ class FitSettings(PulseKeys):
     alpha: Number = Field(0.002, ge=1e-9, le=0.2)
     """Per level. A search reads about ten flags for each electrode."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _one_implant(cls, fields: Any) -> Any:
+        if isinstance(fields, dict) and fields.keys() & {"implant", "implants"}:
+            mend = "leave out implant and implants, and give the mastoid on its side as montage.ipsi"
+            raise ValueError(f"a fitting measures only the implant that the stimulator drives; {mend}")
+        return fields
+
     @field_validator("polarity", mode="before")
     @classmethod
     def _one_polarity(cls, polarity: Any) -> Any:

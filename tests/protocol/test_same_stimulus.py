@@ -20,6 +20,7 @@ OTHER_VALUES = {
     "shape": "quadraphasic",
     "polarity": "anodic",
     "power_up_us": 50,
+    "implant": "right",
 }
 BURST_KEYS = {"burst_pulses", "burst_rate_pps"}
 SOUND_VALUES = {"source": "processor", "sound_s": 0.1, "sound_envelope": (0.5, 1.0)}

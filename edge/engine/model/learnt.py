@@ -4,6 +4,7 @@ A segment takes what is known when it begins, and keeps that. So its priors owe 
 evidence may still be read at will. A lesson never makes a rival less likely to explain the mean alone.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -64,24 +65,24 @@ class Lesson(NamedTuple):
 
 @dataclass
 class Lessons:
-    """The clearest lesson for each pace of pulses. Electrodes and levels share one, and other rates don't."""
+    """The clearest lesson for each implant and pace of pulses. Electrodes and levels share one."""
 
-    _lessons: dict[tuple[float | None, int, float], Lesson] = field(default_factory=dict)
+    _lessons: dict[Hashable, Lesson] = field(default_factory=dict)
 
     def lesson_for(self, segment: Segment) -> Lesson | None:
         """None where no response to such pulses has been found yet."""
-        return self._lessons.get(_pace(segment))
+        return self._lessons.get(_shared_by(segment))
 
     def add(self, segment: Segment, lesson: Lesson) -> None:
         """Keep it, unless a clearer one is known."""
         known = self.lesson_for(segment)
         if known is None or lesson.chi_square > known.chi_square:
-            self._lessons[_pace(segment)] = lesson
+            self._lessons[_shared_by(segment)] = lesson
 
     def copy(self) -> "Lessons":
         """What is added to the copy doesn't change this one."""
         return Lessons(dict(self._lessons))
 
 
-def _pace(segment: Segment) -> tuple[float | None, int, float]:
-    return segment.played_rate_pps, segment.burst_pulses, segment.burst_span_s
+def _shared_by(segment: Segment) -> Hashable:
+    return segment.implant, segment.played_rate_pps, segment.burst_pulses, segment.burst_span_s

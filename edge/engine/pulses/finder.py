@@ -321,7 +321,7 @@ class PulseFinder:
             "sound" if one_sound else "frames",
             pulsed=pulsed,
             shape=None,
-            group=(pulsed, frame_samples),
+            group=(pulsed, frame_samples, segment.implant),
             period_samples=frame_samples,
             period_stim_s=frame_samples / self._sample_rate_hz * (self.clock_ratio or 1.0),
             places=np.arange(count + 1.0),

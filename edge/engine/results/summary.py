@@ -8,7 +8,7 @@ from edge.engine.artifact.group import ArtifactGroup
 from edge.engine.artifact.removal import grid_needs
 from edge.engine.epochs.grid import UNREMOVED, LagGrid
 from edge.engine.measures import conditions
-from edge.engine.measures.context import RunContext
+from edge.engine.measures.by_implant import Views, wrong_side_notices
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
 from edge.engine.measures.verdicts import NO_SIGN_OF_IMPLANT
@@ -57,9 +57,10 @@ class ResultsSummary:
     """A view of the measures and groups that an analysis holds."""
 
     def __init__(
-        self, run: RunContext, by_segment: dict[str, list[Measure]], groups: dict[LagGrid, ArtifactGroup]
+        self, views: Views, by_segment: dict[str, list[Measure]], groups: dict[LagGrid, ArtifactGroup]
     ) -> None:
-        self._run, self._by_segment, self._groups = run, by_segment, groups
+        self._views, self._run = views, views[None]
+        self._by_segment, self._groups = by_segment, groups
         self._readings: dict[Measure, list[Reading]] = {}
         self._own_conditions: WeakKeyDictionary[Reading, Condition] = WeakKeyDictionary()
         self._across: list[AcrossSegments] | None = None
@@ -131,7 +132,10 @@ class ResultsSummary:
         verdicts, estimates = with_untested_marked(self._conditions(readings, estimates), estimates)
         groups = [group for group in self._groups.values() if group.members]
         components = [each for group in groups for each in waveforms.components(group, run.channels)]
-        warnings = run.health.notices()
+        warnings = [notice for view in self._views.values() for notice in view.health.notices()]
+        warnings += [
+            notice for each in run.epochs.values() for notice in wrong_side_notices(each, self._views)
+        ]
         warnings += [notice for group in groups for notice in group.notices()]
         warnings += [notice for epochs in run.epochs.values() for notice in epochs.notices()]
         warnings += [notice for reading in readings for notice in reading.notices]
