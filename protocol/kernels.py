@@ -44,6 +44,7 @@ Complexes1D = Annotated[NDArray[np.complexfloating[Any, Any]], Layout(np.complex
 Complexes2D = Annotated[NDArray[np.complexfloating[Any, Any]], Layout(np.complex128, 2)]
 Int32s1D = Annotated[NDArray[np.int32], Layout(np.int32, 1)]
 Int32s2D = Annotated[NDArray[np.int32], Layout(np.int32, 2)]
+Int64s1D = Annotated[NDArray[np.int64], Layout(np.int64, 1)]
 Int64s2D = Annotated[NDArray[np.int64], Layout(np.int64, 2)]
 ReadOnlyInt32s2D = Annotated[NDArray[np.int32], Layout(np.int32, 2, read_only=True)]
 

@@ -127,13 +127,12 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
 def _truth_rows(head: Head, plan: Plan, schedule: Schedule) -> list[dict[str, Any]]:
     truth, montage = Truth(head, plan, schedule), plan.montage
-    others = [name for name in head.channels if channel_key(name) != channel_key(montage.reference or "")]
     return [
         {"segment": segment.name, "measure": measure, "channel": channel}
         | _true_values(truth, head, segment, measure, channel, harmonic)
         for segment in plan.segments
         for measure in segment.measures
-        for channel in montage.channels or others
+        for channel in montage.analysed_among(head.channels)
         for harmonic in NEEDS[measure].harmonics or (None,)
     ]
 

@@ -16,6 +16,7 @@ from edge.toml_input import nearest
 from hal.stimulator.backends import PassiveStimulator, RemoteStimulator, Stimulator
 from hal.stimulator.controller import Controller
 from hal.stimulator.log import StimulusLog
+from hal.stimulator.monitor.channels import monitored_reference
 from hal.stimulator.monitor.finding import Finding
 from hal.stimulator.profiles import PROFILES
 from protocol.errors import InputError
@@ -269,9 +270,8 @@ class Stimulation(Extension):
         self._controller.gate(lease)  # not being armed is the first thing to say
         channels = self._stream.channels if self._stream else ()
         known = set(map(channel_key, channels))
-        for name in filter(
-            None, [montage.reference, montage.ipsi, montage.contra, *(montage.channels or [])]
-        ):
+        reference = monitored_reference(montage, channels)
+        for name in filter(None, [reference, montage.ipsi, montage.contra, *(montage.channels or [])]):
             if channel_key(name) not in known:
                 close = nearest(name, channels)
                 mend = f"did you mean {close!r}?" if close else "`evokd status --json` lists those it has"

@@ -182,7 +182,9 @@ class Analysis:
                 yield
                 if member.table.uses_own_noise:  # its first fit comes after the epoch that it is needed for
                     yield from measure.weigh()
-                measure.table.renew_pooling(measure.name, measure.run.health.good)
+                measure.table.renew_pooling(
+                    measure.name, measure.run.health.good & self.run.channels.poolable
+                )
                 self._note_change(measure)
                 yield
             self.changed_segments[member.segment.name] = None

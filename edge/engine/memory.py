@@ -51,7 +51,7 @@ _DESIGN_COPIES = 4
 def peak_mb(plan: Plan, stream: Stream) -> float:
     """For a run of any length, with the live signal on."""
     sample_rate_hz, recorded, montage = stream.sample_rate_hz, len(stream.channels), plan.montage
-    channels = len(montage.channels) if montage.channels else max(1, recorded - bool(montage.reference))
+    channels = max(1, len(montage.analysed_among(stream.channels)))
     groups: dict[Hashable, list[Segment]] = defaultdict(list)
     for segment in plan.segments:
         groups[pulse_group(segment, plan) if segment.rate_pps else segment.name].append(segment)

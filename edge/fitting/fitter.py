@@ -224,10 +224,10 @@ class Fitter:
         return at_start
 
     def _noise_floor_now_uv(self) -> dict[str, float]:
-        names = [*self._channels, self._settings.montage.reference]
-        used = {channel_key(name) for name in names if name}
         if not (floor_uv := self._controller.noise_floor_uv()):
             raise InputError("samples were lost a moment ago, so the gain can't be checked; retry", "busy")
+        subtracted = self._settings.montage.subtracted_among(list(floor_uv))
+        used = set(map(channel_key, [*self._channels, *subtracted]))
         return {name: value_uv for name, value_uv in floor_uv.items() if channel_key(name) in used}
 
     def _stop_for_gain(self, cause: str) -> None:

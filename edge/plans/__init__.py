@@ -15,6 +15,8 @@ from protocol.plan import UNSTORED_REFERENCE, Plan, channel_key
 __all__ = ["PlanFile", "example", "example_text", "examples"]
 
 _PUBLISHED_MARK = re.compile(r"^#> ", re.MULTILINE)
+# How people write a mean of channels in one word, as in "M1+M2", "avg" or "linked mastoids".
+_MEANT_AS_MEAN = re.compile(r"[,;+&/]| and |^(car|mean)$|av[eg]|link|mastoids", re.IGNORECASE)
 _LISTED_CHANNELS = 16  # what fits on a line
 
 
@@ -65,22 +67,33 @@ class PlanFile:
     def channels(self) -> dict[Location, str]:
         """Every channel that the plan names, by where it does."""
         montage = self.plan.montage
-        roles = {"reference": montage.reference, "ipsi": montage.ipsi, "contra": montage.contra}
-        named: dict[Location, str] = {("montage", role): name for role, name in roles.items() if name}
+        named: dict[Location, str] = {}
+        if isinstance(montage.reference, list):
+            named |= {("montage", "reference", i): name for i, name in enumerate(montage.reference)}
+        elif montage.reference:  # even "average", which a channel may be called
+            named["montage", "reference"] = montage.reference
+        roles = {"ipsi": montage.ipsi, "contra": montage.contra}
+        named |= {("montage", role): name for role, name in roles.items() if name}
         return named | {("montage", "channels", i): name for i, name in enumerate(montage.channels or [])}
 
     def check_channels(self, available: Sequence[str], source: str) -> None:
-        """Raise InputError if the plan names a channel that `source` doesn't have."""
-        keys = set(map(channel_key, available))
+        """Raise InputError if `source` lacks a channel that the plan names, or has too few for its reference."""
+        keys, montage = set(map(channel_key, available)), self.plan.montage
         for location, name in self.channels.items():
-            if channel_key(name) in keys:
+            is_reference = location == ("montage", "reference")
+            if channel_key(name) in keys or (is_reference and montage.averages()):
                 continue
             close = nearest(name, available)
             more = ", ..." if len(available) > _LISTED_CHANNELS else ""
             mend = f"did you mean {close!r}? It has" if close else "name one of"
             mend += f" {', '.join(available[:_LISTED_CHANNELS])}{more}"
-            # A list of channels alone would invite a mastoid as the reference.
-            if location == ("montage", "reference"):
+            if is_reference and _MEANT_AS_MEAN.search(name):
+                mend = 'for a mean of channels, write reference = "average", or a list such as ["M1", "M2"]'
+            elif is_reference:  # a list of channels alone would invite a mastoid as the reference
                 mend = f"{UNSTORED_REFERENCE}. If it is only misnamed, {mend}"
             problem = f"{place(self.name, self.text, location)}: {source} has no channel {name!r}"
             raise InputError(f"{problem}; {mend}", "unknown_channel")
+        try:
+            montage.check_reference(available)
+        except InputError as error:
+            raise InputError(f"{place(self.name, self.text, ('montage', 'reference'))}: {error}") from None

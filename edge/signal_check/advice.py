@@ -36,6 +36,10 @@ SHARED_NOISE = (
     "Every channel has the same noise. Add gel under the amplifier's own "
     "reference and ground (CMS and DRL on a BioSemi), or name a sound channel as montage.reference."
 )
+_IN_THE_MEAN = (
+    "faulty, and part of the reference that is subtracted from every channel. Leave out what can't be mended: "
+    "from the list in montage.reference, or for an average from montage.channels."
+)
 _MOSTLY_NOISY = (
     "Most channels are noisy. If the electrodes are sound, check the gain and the unit: "
     "an amplifier's raw counts look like this when they are taken for µV."
@@ -61,10 +65,17 @@ def advice(blamed: Mapping[int, Blame], roles: ChannelRoles) -> list[Notice]:
     for (_, fault), names in by_fault.items():
         state, mend = _WORDS[fault]
         notices.append(Notice(code=BAD_ELECTRODE, message=f"{listed(names)}: {state}. {mend}"))
+    if spreading := [roles.names[row] for row in used if row in roles.averaged and _spreads(blamed[row])]:
+        notices.append(Notice(code=BAD_ELECTRODE, message=f"{listed(spreading)}: {_IN_THE_MEAN}"))
     noisy = sum(blamed[row] == Blame("noisy") for row in used)
     if 2 * noisy > sum(map(roles.is_used, range(len(roles.names)))):
         notices.append(Notice(code=BAD_ELECTRODE, message=_MOSTLY_NOISY))
     return notices
+
+
+def _spreads(blame: Blame) -> bool:
+    """Whether a fault spoils a mean of channels. A bridged or offset electrode still records the scalp."""
+    return not blame.unit_slip and blame.fault not in ("bridged", "offset")
 
 
 def _wrong_unit(names: list[str], slip: int) -> Notice:

@@ -158,11 +158,11 @@ class SignalChecker:
     ) -> Checked:
         names, standing = roles.names, self._recent.blamed()
         rows = np.arange(len(names))
-        against = np.where(rows == roles.reference, len(rows), roles.subtracted_row)
-        self._powers.append(np.abs(spectra.phasors[rows] - spectra.phasors[against]) ** 2)
+        dead = [row for row in roles.averaged if window.clipped[row] or standing.get(row) == Blame("flat")]
+        self._powers.append(np.abs(roles.referenced(spectra.phasors, dead)) ** 2)
         mains_hz, lines_uv = spectra.mains
         numbers = np.column_stack(
-            [spectra.own_noise_uv, np.abs(lines_uv[rows] - lines_uv[against]), spectra.offsets_uv]
+            [spectra.own_noise_uv, np.abs(roles.referenced(lines_uv, dead)), spectra.offsets_uv]
         )
         channels = [
             _channel(
@@ -176,11 +176,11 @@ class SignalChecker:
         ]
 
         merged = math.ceil(spectra.values_uv.shape[1] / _TRACE_POINTS)
-        trace_uv = _means(spectra.values_uv[rows] - spectra.values_uv[against], merged)
+        trace_uv = _means(roles.referenced(spectra.values_uv, dead), merged)
         pulses_seen, pulse_rate_pps = pulses_in(window)
         body = SignalCheck(
             channels=channels,
-            reference=None if roles.reference is None else names[roles.reference],
+            reference=roles.reference_label,
             settled=self._recent.settled,
             advice=self._amplifier_advice() + [notice.message for notice in self.advice],
             mains_hz=mains_hz,

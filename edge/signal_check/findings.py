@@ -34,7 +34,7 @@ def findings_in(spectra: SignalSpectra, clipped: Flags, roles: ChannelRoles) -> 
     judges_electrodes = spectra.rate_hz >= LOWEST_RATE_HZ
     blamed = blames(spectra, clipped) if judges_electrodes else unit_blames(spectra, clipped)
     zeros = np.flatnonzero((spectra.offsets_uv == 0) & ~spectra.values_uv[:-1].any(axis=1)).tolist()
-    if len(zeros) == 1 and roles.reference is not None:
+    if len(zeros) == 1 and (roles.reference is not None or roles.averaged):
         blamed.pop(zeros[0], None)  # the electrode that the amplifier records against, stored as zeros
     of_montage = []
     if cancelling := cancelling_channels(spectra, roles, blamed):
@@ -48,7 +48,8 @@ def findings_in(spectra: SignalSpectra, clipped: Flags, roles: ChannelRoles) -> 
 
 def _all_share_noise(spectra: SignalSpectra, roles: ChannelRoles, blamed: dict[int, Blame]) -> bool:
     """Whether the sound channels are all loud against the reference, although no electrode is to blame."""
-    if any(blame.unit_slip for blame in blamed.values()):
+    # A mean of channels takes out the noise that they share.
+    if roles.averaged or any(blame.unit_slip for blame in blamed.values()):
         return False
     if roles.reference in blamed and blamed[roles.reference].fault != "flat":
         return False

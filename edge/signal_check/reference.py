@@ -21,7 +21,7 @@ def cancelling_channels(spectra: SignalSpectra, roles: ChannelRoles, blamed: dic
     """The analysed channels that seem to be measured against their own mean: two, all of them, or none."""
     silent = {row for row, blame in blamed.items() if blame.fault == "flat" and not blame.unit_slip}
     channels = np.array([row for row in roles.analysed if row not in silent])
-    if len(channels) < 2:
+    if len(channels) < 2 or roles.averaged:  # a plan that asks for a mean has pooled its channels to suit it
         return []
     phasors = spectra.eeg_phasors(channels, np.array([roles.subtracted_row]))  # (channels, frequencies)
     for group in (_most_opposed_pair(phasors), list(range(len(channels)))):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from hal.files.bids import reference_beside
 from protocol.plan import channel_key
+from protocol.plan.montage import AVERAGE
 from protocol.wire.block import Stream
 
 # As in "Cz", "placed on Cz" or "Single electrode placed on FCz", which is the wording that BIDS gives as its example.
@@ -26,7 +27,8 @@ def with_reference(
     what the header says that each channel was recorded against.
     """
     stored = {channel_key(name): name for name in stream.channels}
-    absent = [name for name in wanted if channel_key(name) not in stored]
+    # A header may give "average" as its reference, which is no electrode.
+    absent = [name for name in wanted if channel_key(name) not in (*stored, AVERAGE)]
     if not absent:
         return stream
     analysed = [stored[key] for key in map(channel_key, wanted) if key in stored] or stream.channels

@@ -91,14 +91,14 @@ class Truth:
 
     def _weights(self, channel: str) -> NDArray[np.float64]:
         keys = [channel_key(name) for name in self._head.channels]
-        names = [channel, *filter(None, [self._plan.montage.reference])]
+        names = [channel, *self._plan.montage.subtracted_among(self._head.channels)]
         for name in names:
             if channel_key(name) not in keys:
                 raise InputError(
                     f"the simulated head has no {name!r}; it has {', '.join(self._head.channels)}"
                 )
         own, *reference = (self._patterns[:, keys.index(channel_key(name))] for name in names)
-        return np.asarray(own - sum(reference))
+        return np.asarray(own - sum(reference) / max(1, len(reference)))
 
     def _brainstem_phasor_uv(self, segment: Segment, channel: str, frequency_hz: float) -> complex:
         if not segment.played_rate_pps:

@@ -32,12 +32,12 @@ class SignalCheck(Lenient):
     """Topic `check`: each second of signal, with or without a run.
 
     Two float32 frames follow: `trace_uv` (points, channels), and `spectrum_uv_per_root_hz` (frequencies, channels).
-    Both are against the reference, whose own column is as recorded.
+    Both are against the reference. A single reference's own column is as recorded.
     """
 
     channels: list[ChannelCheck]
     reference: str | None = None
-    """That of the current or last plan. Null: channels are as recorded."""
+    """That of the current or last plan: a channel, or a mean of channels in words. Null: channels are as recorded."""
     settled: bool = False
     """False for the first seconds of a stream, while no fault can be named yet."""
     advice: list[str]

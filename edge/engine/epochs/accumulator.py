@@ -15,6 +15,7 @@ from edge.engine.epochs.epoch import FEWEST_FOR_NOISE, EpochSums, PulseAmplitude
 from edge.engine.epochs.grid import LagGrid
 from edge.engine.epochs.regression import COSINE, SINE, PulseRegression
 from edge.engine.input.channels import Channels
+from edge.engine.input.reference import Reference
 from edge.engine.input.ring import Ring
 from edge.engine.pulses.first_pulse import trigger_reach_samples
 from edge.engine.pulses.tracker import PulseTracker
@@ -131,6 +132,8 @@ class EpochAccumulator:
             self._note_flat(self._levels[:, :: 1 + pulses // _FLAT_POINTS], channels)
         else:
             self._note_flat(np.diff(integrals[:, 0]) / np.diff(edges_samples), channels)
+        if channels.reference.is_mean:
+            self._note_dropped(channels.reference)
         amplitudes, rotation = self._amplitudes_and_rotation()
         level_samples, slopes_per_s = (
             edges_samples[layout.level_edges[1]] - edges_samples[layout.level_edges[0]],
@@ -139,6 +142,9 @@ class EpochAccumulator:
         if pulses == 1 and self.tracker.timing.shape and not self.faults.keys() - {"spike_clipping"}:
             time_s = self.tracker.first_onset_sample / self._ring.sample_rate_hz
             slopes_per_s = layout.baseline.per_s(time_s, self._levels[:, 0] / level_samples)
+        for by_stream_channel in (integrals, contrast_integrals, self._levels, slopes_per_s):
+            if by_stream_channel is not None:
+                channels.reference.fill_dropped(by_stream_channel)
         return EpochSums(
             segment=self.segment.name,
             grid=layout.grid,
@@ -235,15 +241,23 @@ class EpochAccumulator:
         if values.shape[1] <= 1:
             return
         flat = values.max(axis=1) - values.min(axis=1) <= ROUNDING * np.abs(values[:, 0])
-        reference = channels.reference_column
-        if reference is not None and flat.any() and not flat[reference]:
+        reference = channels.reference
+        if flat.any() and not flat[reference.columns].all():
             # An amplifier's own reference is stored as zeros. Less another channel, it is as good as any.
             # There is only one of it, and it has been zero from the start, unlike an electrode that fails.
             zeros = flat & ~values.any(axis=1) & (self._ring.sums[self._ring.position & self._ring.mask] == 0)
+            if reference.is_mean:  # so that a dead electrode stops counting once the plan leaves it out
+                zeros &= np.isin(np.arange(len(zeros)), [*channels.columns, *reference.columns])
             if zeros.sum() == 1:
                 self.zero_column = int(zeros.argmax())
                 flat &= ~zeros
         self._note("flat_channel", flat.nonzero()[0])
+
+    def _note_dropped(self, reference: Reference) -> None:
+        """A channel that the reference has dropped keeps its fault for the rest of the run."""
+        reference.drop_failing({code: each for code, each in self.faults.items() if code != "spike_clipping"})
+        for column, code in reference.dropped.items():
+            self._note(code, np.array([column]))
 
     def _note(self, code: str, columns: Ints) -> None:
         """`columns` (any,) are the stream channels that a fault touched."""
@@ -252,11 +266,13 @@ class EpochAccumulator:
 
     def _valid(self, channels: Channels) -> Flags:
         """(channels,): true where no fault spoiled the epoch. Clipping within a pulse doesn't spoil it."""
-        valid = np.ones(len(channels), np.bool_)
+        valid, reference = np.ones(len(channels), np.bool_), channels.reference
         for code, touched in self.faults.items():
             if code != "spike_clipping":
                 valid &= ~touched[channels.columns]
-                # A reference that was subtracted before recording is flat, and that is no fault.
-                if channels.reference_column is not None and code != "flat_channel":
-                    valid &= not touched[channels.reference_column]
+                # A single reference that was subtracted before recording is flat, and that is no fault.
+                if reference.is_mean or code != "flat_channel":
+                    valid &= not touched[reference.kept_columns].any()
+        if reference.dropped and len(reference.kept_columns) == 1:  # nothing is left of it, less itself
+            valid &= channels.columns != reference.kept_columns[0]
         return valid

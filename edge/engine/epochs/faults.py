@@ -16,23 +16,45 @@ _MESSAGES = {
     "flat_channel": "{channels} stayed flat; the epoch is discarded there; check the electrode, "
     "or leave it out if it is the one that the amplifier records against",
 }
+_SPREADS = "; through the reference, this reaches every channel"
 
 
 def warn_of_faults(
     faults: Mapping[str, Flags], recorded: Sequence[str], channels: Channels, notices: Notices
 ) -> None:
     """`faults` holds, by warning code, which of the `recorded` channels each one touched: (stream channels,)."""
+    reference = channels.reference
     for code in sorted(faults.keys() & _MESSAGES.keys()):
+        touched = [each for each in np.flatnonzero(faults[code]).tolist() if each not in reference.dropped]
         used = channels.columns.tolist()
-        used += [] if code == "flat_channel" else [channels.reference_column]  # a reference may well be flat
-        touched = np.flatnonzero(faults[code]).tolist()
+        if reference.is_mean or code != "flat_channel":  # a single reference may well be flat
+            used += reference.columns.tolist()
         if names := listed(recorded[column] for column in touched if column in used):
-            notices.add(code, _MESSAGES[code].format(channels=names), names)
+            spreads = reference.is_mean and np.isin(touched, reference.columns).any()
+            notices.add(code, _MESSAGES[code].format(channels=names) + _SPREADS * bool(spreads), names)
+    if reference.is_mean:
+        _warn_of_left_out(recorded, channels, notices)
+
+
+def _warn_of_left_out(recorded: Sequence[str], channels: Channels, notices: Notices) -> None:
+    """Name each channel that the user may expect in the reference's mean, and that isn't in it."""
+    if channels.not_averaged:
+        message = (
+            f"{listed(channels.not_averaged)}: not in the average reference, since such a name is not a scalp "
+            "electrode's; to choose for yourself, list the channels in montage.reference"
+        )
+        notices.once("left_out_of_reference", message)
+    for column in channels.reference.dropped:
+        message = (
+            f"{recorded[column]} was flat, clipping or NaN again and again, so from then on it is left out of the "
+            "reference and isn't analysed; leave it out of the plan's montage, so that all epochs have one reference"
+        )
+        notices.once("left_out_of_reference", message, recorded[column])
 
 
 def warn_of_zeros(column: int | None, recorded: Sequence[str], channels: Channels, notices: Notices) -> None:
     """`column` is the stream channel that was taken for the amplifier's own reference, if any."""
-    if column is not None and column in channels.columns:
+    if column is not None and (column in channels.columns or column in channels.reference.columns):
         message = (
             f"{recorded[column]} holds only zeros, so it is taken for the electrode that the amplifier recorded "
             "against, and is analysed against montage.reference; if it is a dead electrode, leave it out"

@@ -1,14 +1,20 @@
 """The plan's montage, resolved against a stream's channels."""
 
 import difflib
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from edge.engine.arrays import Flags, Ints, Numbers
+from edge.engine.input.reference import Reference
 from protocol.errors import InputError
 from protocol.plan import UNSTORED_REFERENCE, Montage, channel_key
+from protocol.plan.montage import FEWEST_FOR_AVERAGE, is_on_scalp
 from protocol.results.warning_text import listed
+
+# The vertex and the sites just before and beside it, where an auditory response is largest and has one sign.
+_FRONTOCENTRAL = re.compile(r"(eeg)?(f|fc|c)[z12](-.*)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +24,19 @@ class Channels:
     names: tuple[str, ...]
     columns: Ints
     """(channels,): where each lies in the stream."""
-    reference_column: int | None = None
+    reference: Reference = field(default_factory=Reference)
     mastoids: tuple[int, int] | None = None
-    """The positions of ipsi and contra in `names`, where both are analysed."""
+    """The positions of ipsi and contra in `names`, where both are analysed and may be compared."""
+    poolable: Flags | bool = True
+    """(channels,): those on which a response has one sign, so that their mean doesn't cancel it. True: all."""
+    not_averaged: tuple[str, ...] = ()
+    """The analysed channels that an average reference leaves out, because they aren't on the scalp."""
+
+    def __post_init__(self) -> None:
+        # A mean may take in sites near the implant. It then puts the same artifact on both mastoids, which is what
+        # their comparison takes for the mark of a response. So under a mean they are never compared.
+        if self.reference.is_mean:
+            object.__setattr__(self, "mastoids", None)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -28,8 +44,11 @@ class Channels:
     def referenced(self, by_stream_channel: Numbers) -> Numbers:
         """(stream channels, ...) to (channels, ...): picks the analysed ones, and subtracts the reference."""
         picked: Numbers = by_stream_channel[self.columns]
-        if self.reference_column is not None:
-            picked -= by_stream_channel[self.reference_column]
+        members = self.reference.columns
+        if self.reference.is_mean:
+            return np.asarray(picked - by_stream_channel[members].mean(axis=0))
+        if len(members):
+            picked -= by_stream_channel[members[0]]
         return picked
 
     def named(self, chosen: Flags) -> str:
@@ -39,17 +58,36 @@ class Channels:
 
 def resolve(montage: Montage, recorded: tuple[str, ...]) -> Channels:
     """Find the montage's channels among those recorded."""
-    reference = _column(montage.reference, recorded, UNSTORED_REFERENCE) if montage.reference else None
+    advice = UNSTORED_REFERENCE if montage.single_reference(recorded) else ""
+    subtracted = [_column(name, recorded, advice) for name in montage.subtracted_among(recorded)]
     sides = [_column(name, recorded) for name in (montage.ipsi, montage.contra) if name]
-    if montage.channels:
-        columns = [_column(name, recorded) for name in montage.channels]
-    else:
-        columns = [column for column in range(len(recorded)) if column != reference]
+    columns = [_column(name, recorded) for name in montage.channels or []]
+    columns = columns or [column for column in range(len(recorded)) if [column] != subtracted]
+    montage.check_reference(recorded)
     if not columns:
         raise InputError("the reference is the only channel; leave out montage.reference", "unknown_channel")
+    names, reference = tuple(recorded[column] for column in columns), Reference(subtracted)
     paired = len(sides) == 2 and set(sides) <= set(columns)
     mastoids = (columns.index(sides[0]), columns.index(sides[1])) if paired else None
-    return Channels(tuple(recorded[column] for column in columns), np.array(columns), reference, mastoids)
+    if not reference.is_mean:
+        return Channels(names, np.array(columns), reference, mastoids)
+    outside = ~np.isin(columns, subtracted)
+    not_averaged = tuple(np.array(names)[outside].tolist()) if montage.averages(recorded) else ()
+    poolable = _poolable(names, outside, is_average=len(subtracted) >= FEWEST_FOR_AVERAGE)
+    return Channels(names, np.array(columns), reference, mastoids, poolable, not_averaged)
+
+
+def _poolable(names: tuple[str, ...], outside: Flags, is_average: bool) -> Flags:
+    """(channels,). `outside` (channels,) are those that aren't part of the reference.
+
+    The members of a mean add up to nothing once it is subtracted. So a linked reference's are left out of the pool,
+    and under an average only one region is pooled. Where no name shows that region, one channel stands for it.
+    """
+    on_scalp = np.array([is_on_scalp(name) for name in names])
+    if is_average:
+        chosen = np.array([bool(_FRONTOCENTRAL.fullmatch(channel_key(name))) for name in names])
+        return chosen if chosen.any() else np.arange(len(names)) == on_scalp.argmax()
+    return outside & on_scalp if (outside & on_scalp).any() else outside
 
 
 def _column(name: str, recorded: tuple[str, ...], advice: str = "") -> int:

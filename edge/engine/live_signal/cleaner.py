@@ -72,8 +72,6 @@ class Cleaner:
         state: Any = states[0]
         state["box_samples"], state["lag_samples"] = self._box_samples, self._lag_samples
         state["halving"], state["uv_per_unit"] = self._halving, self._ring.uv_per_unit
-        reference = self._channels.reference_column
-        state["reference_column"] = -1 if reference is None else reference
         state["cursor_sample"] = self._next_output * self._decimation - first_stream_sample
         state["box_end_sample"] = state["cursor_sample"] + self._box_samples
         self._states, self._edges_left, self._excused_until_sample = states, states["edges_left"], 0
@@ -87,6 +85,8 @@ class Cleaner:
             self._powers,
             self._remainders,
             self._channel_states,
+            self._channels.reference.columns,
+            self._channels.reference.weights,
             self._tails_uv,
             self._history_uv,
             self._output_uv,

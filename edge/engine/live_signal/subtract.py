@@ -10,6 +10,8 @@ It walks the ring's running sums in boxes of about 120 µs. Its arrays, where th
     powers      (segments, box + 1, decays, channels): a decay of 1 after 0 to `box` samples, and its sum over them
     remainders  (segments, 2, REMAINDER_POINTS + 1, channels): running sums by lag of what no decay describes
     channels    (channels,)
+    members     (members,): the stream channels that make up the reference, of which there may be none
+    shares      (members,): each one's weight in the reference
     tails_uv    (decays, channels): each decay's value at the cursor
     history_uv  (HISTORY, channels): the sums of the last boxes
 """
@@ -22,7 +24,16 @@ import numpy as np
 from edge.engine.arrays import TINY
 from edge.engine.artifact.decays import MOST_DECAYS
 from edge.engine.pulses.tracking import PROBE, energy_and_centroid, sign
-from protocol.kernels import Float32s2D, Float32s4D, Float64s1D, Float64s2D, Int64s2D, Layout, kernel
+from protocol.kernels import (
+    Float32s2D,
+    Float32s4D,
+    Float64s1D,
+    Float64s2D,
+    Int64s1D,
+    Int64s2D,
+    Layout,
+    kernel,
+)
 
 # A half-band filter, flat to 0.1 dB up to two thirds of the output's Nyquist rate: the centre tap, then those
 # 1, 3, 5 and 7 boxes away.
@@ -38,7 +49,6 @@ STATE = np.dtype(
         ("box_samples", "i8"),
         ("lag_samples", "i8"),  # how far the boxes keep behind the input
         ("halving", "?"),  # whether boxes are filtered and every second one kept
-        ("reference_column", "i8"),  # or -1
         ("uv_per_unit", "f8"),
         ("cursor_sample", "i8"),
         ("box_end_sample", "i8"),
@@ -107,16 +117,26 @@ def enqueue(
 
 @kernel(numba)
 def _sum_units(sums: Int64s2D, column: int, start_sample: int, stop_sample: int) -> int:
-    """The sum of some samples of one stream channel; or 0, if there is no such column."""
+    """The sum of some samples of one stream channel."""
     start, stop = np.uint64(start_sample & (len(sums) - 1)), np.uint64(stop_sample & (len(sums) - 1))
-    return int(sums[stop, np.uint64(column)] - sums[start, np.uint64(column)]) if column >= 0 else 0
+    return int(sums[stop, np.uint64(column)] - sums[start, np.uint64(column)])
 
 
 @kernel(numba)
-def _sample_uv(sums: Int64s2D, state: _State, column: int, sample: int) -> float:
+def _reference_units(
+    sums: Int64s2D, members: Int64s1D, shares: Float64s1D, start_sample: int, stop_sample: int
+) -> float:
+    """The sum of some samples of the reference."""
+    total = 0.0
+    for member in range(np.uint64(len(members))):
+        total += shares[member] * _sum_units(sums, members[member], start_sample, stop_sample)
+    return total
+
+
+@kernel(numba)
+def _sample_uv(sums: Int64s2D, state: _State, column: int, sample: int, reference_units: float) -> float:
     """One sample of one channel, less the reference's."""
-    reference = _sum_units(sums, state.reference_column, sample, sample + 1)
-    return float((_sum_units(sums, column, sample, sample + 1) - reference) * state.uv_per_unit)
+    return float((_sum_units(sums, column, sample, sample + 1) - reference_units) * state.uv_per_unit)
 
 
 @kernel(numba)
@@ -151,12 +171,15 @@ def _begin_blank(
     decays: _Decays,
     remainders: Float32s4D,
     channels: _Channels,
+    members: Int64s1D,
+    shares: Float64s1D,
     tails_uv: Float64s2D,
 ) -> None:
     """Carry the tails across the blank, add this pulse's, and find the two ends of the line without them."""
     start_sample, last = state.cursor_sample, templates[state.template]
+    reference = _reference_units(sums, members, shares, start_sample, start_sample + 1)
     for index in range(len(channels)):
-        left_uv = _sample_uv(sums, state, channels[index].column, start_sample)
+        left_uv = _sample_uv(sums, state, channels[index].column, start_sample, reference)
         if last.remainder_step_samples:
             left_uv -= _remainder_uv(state, last, remainders, index, start_sample, start_sample + 1)
         channels[index].left_uv = left_uv
@@ -174,9 +197,10 @@ def _begin_blank(
         amplitude = np.sqrt(energy_and_centroid(sums, probe, onset_sample)[0])
     if template.remainder_step_samples:
         state.signed_amplitude = amplitude * sign(sums, probe, onset_sample) if in_sight else 0.0
+    reference = _reference_units(sums, members, shares, stop_sample, stop_sample + 1)
     for index in range(len(channels)):
         channel = channels[index]
-        channel.right_uv = _sample_uv(sums, state, channel.column, stop_sample)
+        channel.right_uv = _sample_uv(sums, state, channel.column, stop_sample, reference)
         if template.remainder_step_samples:
             channel.right_uv -= _remainder_uv(
                 state, template, remainders, index, stop_sample, stop_sample + 1
@@ -239,6 +263,8 @@ def clean(
     powers: _Powers,
     remainders: Float32s4D,
     channels: _Channels,
+    members: Int64s1D,
+    shares: Float64s1D,
     tails_uv: Float64s2D,
     history_uv: Float64s2D,
     output_uv: Float32s2D,
@@ -269,11 +295,22 @@ def clean(
                 if blank_start_sample <= start:
                     state.queue_head += 1
                     if pulse.onset_sample > start:  # or else it was told of too late
-                        _begin_blank(sums, state, pulse, templates, decays, remainders, channels, tails_uv)
+                        _begin_blank(
+                            sums,
+                            state,
+                            pulse,
+                            templates,
+                            decays,
+                            remainders,
+                            channels,
+                            members,
+                            shares,
+                            tails_uv,
+                        )
                     continue
                 stop = min(stop, blank_start_sample)
             state.cursor_sample, current, samples = stop, np.uint64(state.template), np.uint64(stop - start)
-            reference = _sum_units(sums, state.reference_column, start, stop)
+            reference = _reference_units(sums, members, shares, start, stop)
             for index in range(count):
                 units = _sum_units(sums, channels[index].column, start, stop) - reference
                 history_uv[box, index] += units * uv_per_unit

@@ -1,11 +1,13 @@
 """Whether a channel could carry a response. Until that is shown, its silence says nothing."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hal.stimulator.monitor.sweeps import EDGE_LAGS, Floats, Sweep
+from protocol.errors import InputError
 from protocol.plan import Montage, channel_key
 
 # Between a mastoid and the midline, EEG is 5 µV RMS or more. Gel between two electrodes leaves only the
@@ -21,12 +23,27 @@ _AT_THE_IMPLANT = 2.0  # times the artifact of any other channel
 _LEFT_MASTOIDS, _RIGHT_MASTOIDS = ("mal", "m1", "lm", "tp9", "p9"), ("mar", "m2", "rm", "tp10", "p10")
 
 
+def monitored_reference(montage: Montage, names: Sequence[str]) -> str | None:
+    """The one channel that a stimulus is watched against, if any. A mean of channels is refused.
+
+    The monitor's limits for a twitch and for a blind channel are sizes against one electrode. A fitting also takes
+    silence as a reason to raise the current, and a mean can cancel the response on the channels that it reads.
+    """
+    single = montage.single_reference(names)
+    if montage.reference and not single:
+        raise InputError(
+            "evokd stimulates only with one channel as montage.reference, since a mean of channels can hide a "
+            "response or a twitch; name one such as Cz or Fz, and analyse the stored run against the mean afterwards"
+        )
+    return single
+
+
 class MonitoredChannels:
     """A plan's montage on one stream, and what the sweeps have shown of each channel."""
 
     def __init__(self, montage: Montage, names: tuple[str, ...]) -> None:
         self.names, self._keys = names, [channel_key(name) for name in names]
-        self._reference = self._column(montage.reference)
+        self._reference = self._column(monitored_reference(montage, names))
         listed = [self._column(name) for name in montage.channels or names]
         self.analysed = [each for each in listed if each is not None and each != self._reference]
         self.used = self.analysed if self._reference is None else [*self.analysed, self._reference]
