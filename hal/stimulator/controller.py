@@ -376,7 +376,7 @@ class Controller:
         if rested_s < QUIET_S or (pulsing and rested_s < PATIENCE_S):
             raise InputError("the last stimulus has only just been cut short; retry in a moment", "busy")
         if pulsing:
-            mend = "stop any replay or other stimulator, so that the samples are this listener's and live"
+            mend = "stop any replay or other stimulator, and switch off a second implant that runs by itself"
             raise InputError(f"the EEG holds pulses that evokd isn't playing; {mend}", "no_echo")
         return Echo(program, arming.gate.profile, plan.montage, eeg, arming.learnt)
 

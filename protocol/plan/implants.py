@@ -36,11 +36,11 @@ class Implants(Strict):
     def sides(self, stimulated: Stimulated | None, montage: Montage) -> dict[str, str | None]:
         """The montage's `ipsi` and `contra` for a segment. The left comes first unless the right alone is stimulated.
 
-        A mastoid that serves as the reference isn't analysed, so it is neither.
+        A mastoid that is the only reference isn't analysed, so it is neither.
         """
-        references = set(map(channel_key, montage.reference_names))
+        reference = channel_key(montage.single_reference(()) or "")
         left, right = (
-            None if mastoid is None or channel_key(mastoid) in references else mastoid
+            None if mastoid is None or channel_key(mastoid) == reference else mastoid
             for mastoid in (self.left.mastoid, self.right.mastoid)
         )
         return {"ipsi": right, "contra": left} if stimulated == "right" else {"ipsi": left, "contra": right}

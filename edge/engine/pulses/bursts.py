@@ -54,7 +54,7 @@ class BurstScanner:
             self._notices.once(
                 "pulses_not_found",
                 f"no bursts of segment {self.segment.name!r} were found in the first seconds, and its trial "
-                f"has no trigger; {self._finder.departures.hint()}",
+                f"has no trigger; {self._finder.departures.hint(self.segment)}",
             )
         return timing
 

@@ -10,6 +10,7 @@ from edge.engine.notices import Notices
 from edge.engine.pulses.search import FoundTrain
 from edge.engine.pulses.timing import FEWEST_FOR_A_RATE, SAMPLES_TO_TRACK
 from protocol.plan import Segment, window_ms
+from protocol.plan.implants import Implants
 from protocol.plan.rig import LONGEST_LATENCY_MS
 from protocol.wire.block import Stream
 
@@ -25,28 +26,29 @@ Unseen = Literal["rate_too_low", "pulses_not_found", "uneven_pulses"]
 class Departures:
     """Words each finding of the search as a warning."""
 
-    def __init__(self, stream: Stream, notices: Notices) -> None:
+    def __init__(self, stream: Stream, notices: Notices, implants: Implants | None) -> None:
+        self._implants = implants
         self._low_passes = [each for each in stream.filters if each.low_pass_hz]
         self._sample_rate_hz, self._notices = stream.sample_rate_hz, notices
 
-    def hint(self) -> str:
-        """What may have hidden pulses that weren't found."""
+    def hint(self, segment: Segment) -> str:
+        """What may have hidden a segment's pulses that weren't found."""
         if self._low_passes:
             return (
                 f"the recording has been through {self._low_passes[0]}, which blunts them; give it unfiltered"
             )
-        return "check the coil and rate_pps"
+        return self._mend(segment, "check the coil and rate_pps")
 
     def unseen(self, segment: Segment, cause: Unseen) -> None:
         """The plan has pulses, and they can't be followed."""
         name, needed_hz = repr(segment.name), SAMPLES_TO_TRACK * (segment.played_rate_pps or 0)
         effect = "it is measured on the plan's timing without artifact removal"
-        sound = ", or leave rate_pps out for a sound" * (not self._low_passes)
+        sound = ", or leave rate_pps out for a sound" * (not self._low_passes and not self._implants)
         messages = {
             "rate_too_low": f"{self._sample_rate_hz:g} Hz is too low to follow or remove the pulses of segment {name}; "
             f"record above {needed_hz:.0f} Hz",
             "pulses_not_found": f"no pulses were found at the start of segment {name}, so until they are, {effect}; "
-            f"{self.hint()}{sound}",
+            f"{self.hint(segment)}{sound}",
             "uneven_pulses": f"the intervals between the pulses of segment {name} are jittered, so {effect}; "
             "such pulses are followed only where abr is the one measure",
         }
@@ -59,7 +61,7 @@ class Departures:
         if window_ms(segment):
             found = "an edge as sharp as a pulse's follows its trigger; add the rate, or shield the earphone"
         elif is_train and not is_hum:
-            found = f"{self._rate_found(train)}; add the rate"
+            found = f"{self._rate_found(train)}; {self._mend(segment, 'add the rate')}"
         else:
             return False
         message = f"segment {segment.name!r} has no rate_pps, but {found}"
@@ -69,8 +71,8 @@ class Departures:
     def other_rate(self, segment: Segment, train: FoundTrain) -> None:
         """The pulses come at a rate that the plan doesn't have."""
         planned = f"segment {segment.name!r} plans {segment.played_rate_pps:g} pps"
-        found = self._rate_found(train)
-        self._notices.once("rate_mismatch", f"{planned}, but {found}; correct rate_pps", segment.name)
+        found, mend = self._rate_found(train), self._mend(segment, "correct rate_pps")
+        self._notices.once("rate_mismatch", f"{planned}, but {found}; {mend}", segment.name)
 
     def drifting(self, segment: Segment, period_samples: float) -> None:
         """The pulses come at nearly the plan's rate, and the difference has added up."""
@@ -103,7 +105,13 @@ class Departures:
         """An epoch's pulses weren't where they should be."""
         lost = f"lost the pulses of segment {segment.name!r} and discarded the epoch"
         mend = "check the coil; or duration_s and rig.trigger_latency_ms, if this recurs"
-        self._notices.add("lock_lost", f"{lost}; {mend}", segment.name)
+        self._notices.add("lock_lost", f"{lost}; {self._mend(segment, mend)}", segment.name)
+
+    def _mend(self, segment: Segment, usual: str) -> str:
+        """An implant that runs by itself is the likeliest reason that a segment's own pulses aren't found."""
+        if self._implants and self._implants.runs_beside(segment.implant):
+            return f"the implant that stays on may be the cause, so switch it off, or else {usual}"
+        return usual
 
     def _rate_found(self, train: FoundTrain) -> str:
         """Faint pulses at a multiple of the mains can't be told from strong hum, so the words allow for both."""

@@ -64,7 +64,7 @@ class PulseFinder:
 
     def __init__(self, plan: Plan, stream: Stream, ring: Ring, notices: Notices) -> None:
         self._plan, self._ring = plan, ring
-        self.departures = Departures(stream, notices)
+        self.departures = Departures(stream, notices, plan.implants)
         self._sample_rate_hz = ring.sample_rate_hz
         self._timings: dict[str, PulseTiming] = {}
         self._shapes: dict[Hashable, PulseShape] = {}

@@ -7,7 +7,18 @@ from functools import partial
 from pathlib import Path
 from zlib import crc32
 
-from edge.studies.validation import at_the_rig, earlier, noise, outside, rigs, runs, sounds, steady, transient
+from edge.studies.validation import (
+    at_the_rig,
+    earlier,
+    noise,
+    outside,
+    rigs,
+    runs,
+    sounds,
+    steady,
+    transient,
+    two_implants,
+)
 from edge.studies.validation.beside import THIS_CHECKOUT, ChildEngines
 from edge.studies.validation.study import Case, Figure, Observation, Row, Study, ratio_of_sums, tabulate
 from protocol.plan import Plan
@@ -15,7 +26,7 @@ from protocol.wire.block import Block
 
 STUDIES = {
     study.name: study
-    for part in (noise, rigs, earlier, sounds, steady, transient, at_the_rig, outside)
+    for part in (noise, rigs, earlier, sounds, two_implants, steady, transient, at_the_rig, outside)
     for study in part.STUDIES
 }
 REPORTED_SEED = 2026

@@ -73,4 +73,4 @@ def response(case: Case) -> Iterator[Observation]:
         yield Figure(f"{label}: detected", "share")(outcome.results.conditions[0].detected)
 
 
-STUDIES = [Study("two-implants-no-response", no_response, 200, 1), Study("two-implants", response, 60, 0)]
+STUDIES = [Study("two-implants-no-response", no_response, 200, 1), Study("two-implants", response, 120, 0)]

@@ -321,7 +321,10 @@ class Echo:
         return pulsed_s
 
     def _fail(self, cause: str) -> None:
-        mend = "check the coil, the trigger cable, and that the samples are this listener's and live"
+        mend = (
+            "check the coil, the trigger cable, that the samples are this listener's and live, "
+            "and that no second implant is running"
+        )
         self._note(Finding("no_echo", f"{cause}; {mend}"))
         self.settled = True
 
