@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from edge.engine.artifact.blinks import BlinkRemover
 from edge.engine.artifact.controls import is_control
 from edge.engine.artifact.dss import FEWEST_CHANNELS
@@ -157,6 +159,9 @@ class Analysis:
             yield
             context = MeasureContext(measure_name, run, trial, epochs, self.groups[epoch.grid], origin)
             self.measures[name].append(MEASURES[measure_name](context))
+            pooled = run.channels.pooled(np.ones(len(run.channels), np.bool_))
+            for table in (epochs.table, self.measures[name][-1].table):  # until their noise is known
+                table.pool_weights = pooled / pooled.sum()
 
     def _note_change(self, measure: Measure) -> None:
         self.summary.forget(measure)
@@ -182,9 +187,7 @@ class Analysis:
                 yield
                 if member.table.uses_own_noise:  # its first fit comes after the epoch that it is needed for
                     yield from measure.weigh()
-                measure.table.renew_pooling(
-                    measure.name, measure.run.health.good & self.run.channels.poolable
-                )
+                measure.table.renew_pooling(measure.name, self.run.channels.pooled(measure.run.health.good))
                 self._note_change(measure)
                 yield
             self.changed_segments[member.segment.name] = None

@@ -16,7 +16,10 @@ _MESSAGES = {
     "flat_channel": "{channels} stayed flat; the epoch is discarded there; check the electrode, "
     "or leave it out if it is the one that the amplifier records against",
 }
-_SPREADS = "; through the reference, this reaches every channel"
+_SPREADS = (
+    "; through the reference this reaches every channel, so if it recurs, leave {channels} out of the montage "
+    "and analyse again"
+)
 
 
 def warn_of_faults(
@@ -30,8 +33,10 @@ def warn_of_faults(
         if reference.is_mean or code != "flat_channel":  # a single reference may well be flat
             used += reference.columns.tolist()
         if names := listed(recorded[column] for column in touched if column in used):
-            spreads = reference.is_mean and np.isin(touched, reference.columns).any()
-            notices.add(code, _MESSAGES[code].format(channels=names) + _SPREADS * bool(spreads), names)
+            message = _MESSAGES[code].format(channels=names)
+            if reference.is_mean and (members := [each for each in touched if each in reference.columns]):
+                message += _SPREADS.format(channels=listed(recorded[column] for column in members))
+            notices.add(code, message, names)
     if reference.is_mean:
         _warn_of_left_out(recorded, channels, notices)
 
@@ -46,8 +51,8 @@ def _warn_of_left_out(recorded: Sequence[str], channels: Channels, notices: Noti
         notices.once("left_out_of_reference", message)
     for column in channels.reference.dropped:
         message = (
-            f"{recorded[column]} was flat, clipping or NaN again and again, so from then on it is left out of the "
-            "reference and isn't analysed; leave it out of the plan's montage, so that all epochs have one reference"
+            f"{recorded[column]} was flat, clipping or NaN from the start, so it is left out of the reference and "
+            "isn't analysed; mend it, or leave it out of the plan's montage"
         )
         notices.once("left_out_of_reference", message, recorded[column])
 

@@ -27,8 +27,8 @@ class Channels:
     reference: Reference = field(default_factory=Reference)
     mastoids: tuple[int, int] | None = None
     """The positions of ipsi and contra in `names`, where both are analysed and may be compared."""
-    poolable: Flags | bool = True
-    """(channels,): those on which a response has one sign, so that their mean doesn't cancel it. True: all."""
+    poolable: Flags | None = None
+    """(channels,): those on which a response has one sign, so that their mean doesn't cancel it. None: all."""
     not_averaged: tuple[str, ...] = ()
     """The analysed channels that an average reference leaves out, because they aren't on the scalp."""
 
@@ -50,6 +50,13 @@ class Channels:
         if len(members):
             picked -= by_stream_channel[members[0]]
         return picked
+
+    def pooled(self, good: Flags) -> Flags:
+        """Those of the `good` channels that may be pooled; or the first, if none may. Both are (channels,)."""
+        if self.poolable is None:
+            return good
+        chosen = good & self.poolable
+        return chosen if chosen.any() else np.arange(len(good)) == good.argmax()
 
     def named(self, chosen: Flags) -> str:
         """The names where `chosen` (channels,) is true, for a message."""

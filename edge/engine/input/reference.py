@@ -1,10 +1,10 @@
 """What is subtracted from every channel: nothing, one channel, or the mean of several.
 
-A fault in a channel of a mean reaches every channel, so that epoch is discarded on all of them. A channel that keeps
-doing so is dropped for the rest of the run. It is never taken back: each change of the reference changes the artifact.
+A fault in a channel of a mean reaches every channel, so that epoch is discarded on all of them. A channel that does so
+from the start is dropped for the whole run. But once an epoch has been kept, the reference never changes: that would
+change the artifact between segments, and an eASSR's artifact can then pass for a delayed response.
 """
 
-from collections import deque
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from edge.engine.arrays import Flags, Floats, Ints
 
 _FAULTS_TO_DROP = 3  # one or two can be a single knock on a lead
-_RECENT_EPOCHS = 20  # those faults must lie within this many epochs, so that rare knocks never add up
 
 
 class Reference:
@@ -25,8 +24,9 @@ class Reference:
         """(members,): each one's present share. It is changed in place, because the live signal's kernel reads it."""
         self.dropped: dict[int, str] = {}
         """By stream channel, the code of the fault that it was dropped for."""
-        self._recent: deque[Flags] = deque(maxlen=_RECENT_EPOCHS)
-        """Of each recent epoch, (members,): those that were at fault."""
+        self._faulty_epochs = np.zeros(len(columns), np.int64)
+        """(members,): how many of the first epochs each has spoiled."""
+        self._is_settled = False
 
     @property
     def is_mean(self) -> bool:
@@ -40,25 +40,25 @@ class Reference:
 
     def drop_failing(self, faults: Mapping[str, Flags]) -> None:
         """Take one epoch's faults: by warning code, (stream channels,). At least half of the members always stay."""
-        at_fault = np.zeros(len(self.columns), np.bool_)
-        for touched in faults.values():
-            at_fault |= touched[self.columns]
-        lost = at_fault | (self.weights == 0)
-        if 2 * lost.sum() > len(lost):  # the amplifier or its ground is to blame, and no single electrode
-            at_fault[:] = False
-        self._recent.append(at_fault)
-        if not (at_fault := at_fault & (self.weights > 0)).any():
+        if self._is_settled:
             return
-        failing = at_fault & (np.sum(self._recent, axis=0) >= _FAULTS_TO_DROP)
+        kept, at_fault = self.weights > 0, np.zeros(len(self.columns), np.bool_)
+        for touched in faults.values():
+            at_fault |= touched[self.columns] & kept
+        if 2 * (kept & ~at_fault).sum() < len(kept):  # the amplifier or its ground is to blame
+            return
+        self._faulty_epochs += at_fault
+        failing = at_fault & (self._faulty_epochs >= _FAULTS_TO_DROP)
         for column in self.columns[failing].tolist():
             self.dropped[column] = min(code for code, touched in faults.items() if touched[column])
-        kept = (self.weights > 0) & ~failing
+        kept &= ~failing
         self.weights[:] = kept / kept.sum()
+        self._is_settled = not (at_fault & kept).any()
 
     def fill_dropped(self, by_stream_channel: Floats) -> None:
         """In (stream channels, ...), give each dropped member the mean of the kept ones.
 
-        The mean of all members is then that of the kept ones, so later steps needn't know when a member was dropped.
+        The mean of all members is then that of the kept ones, so later steps needn't know of it.
         """
         if self.dropped:
             by_stream_channel[list(self.dropped)] = by_stream_channel[self.kept_columns].mean(axis=0)

@@ -109,14 +109,35 @@ def test_a_knock_costs_its_epoch_everywhere_and_changes_no_reference():
     assert "reaches every channel" in done.warnings["not_a_number"]
 
 
-def test_a_channel_that_fails_for_a_while_stays_out_however_the_stream_is_cut():
+def test_the_reference_never_changes_once_an_epoch_is_kept():
     values_uv = cap_uv()
-    values_uv[NAMES.index("T7"), 1400:2500] = np.nan
+    values_uv[NAMES.index("T7"), 1410:3150] = np.nan
+    done = analysed(values_uv, reference="average")
+    assert "leave T7 out of the montage" in done.warnings["not_a_number"]
+    values_uv[:, 1410:3150] = np.nan
+    expected = analysed(by_mne(values_uv, "average"), SCALP)
+    assert done.estimate(channel="T7").epochs == done.estimate(channel="Cz").epochs == EPOCHS - 6
+    assert phasors_uv(done, SCALP) == pytest.approx(phasors_uv(expected, SCALP), abs=2e-3)
+
+
+def test_a_dropped_channel_stays_out_however_the_stream_is_cut():
+    values_uv = cap_uv()
+    values_uv[NAMES.index("T7"), :2500] = np.nan
     plan, block = tone_plan(reference="average"), block_of(values_uv)
     whole, pieces = run(plan, block, signal=True), run(plan, *cut(block, [7, 130]), signal=True)
-    assert (whole.estimate(channel="T7").epochs, whole.estimate(channel="Cz").epochs) == (4, EPOCHS - 2)
+    assert (whole.estimate(channel="T7").epochs, whole.estimate(channel="Cz").epochs) == (0, EPOCHS - 2)
     assert whole.results == pieces.results
     np.testing.assert_array_equal(whole.signal_uv, pieces.signal_uv)
+
+
+def test_the_pooled_channel_is_never_the_mean_of_the_reference():
+    """It would be zero, so it would rule out any response. That must hold from the first epoch on."""
+    plan = plan_of({"rate_pps": 83, "measures": ["abr"]}, montage={"reference": "average"})
+    block = record(make_head("short", 8, responder=False), plan, 2, 16_384)
+    with np.errstate(invalid="raise"):
+        assert not run(plan, block).results.conditions[0].detected
+    channels = resolve(Montage(reference=LINKED), ("Cz", "M1", "M2"))
+    assert channels.pooled(np.array([False, True, True])).tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize(("reference", "online"), [("average", "Cz"), (LINKED, "M1")])
