@@ -16,6 +16,7 @@ from edge.folders import can_write, default_state_dir, nearest_existing
 from edge.plans import PlanFile
 from edge.toml_input import load_toml, read_text
 from hal.stimulator.gate import Gate
+from hal.stimulator.monitor.channels import monitored_reference
 from hal.stimulator.profiles import PROFILES
 from protocol.errors import InputError
 from protocol.stimulation import Limits
@@ -104,6 +105,10 @@ def _stimulation(
         judged = "the limits allow it" if gates else "give the listener's limits too, to check its levels"
         about = f"{each.procedure} by {each.measure}; electrodes: {len(each.electrodes)}"
         yield CheckOutcome("ok", str(path), f"{about}; {judged}")
+        try:
+            monitored_reference(each.montage, ())
+        except InputError as error:  # only a warning, since the stream may have a channel called "average"
+            yield CheckOutcome("warning", str(path), str(error))
 
 
 @contextmanager
@@ -149,6 +154,11 @@ def _plan(path: Path) -> CheckOutcome:
         return CheckOutcome(
             "warning", str(path), 'measures nothing; give a segment `measures = ["assr"]` or the like'
         )
+    try:
+        if plan.montage.channels:  # or else it depends on the recording
+            plan.montage.check_reference(plan.montage.channels)
+    except InputError as error:
+        return CheckOutcome("warning", str(path), str(error))
     cycle_s = sum(trial.duration_s for trial in plan.trial)
     counts = f"trials: {len(plan.trial)}, {cycle_s:g} s together; segments: {len(plan.segments)}"
     return CheckOutcome("ok", str(path), f"{counts}; measures {', '.join(measures)}")

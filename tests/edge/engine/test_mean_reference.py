@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import edge
+from edge.cli.main import main
 from edge.engine.input.channels import resolve
 from edge.signal_check.checker import SignalChecker
 from hal.simulated import Truth, make_head
@@ -190,6 +191,17 @@ def test_a_reference_that_cannot_work_is_refused(montage, words):
         edge.analyze_array(
             cap_uv(), labs.plan(labs.TONE, montage=montage), sample_rate_hz=RATE_HZ, channels=NAMES
         )
+
+
+def test_evokd_check_warns_of_a_reference_that_will_be_refused(tmp_path, capsys):
+    montage = 'montage = { reference = "average", channels = ["Cz"] }\n'
+    trial = '[[trial]]\ntrigger = 1\nsegment = [{ name = "a", duration_s = 1, measures = ["acc"] }]'
+    (tmp_path / "plan.toml").write_text(montage + trial)
+    (tmp_path / "fit.toml").write_text(montage + "electrodes = [11]")
+    main(["check", str(tmp_path / "plan.toml"), str(tmp_path / "fit.toml"), f"--state-dir={tmp_path}"])
+    said = capsys.readouterr().out
+    assert "8 analysed scalp channels or more, not 1" in said
+    assert "stimulates only with one channel" in said
 
 
 def test_the_signal_check_names_a_noisy_channel_that_is_in_the_average():

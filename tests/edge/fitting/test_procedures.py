@@ -107,6 +107,8 @@ def test_the_slope_of_threshold_against_burst_length_and_its_tables(tmp_path):
         ({"limits": {"max_step_db": 0.1}}, "smaller than one level"),
         ({"montage": {"contra": "MaRR"}}, "no channel 'MaRR'; did you mean 'MaR'"),
         ({"montage": {"reference": "Fz"}}, "needs ipsi, contra or channels"),
+        ({"montage": {"reference": "average", "contra": "MaR"}}, "stimulates only with one channel"),
+        ({"montage": {"reference": ["Fz", "MaL"], "contra": "MaR"}}, "stimulates only with one channel"),
     ],
 )
 def test_a_fitting_that_could_not_finish_is_refused_before_any_pulse(tmp_path, change, message):
