@@ -14,7 +14,9 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from edge.sound_files import with_sounds
 from protocol.errors import InputError
+from protocol.plan import Plan
 
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[str | int, ...]
@@ -60,7 +62,12 @@ _SYNTAX_HINTS = (
 )
 _HINTED_CHARACTERS = 500  # of a faulty line: more than anyone types, and few enough to search at once
 _LONGEST_NAME = 100  # characters. Comparing or normalising much longer text can take minutes
-_SHAPES = {"model_type": "a table", "dict_type": "a table", "list_type": "a list, in [ ]"}
+_SHAPES = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list, in [ ]",
+    "tuple_type": "a list, in [ ]",
+}
 
 
 def load_toml(path: str | os.PathLike[str], model: type[Model]) -> Model:
@@ -69,10 +76,15 @@ def load_toml(path: str | os.PathLike[str], model: type[Model]) -> Model:
 
 
 def parse_toml(text: str, model: type[Model], name: str) -> Model:
-    """Read TOML text into `model`. `name` stands for the text in messages."""
+    """Read TOML text into `model`. `name` stands for the text in messages, and a plan's sound files lie beside it."""
     _refuse_overlong_keys(text, name)
     try:
-        return model.model_validate(_respelt(tomllib.loads(text), model))
+        fields = _respelt(tomllib.loads(text), model)
+        if issubclass(model, Plan):
+            fields = with_sounds(fields, Path(name).parent, lambda location: place(name, text, location))
+        return model.model_validate(fields)
+    except InputError:
+        raise
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(str(error), text, name)) from None
     except ValidationError as error:

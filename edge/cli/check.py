@@ -161,7 +161,9 @@ def _plan(path: Path) -> CheckOutcome:
         return CheckOutcome("warning", str(path), str(error))
     cycle_s = sum(trial.duration_s for trial in plan.trial)
     counts = f"trials: {len(plan.trial)}, {cycle_s:g} s together; segments: {len(plan.segments)}"
-    return CheckOutcome("ok", str(path), f"{counts}; measures {', '.join(measures)}")
+    sounds = {each.sound_file: each.sound_s for each in plan.segments if each.sound_file}
+    lengths = "".join(f"; {name} sounds for {sound_s:g} s" for name, sound_s in sounds.items())
+    return CheckOutcome("ok", str(path), f"{counts}; measures {', '.join(measures)}{lengths}")
 
 
 def _disk(config: Config, state_dir: Path) -> Iterator[CheckOutcome]:

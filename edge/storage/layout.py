@@ -27,10 +27,15 @@ FORMAT = 1
 # The first release refuses these plan keys. Each is stored only where it is used, so that a run opens after a rollback.
 _LATER_PLAN_KEYS = {
     (Plan, "rig"),
+    (Plan, "implants"),
+    (Plan, "cortex"),
     (Trial, "file"),
     (Segment, "control"),
+    (Segment, "implant"),
     (Segment, "source"),
     (Segment, "sound_s"),
+    (Segment, "sound_file"),
+    (Segment, "sound_envelope"),
     (Detection, "rule_out_uv"),
 }
 

@@ -83,7 +83,7 @@ class ProcessorSource:
         self._sounds = [each for each in self._sounds if each.until_s > times_s[-1]]
 
     def _plays(self, segment: Segment) -> bool:
-        named = getattr(segment, "implant", None) in (None, "both", self._side)
+        named = segment.implant in (None, "both", self._side)
         return named and physiology.is_sound(segment) and segment.source != "acoustic"
 
     def _envelopes(self, times_s: kernels.Floats) -> kernels.Floats:
@@ -132,9 +132,9 @@ def _patterns(processor: Processor, scalp: Scalp) -> kernels.Floats:
 
 def _envelope(segment: Segment, lags_s: kernels.Floats) -> kernels.Floats:
     """(lags,) after the segment's start: 1 at the sound's peak. Modulation starts at its lowest."""
-    envelope = (
-        _between_steps(segment.sound_envelope, lags_s) if segment.sound_envelope else np.ones(len(lags_s))
-    )
+    if segment.sound_envelope:  # it holds any modulation already
+        return _between_steps(segment.sound_envelope, lags_s)
+    envelope = np.ones(len(lags_s))
     if frequency_hz := segment.played_modulation_hz:
         dip = 0.5 + 0.5 * np.cos(2 * np.pi * frequency_hz * lags_s)
         envelope *= 1 - segment.modulation_depth * dip

@@ -30,12 +30,15 @@ from hal.simulated.head import (
 from hal.simulated.population import draw_head, log_uniform, vary
 from hal.simulated.seeds import generator
 from protocol.errors import InputError
+from protocol.plan import Plan
 
 _Fields = dict[str, Any]
 _Rng = np.random.Generator
 
 _MOST_UNEVEN = 0.25  # assumed: the share by which one polarity's artifact exceeds the other's
 _CLINICAL_RATES_PPS = (250, 500, 720, 900, 1200, 1800)  # on each electrode
+_ROOM_LEVEL = 0.3  # assumed: the talk in a room is 10 dB under the sounds that are played
+_SPEECH_WANDER = 0.5  # assumed: a word can move through all the bands
 _BANDS = 4  # each stands for several neighbouring electrodes
 
 
@@ -225,7 +228,7 @@ def _processor(head: Head, rng: _Rng) -> Head:
     return replace(head, processor=_draw_processor(rng))
 
 
-def _two_processors(head: Head, rng: _Rng) -> Head:
+def _draw_two_processors(rng: _Rng) -> tuple[Processor, Processor]:
     """The second is the first one's mirror image, is unrelated, or lies between those: a third of draws each."""
     first, unrelated = _draw_processor(rng), _draw_processor(rng)
     way = (0.0, rng.random(), 1.0)[rng.integers(3)]  # from the first one's settings to the unrelated one's
@@ -235,7 +238,12 @@ def _two_processors(head: Head, rng: _Rng) -> Head:
         if own != other:  # a size moves on a log scale, and takes the sign of the nearer end
             size = abs(own) ** (1 - way) * abs(other) ** way
             settings[name] = math.copysign(size, own if way < 0.5 else other)
-    return replace(head, processor=first, second_processor=replace(first, **settings))
+    return first, replace(first, **settings)
+
+
+def _two_processors(head: Head, rng: _Rng) -> Head:
+    left, right = _draw_two_processors(rng)
+    return replace(head, processor=left, second_processor=right)
 
 
 def _draw_bands(rng: _Rng) -> tuple[Band, ...]:
@@ -342,3 +350,20 @@ def with_bands(head: Head, seed: int, wander: float = 0.0) -> Head:
     }
     first, second = (banded[each] if each else None for each in (head.processor, head.second_processor))
     return replace(head, processor=first, second_processor=second)
+
+
+def with_processors_for(head: Head, plan: Plan, seed: int, *, drawn: bool = False) -> Head:
+    """The head with the processors that a plan speaks of, in bands. They are typical, or else `drawn` by the seed.
+
+    An implant that the plan says stays on also hears talk in the room.
+    """
+    if not any(segment.source == "processor" for segment in plan.segments):
+        return head
+    left, right = Processor(), Processor(size_uv=15.0, delay_ms=8.0)
+    if drawn:
+        left, right = _draw_two_processors(generator(seed, 0x51DE))
+    if plan.implants is None:
+        return with_bands(replace(head, processor=left), seed, _SPEECH_WANDER)
+    left = replace(left, room_level=_ROOM_LEVEL * plan.implants.left.stays_on)
+    right = replace(right, room_level=_ROOM_LEVEL * plan.implants.right.stays_on)
+    return with_bands(replace(head, processor=left, second_processor=right), seed, _SPEECH_WANDER)

@@ -32,7 +32,8 @@ def segment(**changes):
 
 def test_every_key_that_reaches_the_listener_tells_stimuli_apart():
     unheard = {"name", "duration_s", "measures", "whole_cycles", "control"}
-    assert OTHER_VALUES.keys() == Segment.model_fields.keys() - unheard - BURST_KEYS - SOUND_VALUES.keys()
+    sound_keys = {*SOUND_VALUES, "sound_file"}  # the tests of sound files cover that key
+    assert OTHER_VALUES.keys() == Segment.model_fields.keys() - unheard - BURST_KEYS - sound_keys
     for key, value in OTHER_VALUES.items():
         assert stimulus(segment(**{key: value})) != stimulus(segment()), key
     for key, value in SOUND_VALUES.items():

@@ -19,8 +19,10 @@ from hal.simulated import (
     with_rig,
 )
 from hal.simulated.recorder import HeadRecorder
+from hal.simulated.rigs import with_processors_for
 from hal.stimulator.timeline import PulseQueue
 from hal.stimulator.train import Train
+from protocol.plan import Plan
 from tests.hal.simulated.signals import artifact_only, mastoids, phasor, plan_of, responses_only
 
 PROCESSOR = Processor(size_uv=100, delay_ms=8, contra_share=0.3, discharge_contra_share=-0.1)
@@ -234,3 +236,34 @@ def test_bands_and_talk_come_out_the_same_in_steps_of_any_length():
         return np.concatenate([recorder.record(*queue.take(recorder.needed_until_s)).samples for _ in steps])
 
     assert np.abs(recorded(0.05) - recorded(1.0)).max() <= 1
+
+
+def plan_with_two_implants(implant, **right):
+    segment = TOKEN | {"name": "a", "source": "processor", "implant": implant}
+    implants = {"left": {}, "right": right}
+    return Plan.model_validate({"implants": implants, "trial": [{"trigger": 1, "segment": [segment]}]})
+
+
+def test_only_the_named_processors_play_a_sound():
+    head = replace(HEAD, second_processor=replace(PROCESSOR, size_uv=-40))
+    left, right, both = (
+        mastoids(head, plan_with_two_implants(implant), rate_hz=500)[1]
+        for implant in ("left", "right", "both")
+    )
+    assert left == pytest.approx(mastoids(HEAD, plan_of(TOKEN), rate_hz=500)[1], abs=0.07)
+    assert right == pytest.approx(-0.4 * left[:, ::-1], abs=0.07)
+    assert both == pytest.approx(left + right, abs=0.1)
+
+
+@pytest.mark.parametrize("drawn", [False, True])
+def test_a_head_gets_the_processors_that_its_plan_speaks_of(drawn):
+    bare = artifact_only("none")
+    plans = [
+        plan_of(TOKEN),
+        plan_of(TOKEN | {"source": "processor"}),
+        plan_with_two_implants("left", stays_on=True),
+    ]
+    none, one, two = (with_processors_for(bare, plan, 1, drawn=drawn) for plan in plans)
+    assert none == bare
+    assert (len(one.processor.bands), one.second_processor) == (4, None)
+    assert two.processor.room_level == 0 < two.second_processor.room_level
