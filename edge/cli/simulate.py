@@ -17,7 +17,8 @@ from hal.files import BdfWriter
 from hal.files.formats import format_suffix
 from hal.simulated import TAILS, Head, Schedule, SimulatedAmplifier, Truth, draw_head, make_head, vary
 from hal.simulated.head import Fault
-from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S, EAR_DELAY_S
+from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S, EAR_DELAY_S, leading_silence_s
+from hal.simulated.rigs import with_processors_for
 from hal.simulated.truth import SIMULATED_MEASURES
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, channel_key
@@ -70,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
         head = draw_head(args.seed, args.channels, tail=args.tail, responder=responder)
     else:
         head = make_head(args.tail or "short", args.channels, responder=responder)
-    head = _with_faults(head, args.fault)
+    head = with_processors_for(_with_faults(head, args.fault), file.plan, args.seed, drawn=args.random)
     file.check_channels(head.channels, "the simulated head")
     schedule = Schedule(args.epochs, args.epochs if args.in_blocks else 1, args.pause_s)
     paced = max(8, round(args.sample_rate_hz / _BLOCKS_PER_S))
@@ -157,7 +158,7 @@ def _true_values(
         time_s += 0 if segment.rate_pps else EAR_DELAY_S
         wave_uv = truth.pulse_waveform_uv(segment.name, channel, time_s, overlapped=False)
     else:
-        time_s = np.linspace(0.7e-3 * head.responses.n1_ms, 0.6 * CORTEX_S, 1000)
+        time_s = np.linspace(0.7e-3 * head.responses.n1_ms, 0.6 * CORTEX_S, 1000) + leading_silence_s(segment)
         wave_uv = truth.acc_waveform_uv(segment.name, channel, time_s)
     amplitude_uv = float(np.ptp(wave_uv))
     latency_ms = 1e3 * float(time_s[min(wave_uv.argmax(), wave_uv.argmin())]) if amplitude_uv > 1e-9 else None

@@ -57,8 +57,9 @@ class NeuralSources:
 
     def draw_cortex(self, rows: kernels.Rows, first_point: int, train: Train) -> None:
         """Add the steady state, one latency after its cause, and the response to a change."""
+        from_s = max(train.from_s, train.start_s + physiology.leading_silence_s(train.segment))
         until_s = physiology.heard_until_s(train)
-        if until_s < train.from_s:
+        if until_s < from_s:
             return
         if phasor_uv := physiology.assr_uv(self._head, train.segment):
             frequency_hz = train.segment.played_modulation_hz or 0.0
@@ -66,13 +67,13 @@ class NeuralSources:
             latency_s = self._head.responses.assr_latency_ms / 1e3
             # The guard keeps rounding from giving one point to two stretches that meet exactly on it.
             first, last = (
-                math.ceil((at_s + latency_s) * self._slow_per_s - 1e-4) for at_s in (train.from_s, until_s)
+                math.ceil((at_s + latency_s) * self._slow_per_s - 1e-4) for at_s in (from_s, until_s)
             )
             radians = 2 * np.pi * frequency_hz * (np.arange(first, last) / self._slow_per_s - train.start_s)
             wave_uv = abs(phasor_uv) * np.cos(radians + np.angle(phasor_uv))
             rows[0, first - first_point : last - first_point] += wave_uv
-        if size_uv := self._changes.hear(train.segment, train.from_s, until_s):
-            at = np.array([train.from_s * self._slow_per_s - first_point])
+        if size_uv := self._changes.hear(train.segment, from_s, until_s):
+            at = np.array([from_s * self._slow_per_s - first_point])
             points_per_sample = 1 / (_CORTEX_STEP_S * self._slow_per_s)
             kernels.add_waves(rows[1], at, np.array([size_uv]), self._cortex_table, points_per_sample)
 

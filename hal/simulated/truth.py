@@ -147,8 +147,8 @@ class Truth:
                 start_s = trial_s + at_s
                 segments.setdefault(segment.name, []).append(start_s)
                 until_s = start_s + (segment.sound_s or segment.duration_s)
-                size_uv = detector.hear(self._segments[segment.name], start_s, until_s)
-                changes.append((start_s, size_uv))
+                from_s = start_s + physiology.leading_silence_s(segment)
+                changes.append((from_s, detector.hear(self._segments[segment.name], from_s, until_s)))
         return trials, segments, np.array(changes).T
 
 

@@ -267,3 +267,12 @@ def test_a_head_gets_the_processors_that_its_plan_speaks_of(drawn):
     assert none == bare
     assert (len(one.processor.bands), one.second_processor) == (4, None)
     assert two.processor.room_level == 0 < two.second_processor.room_level
+
+
+def test_the_cortex_responds_after_a_sounds_leading_silence():
+    head = responses_only(clock_ppm=0, acc_uv=50)
+    plan = plan_of({"duration_s": 1.5, "sound_envelope": [0] * 475 + [1] * 15})
+    time_s, values_uv = mastoids(head, plan, Schedule(1), 2000)
+    assert time_s[values_uv[:, 0].argmin()] == pytest.approx(0.95 + 0.115, abs=0.002)
+    true_uv = Truth(head, plan, Schedule(1)).acc_waveform_uv("a", "MaL", time_s - 0.0008)
+    assert values_uv[:, 0] == pytest.approx(true_uv, abs=0.1)
