@@ -1,5 +1,6 @@
 """One run of a plan: the engine's public face."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from protocol.errors import InputError
 from protocol.plan import Plan, Segment, Trial
 from protocol.provenance import this_evokd
 from protocol.results import Notice, Results
-from protocol.results.events import Event, Progress, WithArrays
+from protocol.results.events import Event, Progress, Signal, WithArrays
 from protocol.wire.block import Block, Stream
 
 _CONTIGUOUS_AND_ALIGNED = 0x101  # numpy's NPY_ARRAY_C_CONTIGUOUS and NPY_ARRAY_ALIGNED
@@ -28,9 +29,14 @@ class Engine:
     signal nor the results depend on how the stream is cut into blocks, or on when they arrive.
     """
 
-    def __init__(self, plan: Plan, signal: bool = True, learnt: Lessons | None = None) -> None:
-        """`learnt` is what `learnt()` gave at the end of the same listener's last run, on the same rig."""
-        self._plan, self._wants_signal = plan, signal
+    def __init__(
+        self, plan: Plan, signal: bool = True, learnt: Lessons | None = None, first_pass: bool = False
+    ) -> None:
+        """`learnt` is what `learnt()` gave at the end of the same listener's last run, on the same rig.
+
+        In a `first_pass` over a file, the signal keeps a processor's pedestal, for `second_pass` to remove.
+        """
+        self._plan, self._wants_signal, self._first_pass = plan, signal, first_pass
         self._learnt = learnt.copy() if learnt else Lessons()
         self._continuity, self._counts = Continuity(), StreamCounts()
         self._notices = Notices()
@@ -50,7 +56,12 @@ class Engine:
             block = self._trigger_channel.moved(block)
         if self._pipeline is None:
             self._pipeline = Pipeline(
-                self._plan, block, self._notices, self._wants_signal, learnt=self._learnt
+                self._plan,
+                block,
+                self._notices,
+                self._wants_signal,
+                learnt=self._learnt,
+                first_pass=self._first_pass,
             )
             self._stream = block.stream
             continuation = FIRST_BLOCK if continuation else None  # what came before is no part of this run
@@ -120,6 +131,10 @@ class Engine:
     def flush(self) -> list[Event]:
         """The cleaned signal that the delay still holds back. Epochs under way are given up."""
         return self._pipeline.flush() if self._pipeline else []
+
+    def second_pass(self) -> Callable[[Signal], None]:
+        """After `flush`: a function that takes the pedestals out of the first pass's signals, in turn and in place."""
+        return self._pipeline.second_pass() if self._pipeline else lambda _: None
 
     def _adopt(self, stream: Stream) -> bool:
         known = self._stream

@@ -18,6 +18,8 @@ from edge.engine.epochs.regression import MOST_TERMS
 from edge.engine.epochs.segment_epochs import row_width
 from edge.engine.epochs.table import NOISE_ROWS
 from edge.engine.input.ring import ring_rows
+from edge.engine.live_signal import pedestals
+from edge.engine.live_signal.cleaner import decimation
 from edge.engine.live_signal.subtract import REMAINDER_POINTS
 from edge.engine.measures import MEASURES
 from edge.engine.measures.context import FLOAT_BYTES, SegmentSize
@@ -79,7 +81,9 @@ def peak_mb(plan: Plan, stream: Stream) -> float:
         max(refits_bytes),
         _WEIGHING_BYTES,
     )
-    return _MARGIN * (ring_bytes + sum(fits_bytes) + sum(segments_bytes) + passing_bytes) / 1e6
+    pedestals_bytes = pedestals.memory_bytes(plan, sample_rate_hz / decimation(sample_rate_hz), channels)
+    kept_bytes = ring_bytes + sum(fits_bytes) + sum(segments_bytes) + pedestals_bytes
+    return _MARGIN * (kept_bytes + passing_bytes) / 1e6
 
 
 def _bins(segment: Segment, plan: Plan, sample_rate_hz: float) -> int:

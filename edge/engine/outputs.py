@@ -5,9 +5,12 @@ import math
 from edge.engine.analysis import Analysis
 from edge.engine.live_signal import template as live_template
 from edge.engine.live_signal.cleaner import Cleaner
+from edge.engine.live_signal.kept_response import kept_response
+from edge.engine.live_signal.pedestals import PedestalRemover
 from edge.engine.notices import Notices
 from edge.engine.results import waveforms
 from edge.engine.steps import Jobs, Steps
+from protocol.results import Estimate
 from protocol.results.events import EstimateUpdate, Event
 
 # Estimates are published at most this often. It is just under half of the papers' epoch of 1.024 s, so that each such
@@ -28,8 +31,13 @@ class Outputs:
     So results don't depend on whether the live signal is on.
     """
 
-    def __init__(self, analysis: Analysis, cleaner: Cleaner | None, notices: Notices) -> None:
+    def __init__(
+        self, analysis: Analysis, cleaner: Cleaner | None, pedestals: PedestalRemover | None, notices: Notices
+    ) -> None:
         self._analysis, self._cleaner, self._notices = analysis, cleaner, notices
+        self._pedestals = pedestals
+        self._estimates: list[Estimate] = []
+        """The last that were published."""
         self._jobs = Jobs()
         self._due_s = dict.fromkeys(("estimates", "templates", "waveforms"), 0.0)
         self._to_clean: dict[str, None] = {}
@@ -68,6 +76,13 @@ class Outputs:
         }
         return min((self._due_s[name] for name, changes in waiting.items() if changes), default=math.inf)
 
+    def keep_response(self, segment: str, estimates: list[Estimate]) -> None:
+        """Say what must stay in the live signal when this segment's pedestal is subtracted, if it has one."""
+        if self._pedestals and self._analysis.run.epochs[segment].segment.source == "processor":
+            self._pedestals.templates.responses[segment] = kept_response(
+                self._analysis.measures[segment], estimates
+            )
+
     def _publish_estimates(self, now_s: float) -> Steps[None]:
         """Every estimate, then each one whose `detected` has changed."""
         analysis = self._analysis
@@ -75,6 +90,7 @@ class Outputs:
         yield
         analysis.changed_measures.clear()
         results = analysis.summary.results()
+        self._estimates = results.estimates
         analysis.outlooks.note(results, now_s)
         conditions = analysis.outlooks.added_to(results.conditions)
         self.events.append(
@@ -103,6 +119,7 @@ class Outputs:
     def _publish_waveforms(self) -> Steps[None]:
         analysis, names, self._to_draw = self._analysis, self._to_draw, {}
         for name in names:
+            self.keep_response(name, self._estimates)
             for measure in analysis.measures[name]:
                 if self._cleaner and (waveform := waveforms.waveform(measure)):
                     self.events.append(waveform)

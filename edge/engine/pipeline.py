@@ -16,11 +16,13 @@ from edge.engine.artifact import METHODS
 from edge.engine.artifact.removal import grid_needs
 from edge.engine.epochs.epoch import EpochSums
 from edge.engine.epochs.epocher import Epocher, kept_samples, tick_samples
+from edge.engine.epochs.starts import EpochStarts
 from edge.engine.input.channels import resolve
 from edge.engine.input.filters import with_declared_notch
 from edge.engine.input.ring import Ring, uv_per_unit
 from edge.engine.input.status import StatusReader
-from edge.engine.live_signal.cleaner import Cleaner
+from edge.engine.live_signal.cleaner import Cleaner, decimation
+from edge.engine.live_signal.pedestals import PedestalRemover, SegmentStart, processor_sounds
 from edge.engine.model.learnt import Lessons
 from edge.engine.notices import Notices
 from edge.engine.outputs import Outputs
@@ -49,8 +51,9 @@ class Pipeline:
         signal: bool,
         on_epoch: Callable[[EpochSums], None] | None = None,
         learnt: Lessons | None = None,
+        first_pass: bool = False,
     ) -> None:
-        """Epochs go to `on_epoch`, if there is one, and not to the analysis."""
+        """Epochs go to `on_epoch`, if there is one, and not to the analysis. `Engine` describes a `first_pass`."""
         stream = block.stream
         if not plan.trials_in(stream.file_name):
             source = stream.file_name or "a live stream or an array, which has no name"
@@ -67,7 +70,11 @@ class Pipeline:
         self._on_epoch = on_epoch or self.analysis.add_sums
         self._cleaner = Cleaner(plan, channels, self._ring, tick) if signal else None
         self.signal_notices = Notices()
-        self._outputs = Outputs(self.analysis, self._cleaner, notices)
+        self._pedestals: PedestalRemover | None = None
+        if self._cleaner and processor_sounds(plan):
+            rate_hz = stream.sample_rate_hz / decimation(stream.sample_rate_hz)
+            self._pedestals = PedestalRemover(plan, rate_hz, len(channels), self.signal_notices, first_pass)
+        self._outputs = Outputs(self.analysis, self._cleaner, self._pedestals, notices)
 
         estimates = len(channels) * sum(len(segment.measures) for segment in plan.segments)
         self._step_samples = math.ceil(stream.sample_rate_hz / _STEPS_PER_S)
@@ -95,6 +102,8 @@ class Pipeline:
                 for code in status.faults:
                     ring.mark_last(code, taken)
                 if cleaner and (more := cleaner.run(ring.position)):
+                    if self._pedestals:
+                        self._pedestals.run(more)
                     if signal is None:
                         events.append(signal := more)
                     else:
@@ -115,7 +124,19 @@ class Pipeline:
         self.epocher.finish_searches()
         signal = self._cleaner.flush() if self._cleaner and not self._broken else None
         self._broken = True
+        if signal and self._pedestals:
+            self._pedestals.run(signal)
         return [signal] if signal else []
+
+    def second_pass(self) -> Callable[[Signal], None]:
+        """As `Engine` describes it."""
+        if not self._pedestals:
+            return lambda _: None
+        estimates = self.analysis.results().estimates
+        for name in self.analysis.measures:
+            self._outputs.keep_response(name, estimates)
+        self._pedestals.begin_second_pass()
+        return self._pedestals.run_again
 
     def _restart(self, block: Block, paused: bool) -> None:
         if paused:
@@ -134,6 +155,8 @@ class Pipeline:
         self.epocher.restart(block.stream.file_name, moved_samples if cause == "gap" else None, cause)
         if self._cleaner:
             self._cleaner.restart(block.stream.id, block.first_sample)
+        if self._pedestals:
+            self._pedestals.restart(after_gap=cause == "gap")
         self._epocher_due_sample = self.epocher.due_sample()
         self._set_alarm()
 
@@ -149,6 +172,7 @@ class Pipeline:
         if trigger := self._status.trigger(position):
             events.append(Trigger(self._first_stream_sample + trigger.sample, trigger.code))
             epocher.timeline.trigger(trigger.sample, trigger.code)
+            self._expect_sounds(trigger.sample)
             advance = True
         if position >= self._step_due_sample:
             self._step_due_sample = self._step_after(position)
@@ -167,6 +191,22 @@ class Pipeline:
             if not epocher.ledger.analysed:
                 self._notices.tell(epocher.timeline.unseen())
         self._set_alarm()
+
+    def _expect_sounds(self, trigger_sample: int) -> None:
+        """Say where the segments start, if this trigger has begun a trial."""
+        if not (self._pedestals and self._cleaner):
+            return
+        starts, form = EpochStarts(self.epocher.finder, self._sample_rate_hz), self._cleaner.format
+        offset_samples = self._first_stream_sample - form.centre_samples
+        trial = [
+            SegmentStart(
+                each.segment, (starts.by_trigger(each) + offset_samples) / form.decimation, not each.index
+            )
+            for each in self.epocher.timeline.waiting
+            if each.trial.trigger_sample == trigger_sample
+        ]
+        if trial:
+            self._pedestals.expect(trial)
 
     def _step_after(self, sample: float) -> float:
         """Steps lie on an even grid, so that they seldom cut a source's blocks in two."""
@@ -202,5 +242,6 @@ class Pipeline:
             kept = f"the cleaned signal keeps some pulses, at {now_s:.1f} s"
             cause = "they came before their trigger, or weren't where it and the plan put them"
             self.signal_notices.add("pulses_left", f"{kept}: {cause}")
+        if self.signal_notices.unsent:
             events += self.signal_notices.unsent
             self.signal_notices.unsent = []

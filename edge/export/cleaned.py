@@ -1,9 +1,12 @@
 """The cleaned, decimated EEG as BDF, with its triggers."""
 
+import pickle
+import tempfile
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from edge.engine import Engine
+from edge.engine.live_signal.pedestals import processor_sounds
 from hal.files import BdfWriter
 from hal.files.annotations import CLEANED
 from hal.files.status import TriggerTrack
@@ -15,20 +18,50 @@ from protocol.wire.block import Block, Stream
 # A trigger is known for sure only once its pulse has ended, which may be after its sample has been cleaned.
 _HELD_SAMPLES = 1024
 
+_Batch = list[Event] | None
+"""One block's signals and triggers. None stands between two streams."""
+
 
 def write_cleaned(writer: BdfWriter, plan: Plan, blocks: Iterable[Block]) -> list[Notice]:
     """Run the engine and store its signal. Each trigger goes to the nearest sample at the lower rate."""
     writer.prefiltering = CLEANED
-    engine, merger = Engine(plan, signal=True), _Merger(writer, plan.trigger_codes)
+    has_pedestals = bool(processor_sounds(plan))
+    engine, merger = Engine(plan, signal=True, first_pass=has_pedestals), _Merger(writer, plan.trigger_codes)
+    batches = _batches(engine, blocks)
+    for batch in _without_pedestals(engine, batches) if has_pedestals else batches:
+        if batch is None:
+            merger.finish()
+        else:
+            merger.take(batch)
+    merger.finish()
+    return engine.results().warnings + engine.signal_warnings()
+
+
+def _batches(engine: Engine, blocks: Iterable[Block]) -> Iterator[_Batch]:
     stream_id = None
     for block in blocks:
         if block.stream.id != stream_id:
-            merger.finish()
+            yield None
             stream_id = block.stream.id
-        merger.take(engine.push(block))
-    merger.take(engine.flush())
-    merger.finish()
-    return engine.results().warnings + engine.signal_warnings()
+        yield [event for event in engine.push(block) if isinstance(event, Signal | Trigger)]
+    yield engine.flush()
+
+
+def _without_pedestals(engine: Engine, batches: Iterable[_Batch]) -> Iterator[_Batch]:
+    """The first sounds are cleaned by what the last ones show, so the signal waits in a file that has no name."""
+    with tempfile.TemporaryFile() as waiting:
+        count = 0
+        for batch in batches:
+            pickle.dump(batch, waiting)
+            count += 1
+        waiting.seek(0)
+        clean = engine.second_pass()
+        for _ in range(count):
+            batch = pickle.load(waiting)
+            for event in batch or []:
+                if isinstance(event, Signal):
+                    clean(event)
+            yield batch
 
 
 class _Merger:

@@ -26,15 +26,20 @@ _LEAST_LAG_SAMPLES = 4
 _QUEUE_PULSES = 4096  # a whole search's pulses at 5,000 pps, three times over
 
 
+def decimation(sample_rate_hz: float) -> int:
+    """How many samples of the input give one of the output: two boxes, or one sample below the boxes' rate."""
+    return max(1, 2 * int(sample_rate_hz / _BOX_RATE_HZ))
+
+
 class Cleaner:
     """The cleaned, decimated EEG."""
 
     def __init__(self, plan: Plan, channels: Channels, ring: Ring, tick_samples: int) -> None:
         """It is told of pulses, and run, at least every `tick_samples`."""
         self._plan, self._channels, self._ring, self._tick_samples = plan, channels, ring, tick_samples
-        self._box_samples = max(1, int(ring.sample_rate_hz / _BOX_RATE_HZ))
-        self._halving = ring.sample_rate_hz >= _BOX_RATE_HZ
-        self._decimation = self._box_samples * (2 if self._halving else 1)
+        self._decimation = decimation(ring.sample_rate_hz)
+        self._halving = self._decimation > 1
+        self._box_samples = max(1, self._decimation // 2)
         self._lag_samples = max(_LEAST_LAG_SAMPLES, int(_LAG_S * ring.sample_rate_hz))
         filter_boxes = subtract.TAP_REACH + 1 if self._halving else 1
         self._delay_samples = self._lag_samples + filter_boxes * self._box_samples - 1
@@ -58,7 +63,7 @@ class Cleaner:
 
     def restart(self, stream_id: str, first_stream_sample: int) -> None:
         """Start again where the ring does, which the source numbers as `first_stream_sample`."""
-        self._format = SignalFormat(
+        self.format = SignalFormat(
             stream=stream_id,
             channels=self._channels.names,
             sample_rate_hz=self._ring.sample_rate_hz / self._decimation,
@@ -171,7 +176,7 @@ class Cleaner:
         if not rows:
             return None
         self._next_output += rows
-        return Signal(self._format, self._next_output - rows, self._output_uv[:rows].copy())
+        return Signal(self.format, self._next_output - rows, self._output_uv[:rows].copy())
 
     def flush(self) -> Signal | None:
         """Give out what the delay still holds back, as if the last sample lasted. Restart afterwards."""
