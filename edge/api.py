@@ -83,13 +83,18 @@ class Analysed:
         return data_frame(TABLES[table](self._findings))
 
     def to_evokeds(self) -> dict[str, Any]:
-        """An `mne.Evoked` in volts for each `"segment/measure"`, free of artifact. An eASSR has no waveform."""
-        return {each.comment: each for each in evokeds(self._findings.pictures)}
+        """An `mne.Evoked` in volts for each `"segment/measure"`, free of artifact. An eASSR has no waveform.
+
+        It has the electrodes' positions. `info["bads"]` holds the bad channels, and any that lack a position in a cap.
+        """
+        return {each.comment: each for each in evokeds(self._findings)}
 
     def to_raw(self) -> Any:
         """The cleaned, decimated EEG as an `mne.io.Raw`, with its triggers. It reads the recording again."""
         recording = self._opened()
-        raw, notices = cleaned_raw(self._plan, recording.blocks(), recording.started)
+        raw, notices = cleaned_raw(
+            self._plan, recording.blocks(), recording.started, self._findings.positions_m
+        )
         known = {each.code for each in self.results.warnings}
         for notice in (each for each in notices if each.code not in known):
             warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)

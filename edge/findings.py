@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from edge.storage.history import HistoryPoint
+from edge.topography.sites import Positions
 from protocol.plan import Plan
 from protocol.results import Results
 from protocol.results.events import Progress, WithArrays
@@ -23,6 +24,8 @@ class Findings:
     """The id of the stored run that these come from, also if it was analysed again."""
     is_running: bool = False
     """Whether that run is still going."""
+    positions_m: Positions | None = None
+    """Of the recording's electrodes. Where the recording isn't at hand, the analysed channels' names must do."""
 
 
 def duration(seconds: float) -> str:

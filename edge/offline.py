@@ -10,8 +10,11 @@ from edge.plans import PlanFile
 from edge.signal_check.checker import BULK_REST_S, SignalChecker
 from edge.storage.history import History, HistoryPoint
 from edge.storage.raw_checksums import recording_damage
+from edge.topography.sites import Positions, positions_by_name, usable_positions
 from hal.amplifier import Amplifier
 from hal.files.formats import open_files
+from hal.files.joined import JoinedRecording
+from hal.files.mne_raw import RawRecording
 from hal.files.recorded import RecordedAmplifier
 from hal.streams import check_rate
 from protocol.errors import InputError
@@ -63,6 +66,15 @@ def run_engine(
     return engine
 
 
+def _positions_m(amplifier: Amplifier, channels: Sequence[str]) -> Positions:
+    """The recording's own, if it has any, and otherwise the standard ones. The two are never mixed."""
+    first = amplifier.parts[0][1] if isinstance(amplifier, JoinedRecording) else amplifier
+    stored_m = first.stored_positions_m if isinstance(first, RawRecording) else {}
+    own_m = usable_positions(stored_m.items())
+    # Some programs write one and the same place for every channel.
+    return own_m if len(own_m) > 1 else positions_by_name(channels)
+
+
 def findings_of(
     title: str,
     plan: Plan,
@@ -72,10 +84,11 @@ def findings_of(
 ) -> Findings:
     """The results, with the history and the pictures that a report needs."""
     history, elapsed_s, rate_hz = History(), 0.0, 0.0
+    channels: Sequence[str] = ()
 
     def observe(block: Block, events: list[Event]) -> None:
-        nonlocal elapsed_s, rate_hz
-        rate_hz = block.stream.sample_rate_hz
+        nonlocal elapsed_s, rate_hz, channels
+        rate_hz, channels = block.stream.sample_rate_hz, block.stream.channels
         elapsed_s += len(block.samples) / rate_hz
         for event in events:
             if isinstance(event, EstimateUpdate):
@@ -87,4 +100,7 @@ def findings_of(
     points = [*history.points, HistoryPoint(time_s=elapsed_s, **last)]
     facts = [("Length", duration(elapsed_s)), ("Sample rate", f"{rate_hz:,.10g} Hz")]
     facts += [("Filtered by", str(each)) for each in results.filters]
-    return Findings(title, results, plan, engine.progress(), points, engine.pictures(), facts)
+    positions_m = _positions_m(amplifier, channels)
+    return Findings(
+        title, results, plan, engine.progress(), points, engine.pictures(), facts, positions_m=positions_m
+    )

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from edge.findings import Findings
+from edge.topography.field import scalp_fields
 from protocol.provenance import Provenance
 from protocol.results import Condition, Estimate, FieldPower, Notice, SweepPoint
 from protocol.results.events import Template, Waveform
@@ -82,6 +83,16 @@ def _waveforms(findings: Findings) -> Table:
     return columns, (dict(zip(columns, row, strict=True)) for row in rows)
 
 
+def _field_power_waveforms(findings: Findings) -> Table:
+    columns = ["segment", "measure", "time_ms", "field_power_uv", "channel_count"]
+    rows = (
+        (field.waveform.segment, field.waveform.measure, round(time_ms, 6), power_uv, len(field.channels))
+        for field in scalp_fields(findings.pictures, findings.positions_m)
+        for time_ms, power_uv in zip(field.times_ms.tolist(), field.power_uv.astype("float32"), strict=True)
+    )
+    return columns, (dict(zip(columns, row, strict=True)) for row in rows)
+
+
 def _templates(findings: Findings) -> Table:
     columns = ["segment", "method", "channel", "lag_ms", "average_uv", "fit_uv"]
     rows = (
@@ -115,5 +126,6 @@ _PLAIN_TABLES: dict[str, Callable[[Findings], Table]] = {
     "history": _history,
     "waveforms": _waveforms,
     "templates": _templates,
+    "field-power-waveforms": _field_power_waveforms,
 }
 TABLES = {name: _traced(table_of) for name, table_of in _PLAIN_TABLES.items()}

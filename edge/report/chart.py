@@ -76,7 +76,7 @@ class Chart:
         self.svg: Element = el("svg", axes, viewBox=f"0 0 {_WIDTH} {height}", role="img", aria_label=label)
 
     def line(self, xs: ArrayLike, ys: ArrayLike, colour: str, style: str = "solid") -> None:
-        """`style` is solid, dashed or broad. A value that isn't known breaks the line."""
+        """`style` is solid, dashed, thin or broad. A value that isn't known breaks the line."""
         x, y = np.asarray(xs, float), np.asarray(ys, float)
         keep, steps, command = _thinned(y), [], "M"
         for at_x, at_y in zip(x[keep].tolist(), y[keep].tolist(), strict=True):
@@ -113,6 +113,15 @@ class Chart:
         left, right = (self._inside(x, self._y[0])[0] for x in (start, stop))
         band = el("rect.shade", x=left, y=0, width=max(0.0, right - left), height=self._size[1], fill=colour)
         self._area.insert(0, band)
+
+    def bar(self, start: float, stop: float, text: str) -> None:
+        """Mark a stretch along the foot of the plot. `text` follows it, or stands over its end if there is no room."""
+        (left, foot), (right, _) = self._inside(start, self._y[0]), self._inside(stop, self._y[0])
+        self._area.append(el("rect.bar", x=left, y=foot - 4, width=max(1.0, right - left), height=4))
+        if right + 7 * len(text) < self._size[0]:
+            self._over.append(el("text.tick.clear", text, x=right + 4, y=foot - 2))
+        else:
+            self._over.append(el("text.tick.clear", text, x=right, y=foot - 7, text_anchor="end"))
 
     def _point(self, x: float, y: float) -> tuple[float, float]:
         (x0, x1), (y0, y1), (width, height) = self._x, self._y, self._size

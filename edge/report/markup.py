@@ -6,8 +6,9 @@ from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
 from edge.report.alerts import LEADING_WARNINGS, Alert
+from edge.report.run_words import why_not_significant
 from protocol.provenance import this_evokd
-from protocol.results import Notice
+from protocol.results import Condition, Estimate, Notice
 
 Child = Element | str | None
 
@@ -76,6 +77,19 @@ def banners(alerts: Iterable[Alert]) -> Element:
             el("p.alert" if each.is_fault else "p.alert.calm", el("strong", each.lead), " ", each.details)
             for each in alerts
         ),
+    )
+
+
+def badge(judged: Estimate | Condition) -> Element:
+    """A verdict in a word or two."""
+    if judged.detected:
+        return el("span.badge.yes", "Detected")
+    if not judged.significant:
+        return el("span.badge", why_not_significant(judged).capitalize())
+    return (
+        el("span.badge.bad", "Artifact")
+        if judged.origin == "artifact"
+        else el("span.badge.doubt", "Unverified")
     )
 
 

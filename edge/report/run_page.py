@@ -10,6 +10,7 @@ from edge.report.alerts import Alert, warning_alerts
 from edge.report.chart import COLOURS, legend
 from edge.report.markup import (
     Child,
+    badge,
     banners,
     el,
     facts,
@@ -22,7 +23,8 @@ from edge.report.markup import (
     warnings,
 )
 from edge.report.run_plots import Colours, measure_name
-from edge.report.run_words import POOLED, as_shown, headline, outlook_text, why_not_significant
+from edge.report.run_words import POOLED, as_shown, headline, outlook_text
+from edge.report.scalp_section import scalp_section
 from protocol.plan import channel_key
 from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Peak, Results
@@ -64,7 +66,8 @@ def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
         ),
         (
             "Waveforms",
-            "Averages after the artifact is removed. Peaks are hollow where the estimate is not detected.",
+            "Averages after the artifact is removed. Peaks are hollow where the estimate is not detected. "
+            "Any shaded time before 0 is the baseline.",
             run_plots.waveforms(pictures, results, colours),
         ),
         (
@@ -100,6 +103,7 @@ def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
             "stays low. A dot marks the moment of detection.",
             run_plots.evidence(findings.history, time_label),
         ),
+        scalp_section(findings, results),
         _flags(results, colours),
         *(gallery(title, caption, cards, key) for title, caption, cards in galleries),
         *_further_tables(results),
@@ -142,23 +146,11 @@ def _counts(findings: Findings) -> Iterator[tuple[str, str]]:
         yield "Artifact method", ", ".join(methods)
 
 
-def _badge(judged: Estimate | Condition) -> Element:
-    if judged.detected:
-        return el("span.badge.yes", "Detected")
-    if not judged.significant:
-        return el("span.badge", why_not_significant(judged).capitalize())
-    return (
-        el("span.badge.bad", "Artifact")
-        if judged.origin == "artifact"
-        else el("span.badge.doubt", "Unverified")
-    )
-
-
 def _conditions(conditions: list[Condition], with_outlook: bool) -> Element | None:
     rows: list[list[Child]] = [
         [
             ", ".join(each.segments),
-            _badge(each),
+            badge(each),
             NEEDS[each.measure].title,
             *[el("strong.outlook", outlook_text(each))] * with_outlook,
             *map(figure, (each.amplitude_uv, each.noise_uv, each.ruled_out_uv)),
@@ -191,7 +183,7 @@ def _flag_table(estimates: list[Estimate]) -> Element:
             each.segment,
             measure_name(each),
             each.channel,
-            _badge(each),
+            badge(each),
             str(each.epochs),
             figure(each.amplitude_uv),
             figure(each.noise_uv),

@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.report.chart import COLOURS, INK, Chart, span
+from edge.report.chart import COLOURS, GREY, INK, Chart, Range, span
 from edge.report.markup import card, el, figure
 from edge.storage.history import HistoryPoint
+from edge.topography.field import is_cortical
 from protocol.plan import Plan
 from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Results, SweepPoint
@@ -127,6 +128,18 @@ def phase_slopes(results: Results, colours: Colours) -> Iterator[Element]:
         yield card(f"{delay.channel} · {NEEDS[delay.measure].title}", chart.svg, notes=note)
 
 
+def waveform_chart(body: Waveform, times_ms: NDArray[np.float64], y_label: str, y: Range) -> Chart:
+    """Empty axes for a waveform's times, (points,). A cortical one's show its baseline, time 0 and its sound."""
+    after = "the pulse" if NEEDS[body.measure].follows == "pulse" else "the segment's start"
+    chart = Chart(f"Time after {after} (ms)", span(times_ms, margin=0), y_label, y)
+    if is_cortical(body) and body.start_ms < 0:
+        chart.shade(body.start_ms, 0)
+        chart.rule(0, GREY)
+    if is_cortical(body) and body.sound_s:
+        chart.bar(0, 1000 * body.sound_s, f"sound, {1000 * body.sound_s:,.0f} ms")
+    return chart
+
+
 def waveforms(pictures: list[WithArrays], results: Results, colours: Colours) -> Iterator[Element]:
     for picture in pictures:
         body = picture.body
@@ -135,9 +148,7 @@ def waveforms(pictures: list[WithArrays], results: Results, colours: Colours) ->
         values_uv = picture.arrays["values_uv"]
         traces = {name: values_uv[:, i] for i, name in enumerate(body.channels) if name in colours}
         times_ms = body.start_ms + body.step_ms * np.arange(len(values_uv))
-        after = "the pulse" if NEEDS[body.measure].follows == "pulse" else "the segment's start"
-        limits = span(*traces.values(), margin=0.18)
-        chart = Chart(f"Time after {after} (ms)", span(times_ms, margin=0), "µV", limits)
+        chart = waveform_chart(body, times_ms, "µV", span(*traces.values(), margin=0.25))
         for name, trace in traces.items():
             chart.line(times_ms, trace, colours[name])
         labelled = set()

@@ -82,6 +82,12 @@ class RawRecording(MicrovoltRecording):
         """Every channel but the stim channels."""
         return [name for name, kind in self._types.items() if kind != "stim"]
 
+    @property
+    def stored_positions_m(self) -> dict[str, NDArray[np.float64]]:
+        """Each EEG channel's place in MNE's head frame, (3,). It is zeros or NaN where the Raw has none."""
+        stored = zip(self._raw.ch_names, self._raw.info["chs"], strict=True)
+        return {name: np.array(each["loc"][:3]) for name, each in stored if self._types[name] == "eeg"}
+
     def read_uv(self, start: int, stop: int) -> NDArray[Any]:
         """(channels, stop - start)."""
         return np.asarray(self._read(self._eeg, start, stop) * 1e6)

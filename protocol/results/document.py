@@ -10,6 +10,8 @@ from protocol.provenance import Provenance
 
 Origin = Literal["neural", "artifact", "unverified"]
 
+FEWEST_FOR_FIELD_POWER = 3  # channels, since two have only a difference
+
 
 class Notice(Lenient):
     """A warning."""
@@ -23,7 +25,7 @@ class Peak(Lenient):
 
     latency_ms: float
     amplitude_uv: float
-    """II, III and V: from the peak to the next trough. P1, N1 and P2: signed, from the baseline."""
+    """II, III and V: from the peak to the next trough. P1, N1, P2 and N2: signed, from the baseline."""
 
 
 class Estimate(Lenient):
@@ -39,7 +41,7 @@ class Estimate(Lenient):
     """The epochs that were kept."""
     frequency_hz: float | None = None
     amplitude_uv: float | None = None
-    """Steady-state: the peak amplitude. abr: wave V. acc: from N1 to P2."""
+    """Steady-state: the peak amplitude. abr: wave V. acc: from N1 to P2, or from a child's P1 to N2."""
     phase_deg: float | None = None
     """Cosine phase at the segment's first pulse, or at its start where it has none."""
     latency_ms: float | None = None
@@ -72,7 +74,7 @@ class Condition(Lenient):
     """As in an estimate: of the channels' weighted mean, or of one channel where only that shows the response."""
     noise_uv: float | None = None
     latency_ms: float | None = None
-    """assr: the group delay, once detected. abr: wave V. acc: N1. acfr: from the phase."""
+    """assr: the group delay, once detected. abr: wave V. acc: N1, or a child's P1. acfr: from the phase."""
     ruled_out_uv: float | None = None
     significant: bool = False
     origin: Origin = "unverified"

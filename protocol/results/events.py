@@ -28,8 +28,17 @@ class Waveform(Lenient):
     channels: list[str]
     start_ms: float
     step_ms: float
-    """Point i lies at `start_ms + i * step_ms` after the pulse (ffr, abr) or the segment's start."""
+    """Point i lies at `start_ms + i * step_ms` after the pulse (ffr, abr) or the segment's start.
+
+    An acc that begins before 0 has a baseline there, whose mean is its zero.
+    """
     epochs: int
+    bad_channels: list[str] | None = None
+    """Those that are left out wherever channels are combined. Null in what an earlier release stored."""
+    inverted: bool = False
+    """The plan's `montage.inverted`, by which an abr or an acc has been turned over."""
+    sound_s: float | None = None
+    """How long the segment's sound lasts, if the plan says."""
 
 
 class Template(Lenient):

@@ -7,8 +7,7 @@ from edge.engine.arrays import Flags
 from edge.engine.measures.reading import Reading
 from protocol.plan.measures import NEEDS
 from protocol.results import FieldPower
-
-_FEWEST_CHANNELS = 3  # two have only a difference
+from protocol.results.document import FEWEST_FOR_FIELD_POWER
 
 
 def field_powers(readings: Iterable[Reading], good: Flags) -> list[FieldPower]:
@@ -16,7 +15,7 @@ def field_powers(readings: Iterable[Reading], good: Flags) -> list[FieldPower]:
 
     That is how far the response to a fast alternation lies below the response to an onset.
     """
-    if good.sum() < _FEWEST_CHANNELS:
+    if good.sum() < FEWEST_FOR_FIELD_POWER:
         return []
     powers_uv = [
         (reading.context, float(reading.scalp_values_uv[good].std()))

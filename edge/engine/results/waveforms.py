@@ -21,13 +21,17 @@ def waveform(measure: Measure) -> WithArrays | None:
     """The measure's running average, if it has one."""
     if not (curve := measure.curve()):
         return None
+    names = measure.run.channels.names
     body = Waveform(
         segment=measure.segment.name,
         measure=measure.name,
-        channels=list(measure.run.channels.names),
+        channels=list(names),
         start_ms=curve.start_ms,
         step_ms=curve.step_ms,
         epochs=int(measure.table.kept_epochs().max()),
+        bad_channels=[names[at] for at in np.flatnonzero(~measure.run.health.good)],
+        inverted=measure.run.plan.montage.inverted,
+        sound_s=measure.segment.sound_s,
     )
     return WithArrays(body, {"values_uv": _frame(curve.values_uv)})
 

@@ -77,7 +77,7 @@ def test_each_table_is_rectangular(source, tmp_path, table):
     assert main(["export", *source, "--table", table, "-o", str(tmp_path / "a.csv")]) == 0
     found = rows(tmp_path / "a.csv")
     assert not any(None in row or None in row.values() for row in found)
-    assert found or table in ("group-delays", "sweep", "field-powers", "warnings")
+    assert found or table in ("group-delays", "sweep", "field-powers", "field-power-waveforms", "warnings")
 
 
 def test_mne_finds_the_triggers_and_the_response_in_the_cleaned_eeg(source, tmp_path):

@@ -1,0 +1,1 @@
+"""Where the electrodes lie, and a cortical response across them."""
