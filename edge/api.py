@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, get_args
 
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from edge.export.tables import TABLES
 from edge.export.to_mne import cleaned_raw, evokeds
 from edge.offline import findings_of, open_recording, run_engine
 from edge.plans import PlanFile
+from edge.sound_files import with_sounds
 from edge.toml_input import explain
 from hal.files.array import ArrayRecording
 from hal.files.mne_raw import RawRecording
@@ -165,6 +167,6 @@ def _plan_file(plan: PlanLike) -> PlanFile:
     if isinstance(plan, str | os.PathLike):
         return PlanFile.load(plan)
     try:
-        return PlanFile(Plan.model_validate(plan))
+        return PlanFile(Plan.model_validate(with_sounds(plan, Path(), lambda _: "the plan")))
     except ValidationError as error:
         raise InputError(f"the plan: {explain(error, Plan)}") from None

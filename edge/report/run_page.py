@@ -29,6 +29,9 @@ from protocol.plan import channel_key
 from protocol.plan.measures import NEEDS
 from protocol.results import Condition, Estimate, Peak, Results
 
+# The plan is shown without its sounds' envelopes, which would take a line for every 2 ms.
+_ENVELOPES = {"trial": {"__all__": {"segment": {"__all__": {"sound_envelope"}}}}}
+
 
 class LiveParts(NamedTuple):
     """What only the live page has."""
@@ -87,7 +90,7 @@ def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
             run_plots.sweeps(results, colours),
         ),
     ]
-    settings = plan.model_dump_json(indent=2, exclude_defaults=True) if plan else None
+    settings = plan.model_dump_json(indent=2, exclude_defaults=True, exclude=_ENVELOPES) if plan else None
     return el(
         "main",
         banners(alerts),

@@ -2,15 +2,19 @@
 
 import json
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from edge.api import analyze_array
+from edge.findings import Findings
 from edge.plans import PlanFile
+from edge.report.run_page import run_main
 from edge.sound_files import with_sounds
 from edge.storage.layout import RunFile
 from edge.wav import read_sound
-from protocol import InputError, Plan
+from protocol import InputError, Plan, Results
 from protocol.plan.same_stimulus import stimulus
 from protocol.plan.sound import MAX_ENVELOPE_STEPS
 from protocol.wire import codec, limits
@@ -220,3 +224,25 @@ def test_two_files_are_two_stimuli_though_their_envelopes_agree():
     keys = [{"sound_file": name, "sound_envelope": [0.5, 1]} for name in ("low.wav", "low.wav", "high.wav")]
     assert len(set(map(stimulus, Plan.model_validate(fields_of(*keys)).segments[:2]))) == 1
     assert len(set(map(stimulus, Plan.model_validate(fields_of(*keys)).segments))) == 2
+
+
+def test_a_plan_that_is_a_dict_reads_from_the_working_directory_and_stays_as_it_was(tmp_path, monkeypatch):
+    (tmp_path / "ba.wav").write_bytes(wav(WORD))
+    fields = fields_of({"sound_file": Path("ba.wav"), "measures": ["acc"]})
+    samples_uv = np.random.default_rng(0).standard_normal((1, 1000))
+
+    def epochs():
+        results = analyze_array(samples_uv, fields, sample_rate_hz=250, channels=["Cz"], triggers=[(250, 1)])
+        return results.estimates[0].epochs
+
+    with pytest.raises(InputError, match=r"the plan: can't read ba\.wav"):
+        epochs()
+    monkeypatch.chdir(tmp_path)
+    assert epochs() == 1
+    assert "sound_envelope" not in fields["trial"][0]["segment"][0]
+
+
+def test_a_report_names_the_file_and_leaves_out_its_envelope(tmp_path):
+    text = "".join(run_main(Findings("a run", Results(), load(tmp_path, NAMED))).itertext())
+    assert '"sound_file": "sounds/ba.wav"' in text
+    assert "sound_envelope" not in text
