@@ -1,5 +1,7 @@
 """The response that the estimates report for a sound, which must stay when its pedestal is subtracted."""
 
+import cmath
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,8 +53,13 @@ def kept_response(measures: list[Measure], estimates: list[Estimate]) -> KeptRes
         ]
         if follows == "modulation" and any(each.origin == "neural" for each in own):
             modulation_hz = measure.segment.played_modulation_hz or 0.0
-            phasors_uv = np.array(
-                [(each.amplitude_uv or 0) * np.exp(1j * np.radians(each.phase_deg or 0)) for each in own]
-            )
+            phasors_uv = np.array([_cleaned_phasor_uv(each) for each in own])
     kept = (curve is not None) + (phasors_uv is not None)
     return KeptResponse(curve, modulation_hz, phasors_uv, is_whole=0 < kept == len(measures))
+
+
+def _cleaned_phasor_uv(estimate: Estimate) -> complex:
+    """Once one channel's origin is neural, the method `auto` has taken the pedestal out of them all."""
+    if estimate.origin != "neural" and estimate.method != "auto":
+        return 0
+    return cmath.rect(estimate.amplitude_uv or 0, math.radians(estimate.phase_deg or 0))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from edge.engine.arrays import Floats
 from edge.engine.live_signal import pedestal_kernel
-from edge.engine.live_signal.pedestal_kernel import LOBES, SHIFTS, delaying_taps
+from edge.engine.live_signal.pedestal_kernel import NEIGHBOURS, SHIFTS, delaying_taps
 from edge.engine.live_signal.pedestal_templates import PedestalTemplate
 from edge.engine.pulses.first_pulse import TRIGGER_OFFSET_S
 from protocol.results.events import Signal
@@ -22,16 +22,22 @@ _SHIFT_SCALE_SAMPLES = 0.3
 _LEAST_REACH_SAMPLES = 2  # a trigger that jitters by a sample, and the rounding of a sound's start
 
 
+def _left(elapsed: Floats | float) -> Floats:
+    """The share that a fade leaves, once this share of its time has passed."""
+    return np.asarray((1 + np.cos(np.pi * np.minimum(1, elapsed))) / 2)
+
+
 class PedestalFit:
     """Feeds `pedestal_kernel`, which describes the arrays."""
 
     def __init__(self, history_uv: NDArray[np.float32], rate_hz: float, edge_samples: int) -> None:
         self._history_uv, self._channels = history_uv, history_uv.shape[1]
         self._most_shift_samples = max(_LEAST_REACH_SAMPLES, TRIGGER_OFFSET_S * rate_hz)
-        self._reach = math.ceil(self._most_shift_samples) + LOBES
+        self._reach = math.ceil(self._most_shift_samples) + NEIGHBOURS
         self._fits, self._shifts = np.zeros(1, pedestal_kernel.FIT), np.zeros(SHIFTS, pedestal_kernel.SHIFT)
         self._fit: Any = self._fits[0]
-        self._fit["edge_samples"], self._fit["fade_samples"] = edge_samples, round(_FADE_S * rate_hz)
+        self._fade_samples = self._fit["fade_samples"] = round(_FADE_S * rate_hz)
+        self._fit["edge_samples"] = edge_samples
         self._shifts["samples"] = np.linspace(-self._most_shift_samples, self._most_shift_samples, SHIFTS)
         self._taps = delaying_taps(self._shifts["samples"], self._reach)
         self._mixed_taps = np.zeros(self._taps.shape[1])
@@ -60,6 +66,10 @@ class PedestalFit:
         left_off_uv = self._value_uv(max(0, first_sample - fit["first_sample"]))
         fit["usual_gain"] = fit["gain"] = fit["gain"] if follows else 1.0
         self._take(template)
+        fit["fade_samples"] = self._fade_samples
+        if template:  # a difference must be gone before the next sound adds its own
+            lags = template.end_lag if follows else len(template.courses_uv)
+            fit["fade_samples"] = min(self._fade_samples, lags)
         self._carry_uv = np.zeros(self._channels)
         self._carry_uv = left_off_uv - self._value_uv(0)
         fit["first_sample"], fit["next_sample"] = first_sample, max(first_sample, fit["unbroken_from_sample"])
@@ -104,8 +114,10 @@ class PedestalFit:
             self._courses_uv, self._patterns = np.zeros((0, 0)), np.zeros((0, self._channels))
             self._edge_filter, self._edges = np.zeros(self._channels), np.zeros(0)
             return
-        fade_samples = 0 if template.has_tail else self._fit["fade_samples"]  # a tail ends at zero by itself
-        fading_uv = np.outer(self._left(np.arange(1, fade_samples + 1)), template.courses_uv[-1])
+        fade_samples = 0 if template.has_tail else self._fade_samples  # a tail ends at zero by itself
+        fading_uv = np.outer(
+            _left(np.arange(1, fade_samples + 1) / self._fade_samples), template.courses_uv[-1]
+        )
         self._courses_uv = np.ascontiguousarray(self._padded(np.vstack([template.courses_uv, fading_uv])))
         self._patterns, self._edge_filter = np.ascontiguousarray(template.patterns), template.edge_filter
         self._edges = np.pad(template.edges, (self._reach, self._reach + fade_samples))
@@ -114,14 +126,9 @@ class PedestalFit:
         """(lags, columns), carried on at both ends with the slope that it has there."""
         return np.pad(values, ((self._reach, self._reach), (0, 0)), "reflect", reflect_type="odd")
 
-    def _left(self, lags: Floats | int) -> Floats:
-        """The share that a fade has left."""
-        share = np.minimum(1, np.asarray(lags) / self._fit["fade_samples"])
-        return np.asarray((1 + np.cos(np.pi * share)) / 2)
-
     def _value_uv(self, lag: int) -> Floats:
         """(channels,): what is subtracted at a lag, but for the shift."""
-        fit, courses_uv, left = self._fit, self._courses_uv, self._left(lag)
+        fit, courses_uv, left = self._fit, self._courses_uv, _left(lag / self._fit["fade_samples"])
         if lag + 2 * self._reach >= len(courses_uv):
             return left * self._carry_uv
         course_uv = fit["gain"] * courses_uv[self._reach + lag]

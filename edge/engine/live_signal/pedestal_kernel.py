@@ -22,7 +22,9 @@ from edge.engine.arrays import TINY, Floats
 from protocol.kernels import Float32s2D, Float64s1D, Float64s2D, Layout, kernel
 
 SHIFTS = 33  # they then lie 0.15 ms apart, which is a tenth of the sharpest edge
-LOBES = 3  # of the windowed sinc that interpolates. It is flat to two thirds of the Nyquist rate.
+# A value between samples is read off the polynomial through this many on each side. At 40 Hz and 500 samples a second,
+# its gain is right to 0.001%. That matters, since a pedestal may be a hundred times the eASSR beside it.
+NEIGHBOURS = 4
 _OTHER_SIZE_CHANCE = 0.02  # assumed: that a pedestal hasn't the size of those before it
 _MOST_GAIN = 2.0  # of the template, so that one wild sample can't multiply it
 
@@ -52,9 +54,13 @@ _Shifts = Annotated[Any, Layout(SHIFT, 1)]
 
 def delaying_taps(shifts_samples: Floats, reach: int) -> Floats:
     """(shifts, 2 × reach + 1): weights on the samples around each one, which delay a signal by each shift."""
-    apart = np.arange(-reach, reach + 1) + shifts_samples[:, None]
-    taps = np.sinc(apart) * np.sinc(apart / LOBES) * (np.abs(apart) < LOBES)
-    return np.asarray(taps / taps.sum(axis=1, keepdims=True))
+    taps, nodes = np.zeros((len(shifts_samples), 2 * reach + 1)), np.arange(1 - NEIGHBOURS, NEIGHBOURS + 1)
+    for row, place in enumerate((reach - shifts_samples).tolist()):
+        below = math.floor(place)
+        taps[row, below + nodes] = np.linalg.solve(
+            np.vander(nodes).T, np.vander([place - below], len(nodes))[0]
+        )
+    return taps
 
 
 @kernel(numba)

@@ -6,14 +6,14 @@ and a sound starts at the level where the one before it ended. Whatever rise the
 """
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from edge.engine.arrays import Floats
 from edge.engine.live_signal.kept_response import KeptResponse
 from edge.engine.live_signal.patterns import inverse_root
-from edge.engine.live_signal.sound_mean import LEAD_S, SoundMean, sound_samples
+from edge.engine.live_signal.sound_mean import LEAD_S, SoundMean
 from protocol.plan import Segment
 
 _EDGE_S = 0.002  # a pedestal's edge takes about this long, at the least
@@ -37,7 +37,9 @@ class PedestalTemplate:
     edge_filter: Floats
     """(channels,): the mix in which an edge is clearest, scaled so that its noise is 1."""
     edges: Floats
-    """(lags + 1,): the pedestal's rise over the `edge_samples` up to each lag in that mix, or 0 where it is unclear."""
+    """(lags + 1,): the mean's rise over the `edge_samples` up to each lag in that mix, or 0 where it is unclear."""
+    end_lag: int
+    """Where a sound that directly follows this one takes over."""
     has_tail: bool
 
 
@@ -47,8 +49,6 @@ class _Shape:
 
     template: PedestalTemplate
     count: int
-    end_lag: int
-    """Where a sound that directly follows this one takes over."""
 
     def rise_uv(self, from_lag: int, to_lag: int) -> Floats:
         """(channels,)"""
@@ -93,7 +93,7 @@ class PedestalTemplates:
             shape = self._renew(kind)
         if not shape or not len(shape.template.patterns):
             return shape.template if shape else None
-        unlevelled, end_lag = shape.template, shape.end_lag
+        unlevelled, end_lag = shape.template, shape.template.end_lag
         last_lag = len(unlevelled.courses_uv) - 1
         ends_uv = self._end_levels_uv()
         # At each corner, the level that the template must have. Straight lines between them make up the difference.
@@ -102,12 +102,9 @@ class PedestalTemplates:
             corners[last_lag] = np.zeros(self._channels)
         lines = [np.interp(np.arange(last_lag + 1), list(corners), unit) for unit in np.eye(len(corners))]
         lacking_uv = [level_uv - shape.rise_uv(0, lag) for lag, level_uv in corners.items()]
-        return PedestalTemplate(
-            np.column_stack([unlevelled.courses_uv, *lines]),
-            np.vstack([unlevelled.patterns, *lacking_uv]),
-            unlevelled.edge_filter,
-            unlevelled.edges,
-            unlevelled.has_tail,
+        courses_uv = np.column_stack([unlevelled.courses_uv, *lines])
+        return replace(
+            unlevelled, courses_uv=courses_uv, patterns=np.vstack([unlevelled.patterns, *lacking_uv])
         )
 
     def _renew(self, kind: _Kind) -> _Shape | None:
@@ -118,20 +115,21 @@ class PedestalTemplates:
         response_uv = self.responses[segment.name].at(
             times_s, segment.sound_s or segment.duration_s, self._channels
         )
-        pedestal_uv = mean.levels_uv() - (response_uv - response_uv[0])
+        levels_uv = mean.levels_uv()
+        pedestal_uv = levels_uv - (response_uv - response_uv[0])
         patterns = mean.patterns(pedestal_uv)
         courses_uv = pedestal_uv @ patterns.T
 
         whitener = inverse_root(mean.edge_covariance_uv2)
         earlier = np.maximum(np.arange(len(courses_uv)) - self.edge_samples, 0)
         whitened = (courses_uv - courses_uv[earlier]) @ (patterns @ whitener)  # (lags + 1, channels)
-        clearest = np.linalg.eigh(whitened.T @ whitened)[1][:, -1]
-        edges = whitened @ clearest
+        edge_filter = whitener @ np.linalg.eigh(whitened.T @ whitened)[1][:, -1]
+        # The signal has the response's edges too. If these were left out, a shift would be fitted to them.
+        edges = (levels_uv - levels_uv[earlier]) @ edge_filter
         edges *= np.abs(edges) > _CLEAR_EDGE / np.sqrt(mean.count)
 
-        template = PedestalTemplate(courses_uv, patterns, whitener @ clearest, edges, mean.has_tail)
-        end_lag = min(sound_samples(segment, self._rate_hz), mean.lags)
-        self._shapes[kind] = _Shape(template, mean.count, end_lag)
+        template = PedestalTemplate(courses_uv, patterns, edge_filter, edges, mean.end_lag, mean.has_tail)
+        self._shapes[kind] = _Shape(template, mean.count)
         return self._shapes[kind]
 
     def _end_levels_uv(self) -> Floats:
@@ -144,10 +142,10 @@ class PedestalTemplates:
             own, last_lag = self._shares(kind[0]), len(shape.template.courses_uv) - 1
             mean = self._means[kind]
             stretches: list[tuple[Floats, int, int, int]] = [
-                (own - self._start_shares(kind), 0, shape.end_lag, mean.count)
+                (own - self._start_shares(kind), 0, shape.template.end_lag, mean.count)
             ]
             if shape.template.has_tail:
-                stretches.append((-own, shape.end_lag, last_lag, mean.tails))
+                stretches.append((-own, shape.template.end_lag, last_lag, mean.tails))
             for row, from_lag, to_lag, count in stretches:
                 weight = np.sqrt(count / (to_lag - from_lag))
                 rows.append(weight * row)

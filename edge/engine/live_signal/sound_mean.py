@@ -71,7 +71,7 @@ class SoundMean:
         self._hum_hz = [hz for hz in _HUM_HZ if abs(hz - (modulation_hz or 0)) > _MODULATION_BAND_HZ]
         bins = np.searchsorted(np.fft.rfftfreq(lags, 1 / rate_hz), np.maximum(bands_hz, 0), side="right")
         self._bands = [slice(low, high) for low, high in bins.tolist() if high > low]
-        self._gate_band = slice(1, bins[:, 1].max())
+        self._gate_band = slice(1, bins[-2, 1])  # the slow band and the fast one
         self._power = np.full(bins.max(), TINY)
         """(frequencies,): the noise's power on the median channel, summed over the presentations."""
         self._covariances = np.zeros((len(self._bands), channels, channels))
@@ -89,6 +89,14 @@ class SoundMean:
         """How far the mean can be used: as far as half of the presentations went, or half of those with a tail."""
         needed = max(FEWEST_SOUNDS, (self.tails if self.tails >= FEWEST_SOUNDS else self.count) / 2)
         return int(np.count_nonzero(self._seen >= needed))
+
+    @property
+    def end_lag(self) -> int:
+        """Where the sound ends; or where the next one usually takes over, if that follows directly."""
+        if not self.has_tail:
+            return self.lags
+        usual_lag = np.count_nonzero(self._seen > (self.count + self.tails) / 2)
+        return int(max(self._sound_samples, usual_lag))
 
     @property
     def has_tail(self) -> bool:
