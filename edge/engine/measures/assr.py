@@ -14,10 +14,12 @@ from edge.engine.input import mains
 from edge.engine.measures import latencies, reference_check, sides, verdicts
 from edge.engine.measures.across_frequencies import drift_share
 from edge.engine.measures.assr_stimulus import JointEstimate, SegmentPhasors, judge_together
-from edge.engine.measures.context import MeasureContext, SegmentSize
+from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
 from edge.engine.measures.drift import DriftSearch
 from edge.engine.measures.measure import Measure
 from edge.engine.measures.reading import AcrossSegments, Reading
+from edge.engine.measures.scalp_phasors import PARTS, SoundPhasors
+from edge.engine.measures.sound_origin import SoundEstimate, SoundOrigin
 from edge.engine.measures.steady_origin import SegmentReadouts, SteadyOrigin
 from edge.engine.measures.sweep import BlankingSweep
 from edge.engine.measures.verdicts import Verdict
@@ -26,7 +28,7 @@ from edge.engine.pulses.timing import frame_samples
 from edge.engine.statistics.hotelling import FeatureMean
 from edge.engine.statistics.pooling import common_weights
 from edge.engine.steps import Steps
-from protocol.plan import Segment
+from protocol.plan import Plan, Segment
 from protocol.plan.same_stimulus import stimulus
 
 # The features are five phasors, each as a real and an imaginary part. These three are the readouts of
@@ -63,6 +65,11 @@ class _Applied:
     """(readouts, channels): of the hum that may stay in each."""
 
 
+def _has_processor(segment: Segment, plan: Plan) -> bool:
+    """Whether it is a sound, and the plan names a processor or gives another sign of an implant."""
+    return not segment.rate_pps and verdicts.steady_sound([segment], plan.montage).origin != "neural"
+
+
 class Assr(Measure):
     """Each segment is judged alone by whether its tail has ended, and then with the others by its delay."""
 
@@ -81,6 +88,11 @@ class Assr(Measure):
         )
         self._origin.members[self.segment.name] = self
         self._needs_delay = not self.grid.pulsed and self._sound_needs_delay(alike)
+        self._sound: SoundOrigin | None = None
+        """It takes the place of `_origin` where there is a pedestal to remove."""
+        self._on_scalp: SoundPhasors | None = None
+        if self._needs_delay and _has_processor(self.segment, self.run.plan):
+            self._join_sound()
         self._drift: DriftSearch | None = None
         if self.clock_is_unknown and DriftSearch.is_needed(self._frequency_hz, context.trial.duration_s):
             self._drift = DriftSearch(self._frequency_hz, context.trial.duration_s, len(self.run.channels))
@@ -92,14 +104,17 @@ class Assr(Measure):
 
     @classmethod
     def memory_bytes(cls, size: SegmentSize) -> int:
-        """One readout, and the sweep's."""
-        return size.readout_bytes(_CAUTIOUS.stop, weight_sets=size.channels) + BlankingSweep.memory_bytes(
-            size, 1
-        )
+        """One readout, and the sweep's. Through a processor, also a table of phasors and their noise's covariance."""
+        total = size.readout_bytes(_CAUTIOUS.stop, weight_sets=size.channels)
+        if _has_processor(size.segment, size.plan):
+            total += size.table_bytes(PARTS, PARTS) + 2 * size.channels**2 * FLOAT_BYTES
+        return total + BlankingSweep.memory_bytes(size, 1)
 
     def add(self, epoch: Epoch) -> bool:
-        """The segment's table has all that is needed, except to follow a sound's drift."""
+        """The segment's table has all that is needed, except to follow a sound's drift or to remove its pedestal."""
         own = super().add(epoch)
+        if own and self._on_scalp:
+            self._on_scalp.add(epoch)
         if own and self._drift and epoch.demodulated_uv is not None:
             phasors_uv = epoch.demodulated_uv[:, 0] / self.grid.sinusoid(self._frequency_hz)[0]
             self._drift.add(phasors_uv, epoch.valid, epoch.place.start_stim_s + self.segment.duration_s / 2)
@@ -107,7 +122,7 @@ class Assr(Measure):
 
     def weigh(self) -> Steps[None]:
         """Put the stimulus before the model, if that is due."""
-        return self._origin.update()
+        return (self._sound or self._origin).update()
 
     def readouts(self, pool_weights: Floats) -> SegmentReadouts | None:
         """For the model. None while its origin can't be judged."""
@@ -184,18 +199,38 @@ class Assr(Measure):
                     weights,
                     measures[0]._origin,
                 )
-                found.conditions.append(condition)
                 for (measure, reading), joint in zip(list(read.items()), estimates, strict=False):
                     found.revised[reading] = read[measure] = measure._revised(joint)
-                for measure, reading in read.items():
-                    if (
-                        measure._needs_delay and not measure._obstacle()
-                    ):  # another's epoch may have settled it
+                cleaned: dict[str, SoundEstimate] = {}
+                if sound := measures[0]._sound:
+                    recorded = {each.segment.name: reading.tested for each, reading in read.items()}
+                    condition, cleaned = sound.judge(condition, recorded, weights)
+                found.conditions.append(condition)
+                for measure, reading in list(read.items()):
+                    if own := cleaned.get(measure.segment.name):
+                        found.revised[reading] = read[measure] = measure._without_pedestal(own)
+                    elif measure._needs_delay and not measure._obstacle():
+                        # Another segment's epoch may have settled it.
                         origins = [measure._sound_verdict()] * len(reading.verdicts)
                         found.revised[reading] = reading.with_verdicts(origins)
+                if sound:  # a phasor that still holds the pedestal would give the pedestal's delay
+                    read = {each: reading for each, reading in read.items() if each.segment.name in cleaned}
             found.group_delays += latencies.group_delays(list(read.values()), _DELAY_RANGE_MS)
             found.sweep += latencies.sweep_points(measures, _DELAY_RANGE_MS)
         return found
+
+    def _join_sound(self) -> None:
+        plan, health = self.run.plan, self.run.health
+        self._sound = self.run.sound_origins.setdefault(self.generator, SoundOrigin(plan, health))
+        if not self._obstacle():
+            table = self.run.new_table(PARTS)
+            self._on_scalp = SoundPhasors(self._frequency_hz, self.context.trial.duration_s, table, health)
+            self._sound.members[self.segment.name] = self._on_scalp
+
+    def _without_pedestal(self, own: SoundEstimate) -> Reading:
+        """Where the pedestal hides a response, the estimate stays significant, so that it shows its reason."""
+        reading = self._revised(JointEstimate(own.phasor, own.verdicts))
+        return replace(reading, significant=reading.significant | own.hidden)
 
     def _current_features(self, pool_weights: Floats) -> FeatureMean | None:
         """Remembered, since every other frequency's epoch asks for them."""
@@ -319,11 +354,8 @@ class Assr(Measure):
         return [verdicts.TAIL_ENDED if has_ended else verdicts.NEEDS_FREQUENCIES for has_ended in ended]
 
     def _sound_verdict(self) -> Verdict:
-        """Even once the stimulus has a response, any pedestal is still in this segment's own amplitude."""
-        if not self._origin.response:
-            return verdicts.DELAY_OR_PEDESTAL
-        by_plan = verdicts.steady_sound([self.segment], self.run.plan.montage)
-        return by_plan if by_plan.origin == "neural" else verdicts.BESIDE_A_PEDESTAL
+        """On the amplitude as it was recorded. That is a response's only if the plan gives no sign of an implant."""
+        return verdicts.NO_SIGN_OF_IMPLANT if self._origin.response else verdicts.DELAY_OR_PEDESTAL
 
     def _is_two_sided(self, reference: FeatureMean) -> bool:
         if not (mastoids := self.group.fit.mastoids):

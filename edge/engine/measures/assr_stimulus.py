@@ -12,7 +12,7 @@ from edge.engine.measures.across_frequencies import Parted, Phasors, part
 from edge.engine.measures.conditions import Candidates
 from edge.engine.measures.context import MeasureContext
 from edge.engine.measures.reading import Reading
-from edge.engine.measures.steady_origin import MODEL_SHARE, SteadyOrigin
+from edge.engine.measures.steady_origin import MODEL_SHARE, SteadyOrigin, is_on_the_line
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model.phasors import BRAINSTEM_FROM_HZ, Found
 from edge.engine.statistics.boundary import boundary
@@ -25,10 +25,6 @@ _UNKNOWN_UV2 = 1e4  # the variance of a phasor that mustn't count
 # A variance from few epochs is too often too small, so it is multiplied by 1 + this number / (degrees of freedom + 1).
 # Tuned.
 _FEW_EPOCHS_ALLOWANCE = 5
-# A segment far smaller than the others may hold no response, and mustn't borrow their evidence. So its phasor's part
-# along the common response must be over this share of that response, and larger than its part at right angles to the
-# response. Tuned.
-_SMALLEST_SHARE = 0.35
 # This share of a condition's alpha is spent on testing each segment alone, which finds a response that has no usual
 # delay. The segments divide it equally.
 _ALONE_SHARE = 0.1
@@ -137,10 +133,7 @@ def _estimate(segment: SegmentPhasors, parted: Parted, index: int, may_be_muscle
         epochs=readouts.epochs,
         degrees=readouts.degrees,
     )
-    product_uv2 = cleaned_uv * response_uv.conj()
-    on_line = product_uv2.real > np.maximum(
-        np.abs(product_uv2.imag), _SMALLEST_SHARE * np.abs(response_uv) ** 2
-    )
+    on_line = is_on_the_line(cleaned_uv, response_uv)
     delayed = parted.log_odds[:channels] > -np.log(context.run.plan.detection.alpha)
     origins = []
     for is_late, is_on in zip(delayed.tolist(), on_line.tolist(), strict=True):

@@ -10,6 +10,7 @@ from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.epochs.table import ROW_TYPE, EpochTable, table_rows
 from edge.engine.input.channels import Channels
+from edge.engine.measures.sound_origin import SoundOrigin
 from edge.engine.measures.steady_origin import SteadyOrigin
 from edge.engine.measures.wave_origin import WaveOrigin
 from protocol.plan import Plan, Segment, Trial
@@ -41,6 +42,8 @@ class RunContext:
     """By segment, from its first epoch on."""
     steady_origins: dict[Hashable, SteadyOrigin] = field(default_factory=dict)
     """By the stimulus that an eASSR's segments share."""
+    sound_origins: dict[Hashable, SoundOrigin] = field(default_factory=dict)
+    """The same, for a sound that may go through a processor."""
 
     def new_table(self, width: int) -> EpochTable:
         """For a slow measure, whose rows are its own."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from edge.engine.arrays import TINY, Complexes, Floats
+from edge.engine.arrays import TINY, Complexes, Flags, Floats
 from edge.engine.epochs.health import ChannelHealth
 from edge.engine.epochs.segment_epochs import SegmentEpochs
 from edge.engine.measures.across_frequencies import FITTED, WHOLE, drift_share
@@ -27,16 +27,20 @@ MODEL_SHARE = 0.6
 _CLEAR_OF_MUSCLE = 2.0  # as a logarithm. The other test has no such rival, so it counts only beyond this.
 _TRAILING = 2.0  # a readout whose log evidence is this far under the other's adds little to their mean
 _RESTING_GROWTH = 1.4  # so it rests until the epochs have grown by this factor
-_FEWEST_EPOCHS = 3  # of a segment, for it to count
-_FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
+FEWEST_SEGMENT_EPOCHS = 3  # of a segment, for it to count
+FEWEST_DEGREES = 10  # of freedom in all segments together, since they share one estimate of the noise
 # A segment's own variance counts as much as the one that all share once it has this many degrees of freedom.
-_OWN_VARIANCE_DEGREES = 20
+OWN_VARIANCE_DEGREES = 20
 # An estimated variance is too often too small, so it is multiplied by 1 + this number / (degrees of freedom + 1).
 _FEW_EPOCHS_ALLOWANCE = 3
 # The correlation between the two mastoids' noise is limited to this size. Its estimate is rough, because each channel
 # rejects its own epochs.
 _MOST_CORRELATION = 0.95
-_LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
+# A segment far smaller than the others may hold no response, and mustn't borrow their evidence. So its phasor's part
+# along the common response must be over this share of that response, and larger than its part at right angles to the
+# response. Tuned.
+_SMALLEST_SHARE = 0.35
+LEAST_VARIANCE_UV2 = 1e-10  # keeps a recording without noise solvable
 
 
 class SegmentReadouts(NamedTuple):
@@ -98,12 +102,12 @@ class SteadyOrigin:
         ready = {
             member.epochs: own
             for member in self.members.values()
-            if member.epochs.table.added >= _FEWEST_EPOCHS and (own := member.readouts(weights))
+            if member.epochs.table.added >= FEWEST_SEGMENT_EPOCHS and (own := member.readouts(weights))
         }
         design = self._design(ready)
         if (
             len(set(design.frequencies_hz)) < 2
-            or sum(each.table.added - 1 for each in ready) < _FEWEST_DEGREES
+            or sum(each.table.added - 1 for each in ready) < FEWEST_DEGREES
         ):
             return
 
@@ -157,6 +161,26 @@ class SteadyOrigin:
         return [_Row((), pooled_share), *dict.fromkeys([*neural[:1], _Row((clearest,), channel_shares[0])])]
 
 
+def shared_variances_uv2(variances_uv2: Floats, epochs: Floats) -> Floats:
+    """One epoch's variance is nearly the same at every frequency, so each segment's is shrunk toward their mean.
+
+    The variances are those of the means. All arrays are (rows, frequencies).
+    """
+    degrees = np.maximum(epochs - 1, 0) + TINY
+    per_epoch_uv2 = variances_uv2 * epochs
+    shared_uv2 = np.average(per_epoch_uv2, axis=1, weights=degrees)[:, None]
+    trust = degrees / (degrees + OWN_VARIANCE_DEGREES)
+    shrunk_uv2 = (trust * per_epoch_uv2 + (1 - trust) * shared_uv2) / np.maximum(epochs, TINY)
+    return np.asarray(shrunk_uv2 * (1 + _FEW_EPOCHS_ALLOWANCE / (1 + degrees.sum(axis=1, keepdims=True))))
+
+
+def is_on_the_line(own_uv: Complexes, common_uv: Complexes) -> Flags:
+    """Whether a segment's phasor follows the response that all frequencies have in common. All are (channels,)."""
+    product_uv2 = own_uv * common_uv.conj()
+    least_uv2 = np.maximum(np.abs(product_uv2.imag), _SMALLEST_SHARE * np.abs(common_uv) ** 2)
+    return np.asarray(product_uv2.real > least_uv2)
+
+
 def _log_odds_over_muscle(found: Weighing) -> float:
     """Over the muscle alone, or beside an artifact."""
     with_muscle = (
@@ -174,15 +198,8 @@ def _mean(
     values_uv, variances_uv2, hum_uv2, epochs = (
         np.array(each).T[rows] for each in zip(*by_segment, strict=True)
     )
-    degrees = np.maximum(epochs - 1, 0) + TINY  # all of these are (rows, frequencies)
-
-    # One epoch's variance is nearly the same at every frequency, so each segment's is shrunk toward their mean.
-    per_epoch_uv2 = variances_uv2 * epochs
-    shared_uv2 = np.average(per_epoch_uv2, axis=1, weights=degrees)[:, None]
-    trust = degrees / (degrees + _OWN_VARIANCE_DEGREES)
-    variances_uv2 = (trust * per_epoch_uv2 + (1 - trust) * shared_uv2) / np.maximum(epochs, TINY)
-    variances_uv2 *= 1 + _FEW_EPOCHS_ALLOWANCE / (1 + degrees.sum(axis=1, keepdims=True))
-    variances_uv2 += hum_uv2 + _LEAST_VARIANCE_UV2
+    variances_uv2 = shared_variances_uv2(variances_uv2, epochs)  # all of these are (rows, frequencies)
+    variances_uv2 += hum_uv2 + LEAST_VARIANCE_UV2
 
     spectrum = np.max(variances_uv2 / variances_uv2.min(axis=1, keepdims=True), axis=0)
     parts_uv2 = np.mean(variances_uv2 / spectrum, axis=1) / 2  # (rows,): of a real or an imaginary part

@@ -16,6 +16,7 @@ from edge.studies.validation import (
     runs,
     sounds,
     steady,
+    steady_sounds,
     transient,
     two_implants,
 )
@@ -26,7 +27,18 @@ from protocol.wire.block import Block
 
 STUDIES = {
     study.name: study
-    for part in (noise, rigs, earlier, sounds, two_implants, steady, transient, at_the_rig, outside)
+    for part in (
+        noise,
+        rigs,
+        earlier,
+        sounds,
+        two_implants,
+        steady,
+        steady_sounds,
+        transient,
+        at_the_rig,
+        outside,
+    )
     for study in part.STUDIES
 }
 REPORTED_SEED = 2026

@@ -79,8 +79,8 @@ def test_a_steady_state_at_several_frequencies_is_told_from_a_pedestal(responder
     for outcome in declared, undeclared:
         (condition,) = outcome.results.conditions
         assert (condition.significant, bool(outcome.detected_s)) == (True, responder)
-    # The pedestal is still in each segment's own amplitude, but not in the condition's.
-    assert not declared.ever_detected
+    assert bool(declared.ever_detected) == responder
+    assert "source_unknown" not in codes(declared)
     assert ("source_unknown" in codes(undeclared)) == bool(undeclared.ever_detected) == responder
     if responder:
         assert declared.results.conditions[0].amplitude_uv == pytest.approx(1, rel=0.3)
