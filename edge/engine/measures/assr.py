@@ -65,6 +65,12 @@ class _Applied:
     """(readouts, channels): of the hum that may stay in each."""
 
 
+def _apart_from_frequency(segment: Segment) -> Hashable:
+    """Equal for segments that play one stimulus at several frequencies. Each may have a sound file of its own."""
+    without_file = segment.model_copy(update={"sound_file": None, "sound_envelope": None})
+    return stimulus(without_file, "modulation_frequency", "rate")
+
+
 def _has_processor(segment: Segment, plan: Plan) -> bool:
     """Whether it is a sound, and the plan names a processor or gives another sign of an implant."""
     return not segment.rate_pps and verdicts.steady_sound([segment], plan.montage).origin != "neural"
@@ -81,7 +87,7 @@ class Assr(Measure):
         self._features: dict[bytes, FeatureMean | None] = {}
         """By the weights that pool the channels."""
         self._last_phasors: SegmentPhasors | None = None
-        alike = stimulus(self.segment, "modulation_frequency", "rate")
+        alike = _apart_from_frequency(self.segment)
         self.generator: Hashable = self.grid, alike, self._frequency_hz >= BRAINSTEM_FROM_HZ
         self._origin = self.run.steady_origins.setdefault(
             self.generator, SteadyOrigin(self.run.plan, self.run.health)
@@ -326,7 +332,7 @@ class Assr(Measure):
         frequencies_hz = tuple(
             hz
             for each in self.run.plan.segments
-            if self.name in each.measures and stimulus(each, "modulation_frequency", "rate") == alike
+            if self.name in each.measures and _apart_from_frequency(each) == alike
             if (hz := each.played_modulation_hz) and (hz >= BRAINSTEM_FROM_HZ) == is_fast
             if not mains.is_mains(hz, each.duration_s) and shares_the_grid(each)
         )

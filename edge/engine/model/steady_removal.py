@@ -52,7 +52,7 @@ class CleanedPhasors(NamedTuple):
 def remove(design: Design, mean: ScalpMean, weighed: Weighed) -> CleanedPhasors:
     """`weighed` is the model's latest finding, which gives the response's delay and its chance.
 
-    Until it is clear whether the latest course is a response or one more pedestal, the result is a mixture of the two.
+    Until it is clear that the latest course is a response and no pedestal, the result is a mixture of the two cases.
     """
     delays_ms = phasors.response_forms(design)[0] + weighed.lag_ms
     chance = float(expit(weighed.weighing.log_evidence))  # that there is a response, from even odds
@@ -62,8 +62,10 @@ def remove(design: Design, mean: ScalpMean, weighed: Weighed) -> CleanedPhasors:
     def given(size: float) -> tuple[Complexes, Complexes, Complexes]:
         return _given_size(design, mean, course, weighed.lag_ms, size)
 
-    if min(chance, 1 - chance) < _NEGLIGIBLE_CHANCE:
-        return CleanedPhasors(*given(weighed.size * round(chance)), delays_ms, delay_chances)
+    # Only one course was weighed, and a response may hide among the others. So its chance is never put under a half.
+    chance = max(chance, 1 / 2)
+    if 1 - chance < _NEGLIGIBLE_CHANCE:
+        return CleanedPhasors(*given(weighed.size), delays_ms, delay_chances)
     (with_uv, *with_errors), (without_uv, *without_errors) = given(weighed.size), given(0.0)
     # Their disagreement is one more error, whose parts are its principal components.
     patterns_uv, sizes, courses = np.linalg.svd(with_uv - without_uv, full_matrices=False)

@@ -19,6 +19,7 @@ from hal.simulated import (
     amplifier_gain,
     draw_head,
     vary,
+    with_bands,
     with_rig,
     with_wide_responses,
 )
@@ -33,7 +34,8 @@ _LOOK_EVERY = 15
 _CAP = 32
 # The analysed channels, by the number that is recorded. Those numbers include the reference, but for one channel.
 _CHANNELS: dict[int, list[str] | None] = {1: ["MaL"], 3: ["MaL", "MaR"], _CAP: None}
-_PROCESSORS = ("processor", "two processors")
+_BANDED = "processor in bands"  # each modulation frequency then has a pedestal with its own size and pattern
+_PROCESSORS = ("processor", "two processors", _BANDED)
 _AMPLIFIERS = ("ideal", "notch", "high-pass")
 _NOISE_SCALES = (1.0, 0.5, 0.3)  # of the papers' noise. A quiet listener hides less of a pedestal.
 _LONGEST_LAG_MS = 40.0  # from a trigger to its sound, on a sound card whose latency nobody has measured
@@ -78,8 +80,10 @@ def _delayed(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
 
 
 def _listener(case: Case, channels: int, kind: str, responder: bool) -> Head:
-    head = draw_head(case.seed, max(channels, 3), responder=responder)
-    return with_rig(with_wide_responses(head, case.seed), kind, case.seed)
+    head = with_wide_responses(draw_head(case.seed, max(channels, 3), responder=responder), case.seed)
+    if kind == _BANDED:
+        return with_bands(with_rig(head, "processor", case.seed), case.seed)
+    return with_rig(head, kind, case.seed)
 
 
 def no_response(case: Case) -> Iterator[Observation]:
@@ -125,4 +129,4 @@ def responses(case: Case) -> Iterator[Observation]:
                 )
 
 
-STUDIES = [Study("steady-sounds-no-response", no_response, 200, 1), Study("steady-sounds", responses, 44, 1)]
+STUDIES = [Study("steady-sounds-no-response", no_response, 200, 1), Study("steady-sounds", responses, 72, 1)]

@@ -50,12 +50,15 @@ class Recording:
         self.truth_uv = played_share * np.outer(pattern_uv, turns)
         return self._add(pattern_uv, LATENCY_MS, lambda time_s, hz: np.cos(2 * np.pi * hz * time_s))
 
-    def analysed(self, montage=None, **rig):
+    def analysed(self, montage=None, with_envelopes=False, **rig):
         tone = {"duration_s": TRIAL_S, "measures": ["assr"], "source": "processor"}
         trials = [
             {"trigger": code, "segment": [tone | {"name": f"am{hz}", "modulation_hz": hz}]}
             for code, hz in enumerate(MODULATIONS_HZ.tolist(), 1)
         ]
+        for trial, hz in zip(trials, MODULATIONS_HZ, strict=True) if with_envelopes else ():
+            envelope = np.sin(np.pi * hz * np.arange(0, TRIAL_S, 0.002)) ** 2
+            trial["segment"][0]["sound_envelope"] = envelope.tolist()
         return evokd.analyze_array(
             self.values_uv,
             {"trial": trials, "montage": montage or {}, "rig": rig},
@@ -138,3 +141,8 @@ def test_one_channel_shows_a_response_by_its_delay_once_the_triggers_latency_is_
     assert results.conditions[0].detected
     assert by_channel(results, "detected").all()
     assert errors_uv(results, recording).max() < 0.2
+
+
+def test_sounds_that_each_have_their_own_envelope_are_still_one_stimulus():
+    (condition,) = Recording(2).with_pedestal(30, 10).with_response().analysed(with_envelopes=True).conditions
+    assert condition.detected
