@@ -36,7 +36,7 @@ def declared(plan: Plan, stimulated: Stimulated, right_stays_on: bool = False) -
 
 
 def _plan(measure: str, turn: int, responder: bool) -> Plan:
-    """Each measure meets its pulse rates in turn. A responder's eASSR always has the five frequencies that we advise."""
+    """Each measure meets its pulse rates in turn. A responder's eASSR has the five advised frequencies."""
     if measure == "assr":
         modulations_hz = WIDE_MODULATIONS_HZ if responder else _MODULATIONS_HZ[turn % len(_MODULATIONS_HZ)]
         return protocols.assr(modulations_hz, _ASSR_RATES_PPS[turn % len(_ASSR_RATES_PPS)])
