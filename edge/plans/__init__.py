@@ -72,8 +72,12 @@ class PlanFile:
             named |= {("montage", "reference", i): name for i, name in enumerate(montage.reference)}
         elif montage.reference:  # even "average", which a channel may be called
             named["montage", "reference"] = montage.reference
-        roles = {"ipsi": montage.ipsi, "contra": montage.contra}
-        named |= {("montage", role): name for role, name in roles.items() if name}
+        sides: dict[Location, str | None]
+        if implants := self.plan.implants:
+            sides = {("implants", side, "mastoid"): implant.mastoid for side, implant in implants}
+        else:
+            sides = {("montage", "ipsi"): montage.ipsi, ("montage", "contra"): montage.contra}
+        named |= {location: name for location, name in sides.items() if name}
         return named | {("montage", "channels", i): name for i, name in enumerate(montage.channels or [])}
 
     def check_channels(self, available: Sequence[str], source: str) -> None:

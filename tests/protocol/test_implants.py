@@ -3,6 +3,8 @@
 import pytest
 from pydantic import ValidationError
 
+from edge.plans import PlanFile, example_text
+from protocol.errors import InputError
 from protocol.plan import Plan
 from protocol.plan.same_stimulus import stimulus
 from protocol.stimulation.fitting import FitSettings
@@ -65,3 +67,9 @@ def test_a_contradiction_is_refused(segments, keys, fault):
 def test_a_fitting_is_for_one_implant():
     with pytest.raises(ValidationError, match="only the implant that the stimulator drives"):
         FitSettings.model_validate({"electrodes": [1], "montage": {"ipsi": "MaL"}, "implant": "both"})
+
+
+def test_a_mastoid_that_is_not_recorded_is_named_with_its_line():
+    line = example_text("two-implants-abr").split("\n").index('mastoid = "MaR"') + 1
+    with pytest.raises(InputError, match=f"line {line}: the file has no channel 'MaR'"):
+        PlanFile.load("two-implants-abr").check_channels(["Cz", "MaL"], "the file")

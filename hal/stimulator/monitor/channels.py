@@ -96,18 +96,24 @@ class MonitoredChannels:
             name = self.names[column]
             if quiet[column]:
                 faults[name] = f"{name} is flat, bridged to the reference or scaled wrongly: it shows no EEG"
-            elif column in self._behind_ears and self._reference_is_behind_an_ear(mean_uv):
+            elif column in self._behind_ears and self.judged and self._reference in self._behind_ears:
                 faults[name] = f"{name} and its reference are both behind an ear, where a response cancels"
+            elif column in self._behind_ears and self._reference_stands_apart(mean_uv):
+                faults[name] = (
+                    f"the pulses are alike on every channel but the reference, so either {name} and its reference "
+                    "are both behind an ear, where a response cancels, or two implants are playing together"
+                )
             elif self._sweeps >= _SWEEPS_TO_SHOW_PULSES and not shows_pulses[column]:
                 faults[name] = f"{name} shows none of the stimulus artifact, so it may not be on the head"
         return faults
 
-    def _reference_is_behind_an_ear(self, edges_uv: Floats) -> bool:
-        """By its name; or because it has far more artifact than any other, as when two leads are swapped."""
+    def _reference_stands_apart(self, edges_uv: Floats) -> bool:
+        """Whether its artifact is far from what the other channels share, as when two leads are swapped.
+
+        With few channels, the same pulses on both mastoids give the very same differences, so the two can't be told.
+        """
         if self._reference is None or not self.judged:
             return False
-        if self._reference in self._behind_ears:
-            return True
         others = [int(column) for column in np.flatnonzero(~self.quiet()) if column != self._reference]
         on_the_head_uv = edges_uv[:, [self._reference, *others]]
         own_uv = np.linalg.norm(on_the_head_uv - np.median(on_the_head_uv, axis=1, keepdims=True), axis=0)

@@ -1,9 +1,13 @@
 """A stimulator plays to one of a listener's two implants."""
 
+from dataclasses import replace
+
 import pytest
 
+from hal.simulated import SecondImplant, make_head
 from protocol.errors import InputError
 from tests.hal.stimulator.lab import Lab, plan_with
+from tests.hal.stimulator.loop import Loop
 
 IMPLANTS = {"left": {"mastoid": "MaL"}, "right": {"mastoid": "MaR"}}
 
@@ -34,3 +38,10 @@ def test_one_arming_serves_one_implant_and_the_adapter_is_sent_no_new_key(lab):
     with pytest.raises(InputError, match="arm with the left implant's own limits"):
         lab.play(plan_for("left"))
     lab.play(plan_for("right"))
+
+
+def test_two_implants_that_play_together_are_named_as_a_cause_of_the_stop(tmp_path):
+    head = make_head()
+    loop = Loop(tmp_path, replace(head, second_implant=SecondImplant(head.implant)))
+    assert loop.play_out({}) == "blind_channel"
+    assert "two implants are playing together" in loop.controller.finding.cause
