@@ -117,6 +117,8 @@ def run_main(findings: Findings, live: LiveParts | None = None) -> Element:
 def _roles(findings: Findings) -> dict[str, str]:
     montage = findings.plan.montage if findings.plan else None
     named = ((montage.ipsi, " (implant's side)"), (montage.contra, " (opposite side)")) if montage else ()
+    if findings.plan and (implants := findings.plan.implants):
+        named = (implants.left.mastoid, " (left implant)"), (implants.right.mastoid, " (right implant)")
     return {channel_key(name): role for name, role in named if name}
 
 

@@ -11,6 +11,7 @@ from hal.simulated.noise import HYPER_RATE_HZ
 from hal.simulated.physiology import points_down, with_currents
 from hal.simulated.recorder import LOOKAHEAD_S, HeadRecorder
 from hal.simulated.schedule import Schedule
+from hal.simulated.second_implant import with_declared_implants
 from hal.stimulator.timeline import PulseQueue
 from hal.stimulator.train import Train
 from protocol.errors import InputError
@@ -62,8 +63,9 @@ class SimulatedAmplifier:
 
     def _recorder(self) -> HeadRecorder:
         step_s = min(1.0, _STEP_VALUES / (self.sample_rate_hz * min(8, len(self.head.channels))))
+        head = with_declared_implants(self.head, self.plan)
         return HeadRecorder(
-            self.head, self.sample_rate_hz, self.seed, step_s, inverted=points_down(self.plan.montage)
+            head, self.sample_rate_hz, self.seed, step_s, inverted=points_down(self.plan.montage)
         )
 
     def _steps(self) -> Iterator[Block]:

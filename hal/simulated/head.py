@@ -163,7 +163,9 @@ class SecondImplant:
     implant: Implant = Implant()
     """Here ipsi is the right mastoid, and contra the left."""
     free_running: FreeRunning | None = None
-    """Left out: it delivers each pulse that the first implant delivers."""
+    """Left out: it delivers the pulses of each segment that names no implant, as the first implant does."""
+    first_free_running: FreeRunning | None = None
+    """What the first implant plays by itself, except during a segment that names it."""
 
 
 @dataclass(frozen=True)

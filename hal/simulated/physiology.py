@@ -211,7 +211,7 @@ class ChangeDetector:
         if segment.rate_pps and segment.current_ua == 0:
             return 0.0  # as silence, which leaves the cortex rested
         if segment.rate_pps:
-            heard = (segment.electrode, segment.return_electrode, segment.played_rate_pps)
+            heard = (segment.implant, segment.electrode, segment.return_electrode, segment.played_rate_pps)
             heard += (segment.burst_pulses, segment.played_modulation_hz, current_range_ua(segment))
         elif is_sound(segment):
             heard = (segment.name,)

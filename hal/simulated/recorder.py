@@ -18,7 +18,7 @@ from hal.simulated.noise import HYPER_RATE_HZ, white_uv_per_root_hz
 from hal.simulated.post_auricular import PostAuricularSource
 from hal.simulated.processor import ProcessorSource
 from hal.simulated.scalp import Scalp
-from hal.simulated.second_implant import SecondImplantSource
+from hal.simulated.second_implant import further_artifacts
 from hal.simulated.seeds import generator
 from hal.stimulator.train import Mark, Train
 from protocol.errors import InputError
@@ -57,9 +57,7 @@ class _Source(Protocol):
 
 
 def _optional_sources(head: Head, sample_rate_hz: float, samples_per_s: float) -> list[_Source]:
-    sources: list[_Source] = []
-    if head.second_implant:
-        sources.append(SecondImplantSource(head.second_implant, head.channels, sample_rate_hz, samples_per_s))
+    sources: list[_Source] = [*further_artifacts(head, sample_rate_hz, samples_per_s)]
     if head.post_auricular:
         sources.append(PostAuricularSource(head.post_auricular, head, sample_rate_hz, samples_per_s))
     for side, processor in (("left", head.processor), ("right", head.second_processor)):
@@ -160,7 +158,8 @@ class HeadRecorder:
             self._neural.draw_cortex(self._slow, first // self._factor, train)
             self._neural.draw_brainstem(self._fast[:2], first, train)
             if len(train.onsets_s):
-                self._artifact.draw(self._fast[self._artifact_rows], first, train)
+                if train.segment.implant != "right":
+                    self._artifact.draw(self._fast[self._artifact_rows], first, train)
                 self._neural.draw_twitch(self._fast[self._twitch_row], first, train)
         self._artifact.complete(self._fast[self._artifact_rows], count)
         for source, own_rows in self._optional:

@@ -24,6 +24,7 @@ from hal.simulated.recorder import LOOKAHEAD_S
 from hal.simulated.rig import SimulatedRig
 from hal.stimulator.profiles import PROFILES
 from hal.stimulator.quantise import quantise
+from protocol.plan import Plan
 from tests.hal.simulated.signals import artifact_only, mastoids, phasor, plan_of
 
 RATE_HZ = 32_768
@@ -48,6 +49,29 @@ def test_a_second_implant_adds_what_it_would_give_alone_with_left_and_right_swap
     )
     swapped = [first.channels.index(name) for name in ["Fz", "MaR", "MaL", "Cz", "Fpz", "P10", "P9", "Iz"]]
     assert np.abs(together - left - right[:, swapped]).max() <= 1
+
+
+def declaring(*sides, stays_on=False):
+    segments = [TRAIN | {"name": str(at), "implant": side} for at, side in enumerate(sides)]
+    implants = {"left": {"stays_on": stays_on}, "right": {"stays_on": stays_on}}
+    return Plan.model_validate({"implants": implants, "trial": [{"trigger": 1, "segment": segments}]})
+
+
+def test_a_segment_is_played_on_the_implant_that_it_names():
+    head = artifact_only("long")
+    alone_uv = mastoids(head, plan_of(TRAIN), rate_hz=RATE_HZ)[1]
+    mirrored_uv = alone_uv[:, ::-1]
+    for side, expected_uv in (("left", alone_uv), ("right", mirrored_uv), ("both", alone_uv + mirrored_uv)):
+        assert np.abs(mastoids(head, declaring(side), rate_hz=RATE_HZ)[1] - expected_uv).max() < 0.1, side
+
+
+def test_an_implant_that_stays_on_runs_only_while_the_other_is_stimulated():
+    head = artifact_only("none", spike_uv=(3000.0, 0.0), power_up_uv=(0.0, 0.0))
+    time_s, on_uv = mastoids(head, declaring("left", "right", "both", stays_on=True), rate_hz=RATE_HZ)
+    off_uv = mastoids(head, declaring("left", "right", "both"), rate_hz=RATE_HZ)[1]
+    during = [(time_s > start_s + 0.01) & (time_s < start_s + 0.24) for start_s in (0, 0.25, 0.5)]
+    runs = [(np.abs(on_uv - off_uv)[each].max(axis=0) > 1).tolist() for each in during]
+    assert runs == [[False, True], [True, False], [False, False]]
 
 
 def test_two_implants_range_from_a_mirror_image_to_unequal_sides():
