@@ -5,6 +5,7 @@ control settled. Rises don't say at what level a template lies. That follows fro
 and a sound starts at the level where the one before it ended. Whatever rise these leave unexplained is drift.
 """
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
@@ -49,11 +50,10 @@ class _Shape:
 
     template: PedestalTemplate
     count: int
-
-    def rise_uv(self, from_lag: int, to_lag: int) -> Floats:
-        """(channels,)"""
-        courses_uv = self.template.courses_uv
-        return np.asarray((courses_uv[to_lag] - courses_uv[from_lag]) @ self.template.patterns)
+    sound_rise_uv: Floats
+    """(channels,): up to `end_lag`. It is taken in all directions, so that every shape has the same drift in it."""
+    tail_rise_uv: Floats
+    """(channels,): from there on."""
 
 
 class PedestalTemplates:
@@ -93,19 +93,15 @@ class PedestalTemplates:
             shape = self._renew(kind)
         if not shape or not len(shape.template.patterns):
             return shape.template if shape else None
-        unlevelled, end_lag = shape.template, shape.template.end_lag
-        last_lag = len(unlevelled.courses_uv) - 1
-        ends_uv = self._end_levels_uv()
+        unlevelled, ends_uv = shape.template, self._end_levels_uv()
+        courses_uv = unlevelled.courses_uv
         # At each corner, the level that the template must have. Straight lines between them make up the difference.
-        corners = {0: self._start_shares(kind) @ ends_uv, end_lag: self._shares(name) @ ends_uv}
+        corners = {0: self._start_shares(kind) @ ends_uv, unlevelled.end_lag: self._shares(name) @ ends_uv}
         if unlevelled.has_tail:
-            corners[last_lag] = np.zeros(self._channels)
-        lines = [np.interp(np.arange(last_lag + 1), list(corners), unit) for unit in np.eye(len(corners))]
-        lacking_uv = [level_uv - shape.rise_uv(0, lag) for lag, level_uv in corners.items()]
-        courses_uv = np.column_stack([unlevelled.courses_uv, *lines])
-        return replace(
-            unlevelled, courses_uv=courses_uv, patterns=np.vstack([unlevelled.patterns, *lacking_uv])
-        )
+            corners[len(courses_uv) - 1] = np.zeros(self._channels)
+        lacking_uv = np.array(list(corners.values())) @ unlevelled.patterns.T - courses_uv[list(corners)]
+        lines_uv = [np.interp(np.arange(len(courses_uv)), list(corners), each) for each in lacking_uv.T]
+        return replace(unlevelled, courses_uv=courses_uv + np.transpose(lines_uv))
 
     def _renew(self, kind: _Kind) -> _Shape | None:
         mean, segment = self._means[kind], self._segments[kind[0]]
@@ -129,7 +125,8 @@ class PedestalTemplates:
         edges *= np.abs(edges) > _CLEAR_EDGE / np.sqrt(mean.count)
 
         template = PedestalTemplate(courses_uv, patterns, edge_filter, edges, mean.end_lag, mean.has_tail)
-        self._shapes[kind] = _Shape(template, mean.count)
+        at_end_uv = pedestal_uv[mean.end_lag].copy()
+        self._shapes[kind] = _Shape(template, mean.count, at_end_uv, pedestal_uv[-1] - at_end_uv)
         return self._shapes[kind]
 
     def _end_levels_uv(self) -> Floats:
@@ -139,17 +136,14 @@ class PedestalTemplates:
         """
         rows, rises_uv = [], []
         for kind, shape in self._shapes.items():
-            own, last_lag = self._shares(kind[0]), len(shape.template.courses_uv) - 1
-            mean = self._means[kind]
-            stretches: list[tuple[Floats, int, int, int]] = [
-                (own - self._start_shares(kind), 0, shape.template.end_lag, mean.count)
-            ]
+            own, mean, end_lag = self._shares(kind[0]), self._means[kind], shape.template.end_lag
+            weight = math.sqrt(mean.count / end_lag)
+            rows.append(weight * (own - self._start_shares(kind)))
+            rises_uv.append(weight * shape.sound_rise_uv)
             if shape.template.has_tail:
-                stretches.append((-own, shape.template.end_lag, last_lag, mean.tails))
-            for row, from_lag, to_lag, count in stretches:
-                weight = np.sqrt(count / (to_lag - from_lag))
-                rows.append(weight * row)
-                rises_uv.append(weight * shape.rise_uv(from_lag, to_lag))
+                weight = math.sqrt(mean.tails / (len(shape.template.courses_uv) - 1 - end_lag))
+                rows.append(-weight * own)
+                rises_uv.append(weight * shape.tail_rise_uv)
         return np.asarray(np.linalg.lstsq(np.array(rows), np.array(rises_uv))[0])
 
     def _shares(self, name: str) -> Floats:

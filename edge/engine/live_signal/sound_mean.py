@@ -95,8 +95,8 @@ class SoundMean:
         """Where the sound ends; or where the next one usually takes over, if that follows directly."""
         if not self.has_tail:
             return self.lags
-        usual_lag = np.count_nonzero(self._seen > (self.count + self.tails) / 2)
-        return int(max(self._sound_samples, usual_lag))
+        usual_lag = int(np.count_nonzero(self._seen > (self.count + self.tails) / 2))
+        return max(self._sound_samples, usual_lag)
 
     @property
     def has_tail(self) -> bool:

@@ -167,6 +167,20 @@ def test_only_the_pedestals_few_patterns_are_touched():
     assert np.count_nonzero(sizes_uv > 0.02) == 2
 
 
+def test_an_eassr_stays_once_its_origin_is_neural():
+    tones = [{"duration_s": 0.5, "modulation_hz": hz, "measures": ["assr"]} for hz in (30, 34, 38, 42, 46)]
+    plan = plan_of(*tones, rig={"clock_offset_ppm": 0, "notch_hz": 0})
+    made = record(plan, 12, channels=3, size_uv=20)
+    since_s = np.arange(250) / 500
+    wave = np.concatenate([np.cos(2 * np.pi * each["modulation_hz"] * (since_s - 0.04)) for each in tones])
+    made.response_uv[made.triggers[:, None] + np.arange(len(wave))] = np.outer(wave, [1.5, 2, 2])
+    signal_uv, told = cleaned(plan, made.block, from_file=True)
+    assert abs(np.sum(made.left_uv(signal_uv) * made.response_uv)) < 0.15 * np.sum(made.response_uv**2)
+    # The mean of twelve trials holds 0.8 µV of EEG, and so does each of the five levels between the tones.
+    assert made.left_uv(signal_uv).std() < 0.8 * 6**0.5
+    assert told == ""
+
+
 @pytest.mark.parametrize(
     ("segments", "repeat", "pauses_s"),
     [
