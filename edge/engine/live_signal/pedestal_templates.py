@@ -134,7 +134,8 @@ class PedestalTemplates:
 
         Each sound, and each tail, says that two levels differ by its rise. Its error grows like a random walk's.
         """
-        rows, rises_uv = [], []
+        rows: list[Floats] = []
+        rises_uv: list[Floats] = []
         for kind, shape in self._shapes.items():
             own, mean, end_lag = self._shares(kind[0]), self._means[kind], shape.template.end_lag
             weight = math.sqrt(mean.count / end_lag)
