@@ -107,7 +107,8 @@ def points_down(montage: Montage) -> bool:
     """Whether wave V and P2 must point down at a mastoid against Fz, for a plan's `inverted` to be right."""
     references = set(map(channel_key, montage.reference_names))
     against_mastoids = bool(references) and references <= set(map(channel_key, (IPSI, CONTRA)))
-    return montage.inverted != against_mastoids
+    # Against the mastoids or the average, the waves are read at the top of the head, where they point the other way.
+    return montage.inverted != (against_mastoids or montage.averages())
 
 
 def patterns(head: Head, inverted: bool) -> NDArray[np.float64]:

@@ -11,6 +11,7 @@ from protocol.adapter import MAX_PULSES, Phase, Program, PulseTable, TrialTables
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, measures_following
 from protocol.plan.pulse_schedule import current_range_ua, phases
+from protocol.plan.sound import SoundKeys
 from protocol.wire.validation import validated
 
 # Of the whole pulse. For 25 µs phases that is 174 µs, and Gransier 2024 found 144 ample.
@@ -121,6 +122,7 @@ def _table(segment: Segment, profile: Profile) -> PulseTable:
         burst_pulses=segment.burst_pulses,
         onset_ticks=np.rint(train.onsets_s * 1e6 / profile.tick_us).astype(int).tolist(),
         levels=profile.table_levels(train.currents_ua).tolist(),
-        segment=segment.model_copy(update={"implant": None}),  # an adapter of protocol 1 refuses that key
+        # An adapter of protocol 1 refuses these keys.
+        segment=segment.model_copy(update=dict.fromkeys(("implant", *SoundKeys.model_fields))),
         inverted=(train.signs != train.signs[:1]).tolist() if segment.polarity == "alternating" else None,
     )

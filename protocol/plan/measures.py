@@ -52,8 +52,11 @@ NEEDS: dict[MeasureName, Needs] = {
         lowest_sample_rate_hz=1000 / 0.26,  # so that 4,000 Hz, which gives wave V a few samples, is enough
     ),
     "acc": Needs(
-        "ACC", follows="onset", small_uv=2.5, shortest_segment_s=0.5
-    ),  # its nine time bins end at 500 ms
+        "ACC",
+        follows="onset",
+        small_uv=2.5,
+        shortest_segment_s=0.25,  # any shorter, and an adult's P2 isn't over
+    ),
     "acfr": Needs("AC-FR", follows="alternation", small_uv=0.12, harmonics=(1,), adapted_from="acc"),
 }
 

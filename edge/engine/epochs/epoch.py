@@ -68,6 +68,8 @@ class Epoch:
     """As in `PulseTiming`."""
     own_noise_uv: Floats | None = None
     """(channels, contrasts, bins): samples of noise like that in `profile_uv`, in a segment's first epochs."""
+    lead_in_uv: Floats | None = None
+    """(channels, frames): what goes before `series_uv`, less the mains, where a sound has a baseline."""
 
 
 @dataclass(eq=False, slots=True)
@@ -99,6 +101,8 @@ class EpochSums:
     off_rate: float = 0.0
     contrast_integrals: Floats | None = None
     """(stream channels, contrasts, edges): like `integrals`, by `regression.contrasts`."""
+    lead_in_integrals: Floats | None = None
+    """(stream channels, frames): like `level_integrals`, for the frames before a sound that has a baseline."""
 
 
 def make_epoch(sums: EpochSums, channels: Channels) -> Epoch:
@@ -139,7 +143,16 @@ def make_epoch(sums: EpochSums, channels: Channels) -> Epoch:
         place=sums.place,
         off_rate=sums.off_rate,
         own_noise_uv=_own_noise_uv(sums, levels_uv, channels),
+        lead_in_uv=_lead_in_uv(sums, terms_uv, channels),
     )
+
+
+def _lead_in_uv(sums: EpochSums, terms_uv: Floats, channels: Channels) -> Floats | None:
+    """(channels, frames), given the epoch's own fit, (channels, terms). The mains goes on as it was fitted there."""
+    if sums.lead_in_integrals is None:
+        return None
+    levels_uv = channels.referenced(sums.lead_in_integrals) * (sums.uv_per_unit / sums.level_samples)
+    return np.asarray(levels_uv - terms_uv @ sums.regression.mains_before(levels_uv.shape[1]))
 
 
 def _bins_uv(integrals: Floats, sums: EpochSums, channels: Channels) -> Floats:

@@ -4,7 +4,10 @@ import math
 from collections import deque
 from collections.abc import Hashable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
+from edge.engine.arrays import Floats
+from edge.engine.epochs import lead_in
 from edge.engine.epochs.accumulator import EpochAccumulator, EpochLayout
 from edge.engine.epochs.epoch import EpochSums, TrialPlace
 from edge.engine.epochs.faults import warn_of_faults, warn_of_zeros
@@ -56,7 +59,8 @@ def kept_samples(plan: Plan, sample_rate_hz: float) -> int:
     longest_s = max(map(search_s, plan.segments))
     interval_s = max((1 / segment.rate_pps for segment in plan.segments if segment.rate_pps), default=0.0)
     beyond_s = 2 * LONGEST_LATENCY_S + interval_s if plan.trial[0].trigger else longest_s
-    return int(sample_rate_hz * (longest_s + beyond_s + _SPARE_S)) + _SPARE_SAMPLES
+    before_s = max(lead_in.baseline_s(plan, segment) for segment in plan.segments)
+    return int(sample_rate_hz * (before_s + longest_s + beyond_s + _SPARE_S)) + _SPARE_SAMPLES
 
 
 class _Search(NamedTuple):
@@ -95,6 +99,7 @@ class Epocher:
         self._awaiting_search: list[ExpectedEpoch] = []
         self._searches: deque[_Search] = deque()
         self._under_way: list[tuple[EpochAccumulator, ExpectedEpoch | None]] = []
+        self._lead_ins: WeakKeyDictionary[EpochAccumulator, Floats | None] = WeakKeyDictionary()
         self.advanced: list[EpochAccumulator] = []
         """Those that the last `advance` moved on, for the live signal."""
 
@@ -159,6 +164,8 @@ class Epocher:
                 self.ledger.lost[expected.segment.name, "doubled_trigger"] += 1
                 continue
             accumulator.advance()
+            if accumulator.tracker.followed and accumulator not in self._lead_ins:
+                self._lead_ins[accumulator] = self._lead_in_sums(accumulator)
             self.advanced.append(accumulator)
             if accumulator.finished:
                 finished += self._settle(accumulator.segment, expected, self._close(accumulator, expected))
@@ -167,6 +174,15 @@ class Epocher:
         self._under_way = going_on
         self._ring.forget_old_bad_samples()
         return finished
+
+    def _lead_in_sums(self, accumulator: EpochAccumulator) -> Floats | None:
+        """Taken as soon as the epoch has begun, while the ring still holds them."""
+        if not (baseline_s := lead_in.baseline_s(self._plan, accumulator.segment)):
+            return None
+        tracker = accumulator.tracker
+        frame_samples = round(tracker.period_samples)
+        frames = math.ceil(baseline_s * self._ring.sample_rate_hz / frame_samples) + 1
+        return lead_in.frame_sums(self._ring, round(tracker.onsets_samples[0]), frame_samples, frames)
 
     def _window_end_sample(self, expected: ExpectedEpoch) -> int:
         length_s = min(search_s(expected.segment), expected.segment.duration_s) - TRIGGER_OFFSET_S
@@ -298,6 +314,7 @@ class Epocher:
         self.finder.learn(segment, timing, tracker.period_samples, offset_samples)
         self.pulses += timing.count if timing.shape else 0
         sums = accumulator.close(self._channels)
+        sums.lead_in_integrals = self._lead_ins.get(accumulator)
         if expected and timing.shape:
             expected.trial.anchor = expected.start_stim_s, tracker.first_onset_sample - timing.offset_samples
         warn_of_faults(accumulator.faults, self._recorded, self._channels, self._notices)

@@ -4,7 +4,7 @@ import numpy as np
 
 from edge.engine.arrays import Flags, Floats
 from edge.engine.electrodes import are_joined, is_far_noisier
-from edge.engine.epochs.epoch import Epoch
+from edge.engine.epochs.epoch import FEWEST_FOR_NOISE, Epoch
 from edge.engine.input.channels import Channels
 from protocol.results import Notice
 
@@ -17,6 +17,7 @@ _EEG_STEP_MS = 10.0
 _UNSETTLED_STEPS = 3
 # The mastoids are compared over these shorter steps too, since a high-pass filter may have removed the slow EEG.
 _FAST_STEP_MS = 2.5
+_SD_PER_MEDIAN = 1.48  # for the absolute value of Gaussian noise
 
 
 def _steps_uv(series_uv: Floats, period_ms: float, step_ms: float) -> Floats:
@@ -25,6 +26,16 @@ def _steps_uv(series_uv: Floats, period_ms: float, step_ms: float) -> Floats:
     count = series_uv.shape[1] // width
     means_uv = series_uv[:, : count * width].reshape(len(series_uv), count, width).mean(axis=2)
     return np.asarray(np.diff(means_uv[:, _UNSETTLED_STEPS:]))
+
+
+def _noise_uv(epoch: Epoch) -> Floats:
+    """(channels,): the size of the steps from one level to the next.
+
+    For a sound, that is their median. A few of its steps are the edges of a pedestal, and no fault of the electrode.
+    """
+    if epoch.grid.pulsed or epoch.series_uv.shape[1] < FEWEST_FOR_NOISE:
+        return np.asarray(np.sqrt(epoch.noise_power_uv2))
+    return np.asarray(_SD_PER_MEDIAN * np.median(np.abs(np.diff(epoch.series_uv)), axis=1))
 
 
 class _MastoidLink:
@@ -86,7 +97,7 @@ class ChannelHealth:
             self._faulty_epochs += ~epoch.valid
             self._faulty_in_a_row = np.where(epoch.valid, 0, self._faulty_in_a_row + 1)
             self.ever_failed |= self._faulty_in_a_row >= min(_FAULTS_IN_A_ROW, self._epochs)
-        self._noisy_epochs += is_far_noisier(np.sqrt(epoch.noise_power_uv2), epoch.valid)
+        self._noisy_epochs += is_far_noisier(_noise_uv(epoch), epoch.valid)
         if self._channels.mastoids:
             ipsi, contra = self._channels.mastoids
             if epoch.valid[ipsi] and epoch.valid[contra]:

@@ -56,6 +56,16 @@ class PulseRegression:
     """The first pulse after the onset."""
     sinusoids: slice
     """The terms of the modulation, its harmonics and the mains."""
+    mains_radians: dict[int, float]
+    """By the term of each mains line's cosine: how far that line turns from one pulse to the next."""
+
+    def mains_before(self, pulses: int) -> Floats:
+        """(terms, pulses): the design at so many even intervals before the first pulse. Only the mains isn't zero."""
+        design = np.zeros((len(self.design), pulses))
+        for term, radians in self.mains_radians.items():
+            angles = radians * np.arange(-pulses, 0)
+            design[term], design[term + 1] = np.cos(angles), -np.sin(angles)
+        return design
 
 
 def pulse_regression(segment: Segment, places: Floats, period_stim_s: float, pulsed: bool) -> PulseRegression:
@@ -73,7 +83,10 @@ def pulse_regression(segment: Segment, places: Floats, period_stim_s: float, pul
         degree for degree, fewest_cycles, fewest in _CURVES if cycles >= fewest_cycles and used >= fewest
     )
     degree = next(degrees, 1)
+    mains_radians = {}
     for frequency_hz in _frequencies_hz(segment, used, period_stim_s, degree):
+        if frequency_hz in mains.STRONGEST_LINES_HZ and frequency_hz != modulation_hz:
+            mains_radians[len(terms)] = 2 * np.pi * frequency_hz * period_stim_s
         angles = 2 * np.pi * frequency_hz * times_stim_s
         terms += [np.cos(angles), -np.sin(angles)]
     sinusoids = slice(COSINE, len(terms))
@@ -91,7 +104,7 @@ def pulse_regression(segment: Segment, places: Floats, period_stim_s: float, pul
     if has_waves and not modulation_hz and used >= len(design) + _SPARE_PULSES:
         contrasts = np.zeros((CONTRASTS, pulses))
         contrasts[:, settled:] = _contrasts(lag_weights[0, settled:], fitted, times_stim_s[settled:])
-    return PulseRegression(design, solver, lag_weights, contrasts, settled, sinusoids)
+    return PulseRegression(design, solver, lag_weights, contrasts, settled, sinusoids, mains_radians)
 
 
 def _contrasts(mean_weights: Floats, design: Floats, times_s: Floats) -> Floats:

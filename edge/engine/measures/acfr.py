@@ -139,7 +139,7 @@ class Acfr(SlowMeasure):
     def _verdicts(self, both: FeatureMean, apart: FeatureMean) -> list[Verdict]:
         segments = [self.run.epochs[segment.name] for segment in self.context.trial.segment]
         if not any(each.grid.pulsed for each in segments):
-            return [verdicts.steady_sound(self.context.trial.segment, self.run.plan.montage)] * len(both.mean)
+            return [verdicts.steady_sound(self.context.trial.segment, self.run.plan)] * len(both.mean)
         if any(each.grid.pulsed and not each.grid.tracked for each in segments):
             return [verdicts.PULSES_UNSEEN] * len(both.mean)
         if any(

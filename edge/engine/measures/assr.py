@@ -73,7 +73,7 @@ def _apart_from_frequency(segment: Segment) -> Hashable:
 
 def _has_processor(segment: Segment, plan: Plan) -> bool:
     """Whether it is a sound, and the plan names a processor or gives another sign of an implant."""
-    return not segment.rate_pps and verdicts.steady_sound([segment], plan.montage).origin != "neural"
+    return not segment.rate_pps and verdicts.steady_sound([segment], plan).origin != "neural"
 
 
 class Assr(Measure):

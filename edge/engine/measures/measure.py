@@ -114,7 +114,7 @@ class Measure(ABC):
     def verdict_without_tracking(self) -> Verdict | None:
         """The verdict where pulses aren't followed, because there are none or they can't be."""
         if not self.grid.pulsed:
-            return verdicts.steady_sound([self.segment], self.run.plan.montage)
+            return verdicts.steady_sound([self.segment], self.run.plan)
         if self.segment.current_ua == 0:
             return verdicts.NO_CURRENT
         return None if self.grid.tracked else verdicts.PULSES_UNSEEN

@@ -28,15 +28,19 @@ def times_ms(points: int) -> Floats:
     return STEP_MS * (np.arange(points) + 0.5)
 
 
-def resampled(epoch: Epoch, points: int) -> Floats:
-    """(channels + 1, points): the mean level in each step, in µV; and last, the pulses' relative amplitude.
+def resampled(epoch: Epoch, points: int, points_before: int = 0) -> Floats:
+    """(channels + 1, all points): the mean level in each step, in µV; and last, the pulses' relative amplitude.
 
-    At pulse rates below the grid's, this interpolates.
+    The first `points_before` lie before the segment's start. At pulse rates below the grid's, this interpolates.
     """
     grid, levels = epoch.grid, np.vstack([epoch.series_uv, epoch.amplitudes.series])
     # Each level stands for one interval, centred on the stretch that it was taken from.
     first_ms = sum(grid.level_ms) / 2 - grid.period_ms / 2
-    edges = (STEP_MS * np.arange(points + 1) - first_ms) / grid.period_ms  # in pulses
+    if points_before and epoch.lead_in_uv is not None:
+        frames = epoch.lead_in_uv.shape[1]
+        levels = np.hstack([np.vstack([epoch.lead_in_uv, np.ones(frames)]), levels])
+        first_ms -= frames * grid.period_ms
+    edges = (STEP_MS * np.arange(-points_before, points + 1) - first_ms) / grid.period_ms  # in pulses
     whole = np.clip(np.floor(edges).astype(np.int64), 0, levels.shape[1] - 1)
     sums_before = np.cumsum(levels, axis=1) - levels
     return np.asarray(np.diff(sums_before[:, whole] + (edges - whole) * levels[:, whole]) / np.diff(edges))
@@ -75,10 +79,13 @@ class SlowMeasure(Measure):
         blinks = self.run.blinks
         return blinks.remove(eeg_uv, epoch.valid & self.run.health.good) if blinks else eeg_uv
 
-    def add_row(self, row_uv: Floats, valid: Flags, residuals_uv: Floats) -> None:
-        """Keep an epoch, (channels, width). `residuals_uv` (channels, points) decide its rejection and its weight."""
+    def add_row(self, row_uv: Floats, valid: Flags, residuals_uv: Floats, shared: bool = False) -> None:
+        """Keep an epoch, (channels, width). `residuals_uv` (channels, points) decide its rejection and its weight.
+
+        Those are `shared` by channels that will be mixed, as they are by a spatial filter.
+        """
         peak_to_peak_uv, power_uv2 = np.ptp(residuals_uv, axis=1), residuals_uv.var(axis=1)
-        if self.run.plan.artifact.dss:  # a spatial filter needs the same epochs on all channels
+        if shared or self.run.plan.artifact.dss:
             peak_to_peak_uv, power_uv2 = self.run.health.shared(peak_to_peak_uv, power_uv2)
         self.table.add(row_uv, valid, peak_to_peak_uv, power_uv2)
 

@@ -1,18 +1,16 @@
-"""The origin of a cortical result: which channels are put before the one model, when, and with what verdict.
+"""The origin of a cortical result after pulses: which channels go before the model, when, and with what verdict.
 
 The rows here are the channels, and last the pooled channel if there are several. A row is weighed only while it is
 significant, and only as its epochs grow. The model's bound holds at any times of reading, so that costs no validity.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from edge.engine.arrays import TINY, Flags, Floats
 from edge.engine.epochs.table import EpochTable, Readout
-from edge.engine.input import mains
-from edge.engine.measures import verdicts
+from edge.engine.measures import cortex_points, pulse_series, verdicts
 from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize
+from edge.engine.measures.cortex_points import Points
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model import cortex
 from edge.engine.model.cortex_mean import Cleaned, Priors, WhitenedPriors, stationary_covariance
@@ -27,10 +25,9 @@ PULSE_SIZE = "pulses' size"
 
 _BY_RIVAL = {TAIL: verdicts.MAY_BE_TAIL, PULSE_SIZE: verdicts.PULSES_MOVE, None: verdicts.NOT_YET_CORTICAL}
 
-# A level or a trend may be this large, which is as good as unlimited.
-UNLIMITED_UV = 1e6
-# Hum that one level per pulse folds into the cortex's band: half of a bad room's strongest line.
-_FOLDED_HUM_UV = 10.0
+# The model reads the mean until this time, when an adult's latest P2 is over. A child's response is read to its end.
+_WEIGHED_MS = 500.0
+TAIL_CHANCE = 0.4  # assumed: that the artifact's step leaves enough of a tail to be seen
 # The pulses' size also acts through tails that last about this long.
 _TAIL_MEMORIES_MS = np.array([10.0, 40.0])
 # The slope by which the tail in a level is judged may understate it by this factor.
@@ -46,12 +43,7 @@ _MOST_FORMS = 34  # that the rivals have together
 _COPIES = 4  # of each form, while they are whitened
 
 
-def hum_uv(context: MeasureContext, times_ms: Floats) -> Floats:
-    """(points, shapes): the background of hum in a segment's levels."""
-    return _FOLDED_HUM_UV * cortex.sinusoids(times_ms, mains.slow_aliases_hz(context.segment.played_rate_pps))
-
-
-def pulse_size_rivals(changes: Floats, times_ms: Floats, tail_uv: float) -> list[Rival]:
+def _pulse_size_rivals(changes: Floats, times_ms: Floats, tail_uv: float) -> list[Rival]:
     """What changes of the pulses' size put in the levels; nothing, if that is too small for any mean to show.
 
     `changes` (points,) are relative to the mean size, and `tail_uv` is the most tail that a level holds.
@@ -68,19 +60,17 @@ def pulse_size_rivals(changes: Floats, times_ms: Floats, tail_uv: float) -> list
 class SlowOrigin:
     """Keeps the model's latest finding on each row of one slow measure."""
 
-    def __init__(
-        self,
-        context: MeasureContext,
-        table: EpochTable,
-        detecting: Floats,
-        to_points: Floats,
-        priors: Callable[[], Priors],
-    ) -> None:
-        """`detecting` (width, features) gives the features that `significant` is of, from a row of the table.
+    def __init__(self, context: MeasureContext, table: EpochTable, row_ms: Floats, detecting: Floats) -> None:
+        """`row_ms` (row,) are the times of a row of the table.
 
-        `to_points` (width, points) gives the points that `priors` describes.
+        `detecting` (row, features) gives the features that `significant` is of.
         """
-        self._context, self._table, self._to_points, self._priors = context, table, to_points, priors
+        self._context, self._table = context, table
+        self.is_a_childs = context.run.plan.cortex.waves == "child"
+        """Whether the peaks are to be labelled as a child's."""
+        self._points = Points(row_ms, pulse_series.SETTLED_MS, np.inf if self.is_a_childs else _WEIGHED_MS)
+        to_points = self._to_points = self._points.from_row
+        self._summed_pulse_sizes = np.zeros(len(row_ms))
         self._readout_name = f"{context.name} origin"
         at = np.linspace(1, to_points.shape[1] - 1, _EDGE_PROBES).astype(np.int64)
         self._probes = np.hstack([detecting, to_points[:, at] - to_points[:, at - 1]])
@@ -88,7 +78,7 @@ class SlowOrigin:
         self._alpha = context.run.plan.detection.alpha
         self._row_alphas: list[float] = (self._alpha * shares_of_alpha(len(context.run.channels))).tolist()
         self._by_row = [Standing() for _ in self._row_alphas]
-        self.cleaned: dict[int, Cleaned] = {}
+        self._cleaned: dict[int, Cleaned] = {}
         """By channel, where a rival is clearly there: how its points are rid of it."""
         self._spatial_filter: Floats | None = None
         self._whitened: WhitenedPriors | None = None
@@ -97,10 +87,30 @@ class SlowOrigin:
         """(probes,): under the noise that the priors were whitened for."""
 
     @staticmethod
-    def memory_bytes(size: SegmentSize, width: int, features: int, points: int) -> int:
+    def memory_bytes(size: SegmentSize, width: int, features: int) -> int:
         """Its features in a table of this width; the rivals; and each channel's posterior."""
         probe_bytes = size.table_bytes(width, features + _EDGE_PROBES) - size.table_bytes(width, 0)
-        return probe_bytes + (_MOST_FORMS * _COPIES + size.channels) * points**2 * FLOAT_BYTES
+        points = round(_WEIGHED_MS / cortex_points.POINT_MS)
+        return probe_bytes + (_MOST_FORMS * _COPIES + 2 * size.channels) * points**2 * FLOAT_BYTES
+
+    def add_pulse_sizes(self, relative_sizes: Floats) -> None:
+        """Take one epoch's sizes, (row,), each over their mean."""
+        self._summed_pulse_sizes += relative_sizes
+
+    def kept_uv(self, means_uv: Floats) -> Floats:
+        """(channels, row), from the same: after any spatial filter, and less any rival that is clearly there."""
+        kept_uv = self._filtered(means_uv).copy()
+        for channel, cleaned in self._cleaned.items():
+            kept_uv[channel] = self._points.to_row @ cleaned.to_kept @ (kept_uv[channel] @ self._to_points)
+        return kept_uv
+
+    def variances_uv2(self, weights: Floats) -> Floats:
+        """(channels,): the error that the subtraction adds to a weighted sum of each one's row, (channels, row)."""
+        variances_uv2 = np.zeros(len(weights))
+        for channel, cleaned in self._cleaned.items():
+            on_points = weights[channel] @ self._points.to_row
+            variances_uv2[channel] = max(0.0, on_points @ cleaned.covariance_uv2 @ on_points)
+        return variances_uv2
 
     def apply_fit(self) -> None:
         """Take up any spatial filter."""
@@ -133,11 +143,13 @@ class SlowOrigin:
         means_uv = self._filtered(self._table.mean_row()) @ self._to_points
         means_uv = np.vstack([means_uv, self._table.pool_weights @ means_uv])
         for row in np.flatnonzero(due & significant).tolist():
-            found, cleaned = self._whitened.weigh(means_uv[row], float(gains[row]))
+            model, gain = self._whitened, float(gains[row])
+            found = model.weigh(means_uv[row], gain)
             self._by_row[row].take(found, self._table.added, self._row_alphas[row])
-            self.cleaned.pop(row, None)
-            if cleaned and row < len(self._context.run.channels):
-                self.cleaned[row] = cleaned
+            self._cleaned.pop(row, None)
+            if found.needs_a_rival and row < len(self._context.run.channels):
+                response_uv2 = model.response_uv2(model.chances(found))
+                self._cleaned[row] = model.cleaned(means_uv[row], gain, response_uv2)
             yield
 
     def verdicts(self) -> list[Verdict]:
@@ -153,8 +165,24 @@ class SlowOrigin:
     def _verdict(self, standing: Standing) -> Verdict:
         if standing.is_neural(self._alpha):
             return verdicts.CORTICAL
-        rival = standing.latest.best_rival if standing.latest else None
-        return _BY_RIVAL[rival] if rival in _BY_RIVAL else verdicts.may_be_pedestal(self._context.segment)
+        return _BY_RIVAL[standing.latest.best_rival if standing.latest else None]
+
+    def _priors(self) -> Priors:
+        """The waves, and all else that this segment's mean may hold."""
+        times_ms = self._points.times_ms
+        changes = self._summed_pulse_sizes / self._table.added @ self._to_points
+        tail_uv = float(pulse_series.most_artifact_in_level_uv(self._context.epochs).max())
+        return Priors(
+            cortex.child_waves(times_ms) if self.is_a_childs else cortex.waves(times_ms),
+            cortex.WAVE_SIZES_UV,
+            cortex.other_waves(times_ms),
+            [
+                Rival(TAIL, cortex.tails(times_ms), chance=TAIL_CHANCE),
+                *_pulse_size_rivals(changes, times_ms, tail_uv),
+            ],
+            cortex_points.background_uv(self._context, self._points),
+            self._points.detrending(),
+        )
 
     def _renewed(self, variances_uv2: Floats) -> WhitenedPriors:
         """For the good channels' noise, scaled to the median of the probes' variances, (some rows, probes)."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.engine.arrays import Flags
-from protocol.plan import Montage, Segment
+from protocol.plan import Plan, Segment
 from protocol.results import Origin
 
 
@@ -41,6 +41,9 @@ NO_ROOM = Verdict("unverified", "too few samples lie between pulses; raise the s
 NO_WAVES = Verdict("unverified", "decays and noise explain the average so far; more epochs may show waves")
 NOT_YET_CORTICAL = Verdict(
     "unverified", "it isn't yet clear that this is a cortical response; keep recording"
+)
+NOT_ON_THIS_CHANNEL = Verdict(
+    "unverified", "the head shows a response, but this channel doesn't show it clearly; keep recording"
 )
 MAY_BE_TAIL = Verdict("unverified", "a step and its decays could account for it so far; keep recording")
 NOT_SHOWN_HERE = Verdict(
@@ -96,10 +99,6 @@ DELAY_OR_PEDESTAL = Verdict(
     "its delay isn't yet clear of a processor's pedestal; keep recording, or set "
     'source = "acoustic" if no implant is switched on',
 )
-BESIDE_A_PEDESTAL = Verdict(
-    "unverified",
-    """a processor's pedestal may be in this amplitude; set source = "acoustic" if no implant is switched on""",
-)
 MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by two hertz or more")
 METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the tail fitted; use method auto")
 UNCHECKED = Verdict("unverified", "this measure isn't checked under this method; use method auto")
@@ -118,12 +117,14 @@ def may_be_pedestal(segment: Segment) -> Verdict:
     return Verdict("unverified", f"a processor's pedestal could account for it so far; {mend}")
 
 
-def steady_sound(segments: Sequence[Segment], montage: Montage) -> Verdict:
+def steady_sound(segments: Sequence[Segment], plan: Plan) -> Verdict:
     """For a steady state that no recording of these sounds could tell from a processor's pedestal."""
     sources = {segment.source for segment in segments}
     if sources == {"acoustic"}:
         return ACOUSTIC
-    return PEDESTAL_AT_ONE_FREQUENCY if "processor" in sources or montage.ipsi else NO_SIGN_OF_IMPLANT
+    return (
+        PEDESTAL_AT_ONE_FREQUENCY if "processor" in sources or plan.names_an_implant else NO_SIGN_OF_IMPLANT
+    )
 
 
 def are_neural(verdicts: Sequence[Verdict]) -> Flags:

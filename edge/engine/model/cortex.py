@@ -17,6 +17,19 @@ _P2 = (1.7, 0.3)  # P2 comes near 200 ms where N1 comes near 115
 _DEPARTURE_SHARE = 0.3
 # N1's depth and P2's height. The papers' N1-P2 of 2 to 10 µV lies in the middle of this range.
 WAVE_SIZES_UV = np.array([0.5, 1.25, 3.0, 8.0])
+# A young child's P1 is tried at these latencies. It comes at about 100 ms by school age, and at up to 300 ms in an
+# infant or soon after an implant is switched on.
+_CHILD_P1_MS = np.geomspace(105.0, 280.0, 5)
+# For a child's P1 and N2: the latency, and the standard deviation of the Gaussian bump, as shares of P1's latency.
+_CHILD_P1 = (1.0, 0.26)
+_CHILD_N2 = (2.0, 0.42)  # assumed, as are both widths
+_CHILD_N2_SHARE = 0.5  # assumed: N2's depth, as a share of P1's height
+# A child's P1 may be twice an adult's N1, and a mixture of many channels shows more than any one of them.
+SOUND_WAVE_SIZES_UV = np.append(WAVE_SIZES_UV, 20.0)
+# Any other wave, such as a sustained one or the response to a sound's end, is smooth over this time.
+_OTHER_WAVES_MS = 35.0
+# Such waves grow to their full size in about this time, because the cortex is silent at first.
+_OTHER_WAVES_RISE_MS = 80.0
 # A tail's decays have time constants from the first of these up to any one of the others.
 _FASTEST_TAIL_MS = 4.0
 _SLOWEST_TAILS_MS = (12.0, 40.0, 150.0, 2000.0)  # from the slowest fitted decay to a whole segment
@@ -41,6 +54,25 @@ def waves(times_ms: Floats) -> Floats:
     return np.concatenate([(p2 - n1)[:, :, None], departures], axis=2)
 
 
+def child_waves(times_ms: Floats) -> Floats:
+    """(forms, points, shapes): a child's response at each latency. The first shape is the usual P1-N2."""
+    in_latencies = times_ms / _CHILD_P1_MS[:, None]  # (forms, points)
+    p1, n2 = (np.exp(-0.5 * ((in_latencies - at) / sd) ** 2) for at, sd in (_CHILD_P1, _CHILD_N2))
+    p1_since = (in_latencies - _CHILD_P1[0]) / _CHILD_P1[1]
+    n2_later = (in_latencies - _CHILD_N2[0]) / _CHILD_N2[1] * n2
+    p1_wider = (p1_since**2 - 1 / 2) * p1
+    departures = _DEPARTURE_SHARE * np.stack([n2, p1_since * p1, n2_later, p1_wider], axis=2)
+    return np.concatenate([(p1 - _CHILD_N2_SHARE * n2)[:, :, None], departures], axis=2)
+
+
+def other_waves(times_ms: Floats) -> Floats:
+    """(points, points): the covariance of any smooth waves of 1 µV, which real responses have beside the usual ones."""
+    begun = 1 - np.exp(-((np.maximum(times_ms, 0) / _OTHER_WAVES_RISE_MS) ** 2))
+    return np.asarray(
+        np.outer(begun, begun) * np.exp(-0.5 * ((times_ms[:, None] - times_ms) / _OTHER_WAVES_MS) ** 2)
+    )
+
+
 def usual_waves(times_ms: Floats, latencies_ms: Floats) -> Floats:
     """(points, 2 × latencies): N1-P2 for each latency of N1, and then the change of its balance for each."""
     in_latencies = times_ms[:, None] / latencies_ms
@@ -60,6 +92,8 @@ def decays(times_ms: Floats) -> list[Floats]:
 
 def tails(times_ms: Floats) -> list[Floats]:
     """Forms, each (points, shapes): how the artifact's level may settle after its step, by decays or by a swing."""
+    if before := int((times_ms < 0).sum()):
+        return [np.pad(form, ((before, 0), (0, 0))) for form in tails(times_ms[before:])]
     since_ms, banks = (times_ms - times_ms[0])[:, None], decays(times_ms)
     swings = []
     for corner_hz in _HIGH_PASS_HZ:

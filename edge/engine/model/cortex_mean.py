@@ -1,5 +1,6 @@
 """Puts one channel's slow mean before the model: it whitens the mean, weighs it, and takes the rival out of it."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from edge.engine.model.sources import SIZES_UV, Response, Rival, gather
 
 # White noise with this share of the variance is added, so that the covariance of filtered EEG can be inverted.
 _WHITE_SHARE = 1e-3
+DIRECTIONS = 8  # so many shapes hold nine tenths of an adult's or a child's response, at any latency
+# When a rival is taken out, any smooth waves of this share of the response's size are kept as well.
+_OTHER_WAVES_SHARE = 0.2
 
 
 class Priors(NamedTuple):
@@ -21,9 +25,13 @@ class Priors(NamedTuple):
     """(forms, points, shapes): the forms that the response may take, at a size of 1 µV."""
     response_sizes_uv: Floats
     """(sizes,): the sizes at which each form of the response is tried."""
+    other_waves: Floats
+    """(points, points): the covariance of what a real response has beside those forms, at a size of 1 µV."""
     rivals: list[Rival]
     background: Floats
     """(points, shapes): what may be there beside any rival, such as a level or hum. Its size is fixed."""
+    detrending: Floats
+    """(points, points): takes the level and the trend out of the noise that a waveform keeps."""
 
 
 class Cleaned(NamedTuple):
@@ -56,29 +64,57 @@ class WhitenedPriors:
 
     def __init__(self, priors: Priors, noise_uv2: Floats) -> None:
         """`noise_uv2` (points, points) is the covariance of a typical channel's mean."""
-        self._priors, self._noise_uv2 = priors, noise_uv2
+        self.priors, self.noise_uv2 = priors, noise_uv2
         unit = np.eye(len(noise_uv2))
         for_noise = solve_triangular(np.linalg.cholesky(noise_uv2), unit, lower=True)
         directions, sds, _ = np.linalg.svd(for_noise @ priors.background, full_matrices=False)
-        self._whitener = (unit - directions * (1 - 1 / np.hypot(1, sds)) @ directions.T) @ for_noise
-        self._response = self._whitener @ priors.response
-        self._rivals = gather(
-            [each._replace(forms=[self._whitener @ form for form in each.forms]) for each in priors.rivals]
+        self.whitener = (unit - directions * (1 - 1 / np.hypot(1, sds)) @ directions.T) @ for_noise
+        self.response = self.whitener @ priors.response
+        """(forms, coordinates, shapes)."""
+        even = self.response / np.linalg.norm(self.response, axis=(1, 2), keepdims=True)
+        self.response_directions = np.linalg.svd(np.hstack(list(even)), full_matrices=False)[0][
+            :, :DIRECTIONS
+        ]
+        """(coordinates, `DIRECTIONS`): orthonormal, and holding most of any response."""
+        self.rivals = gather(
+            [each._replace(forms=[self.whitener @ form for form in each.forms]) for each in priors.rivals]
         )
 
-    def weigh(self, mean_uv: Floats, gain: float) -> tuple[Weighing, Cleaned | None]:
-        """Weigh one channel's mean, (points,). It is also cleaned, where a rival is clearly there."""
-        values = gain * self._whitener @ mean_uv
-        response = Response(gain * self._response[:, None], self._priors.response_sizes_uv)
-        found = evidence.weigh(values[None], response, self._rivals, gain, scalp.ONE_CHANNEL)
-        return found, self._cleaned(mean_uv, gain) if found.needs_a_rival else None
+    @cached_property
+    def rival_covariances(self) -> Floats:
+        """(kinds, coordinates, coordinates): each kind's, as the mean over its forms, at a size of 1 µV."""
+        shapes = self.rivals.directions * np.sqrt(self.rivals.variances)[:, :, None]
+        by_form, kinds = shapes.mT @ shapes, self.rivals.kinds
+        return np.array([by_form[kinds == kind].mean(axis=0) for kind in range(len(self.rivals.names))])
 
-    def _cleaned(self, mean_uv: Floats, gain: float) -> Cleaned:
-        """By the likeliest form and size of rival, beside a large response of any latency."""
-        rivals, whitener = self._rivals, gain * self._whitener
-        shapes_uv = np.hstack(list(self._priors.response)) * self._priors.response_sizes_uv[-2]
-        shapes_uv /= np.sqrt(len(self._priors.response))
-        values, shapes = whitener @ mean_uv, whitener @ shapes_uv
+    def weigh(self, mean_uv: Floats, gain: float) -> Weighing:
+        """Weigh one channel's mean, (points,)."""
+        response = Response(gain * self.response[:, None], self.priors.response_sizes_uv)
+        values = gain * self.whitener @ mean_uv
+        return evidence.weigh(values[None], response, self.rivals, gain, scalp.ONE_CHANNEL)
+
+    def chances(self, found: Weighing, odds: Floats | float = 1.0) -> Floats:
+        """(forms, sizes): the chance of each form and size of the response, given that there is one.
+
+        `odds` (forms, sizes) is what other channels say of those.
+        """
+        chances = evidence.posterior(found, self.priors.response_sizes_uv).chances.sum(axis=0) * odds + TINY
+        return np.asarray(chances / chances.sum())
+
+    def response_uv2(self, chances: Floats) -> Floats:
+        """(points, points): the covariance of a response whose forms and sizes have these chances.
+
+        It takes the sizes' geometric mean, so that a large size that merely can't be ruled out doesn't swamp the rest.
+        """
+        forms = self.priors.response
+        size_uv = np.exp(chances.sum(axis=0) @ np.log(self.priors.response_sizes_uv))
+        usual = np.tensordot(chances.sum(axis=1), forms @ forms.mT, 1)
+        return np.asarray(size_uv**2 * (usual + _OTHER_WAVES_SHARE**2 * self.priors.other_waves))
+
+    def cleaned(self, mean_uv: Floats, gain: float, response_uv2: Floats) -> Cleaned:
+        """By the likeliest form and size of rival, beside a response with this covariance, (points, points)."""
+        rivals, whitener = self.rivals, gain * self.whitener
+        values, response = whitener @ mean_uv, whitener @ response_uv2 @ whitener.T
         unit = np.eye(len(values))
         ratios = (gain * SIZES_UV[:, None]) ** 2 * rivals.variances[:, None]  # (forms, sizes, directions)
 
@@ -89,9 +125,21 @@ class WhitenedPriors:
             likelihoods = rivals.log_priors + (taken - np.log1p(ratios)).sum(axis=2) / 2
             form, size = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
             rival = rivals.directions[form].T * ratios[form, size] @ rivals.directions[form]
-            precision = np.linalg.inv(unit + shapes @ shapes.T + rival)
-            left = values - shapes @ (shapes.T @ precision @ values)
+            precision = np.linalg.inv(unit + response + rival)
+            left = values - response @ precision @ values
+        return self._keeping(response_uv2, gain, rival)
 
-        kept_uv2 = shapes_uv @ shapes_uv.T + self._noise_uv2 / gain**2  # the response and the noise
-        to_kept = kept_uv2 @ whitener.T @ precision @ whitener
-        return Cleaned(to_kept, kept_uv2 - to_kept @ kept_uv2)
+    def without_background(self, response_uv2: Floats) -> Cleaned:
+        """For a typical channel that has no rival, and a response with this covariance, (points, points)."""
+        return self._keeping(response_uv2, 1.0, np.zeros_like(response_uv2))
+
+    def _keeping(self, response_uv2: Floats, gain: float, rival: Floats) -> Cleaned:
+        """`rival` (coordinates, coordinates) is the covariance of the whitened rival."""
+        whitener = gain * self.whitener
+        whole = np.eye(len(rival)) + rival + whitener @ response_uv2 @ whitener.T
+        precision = whitener.T @ np.linalg.solve(whole, whitener)  # (points, points): of the mean itself
+        noise_uv2 = self.noise_uv2 / gain**2
+        # The noise's own level and trend can't be told from the background's, so none of either is kept.
+        to_kept = (response_uv2 + self.priors.detrending @ noise_uv2) @ precision
+        kept_uv2 = response_uv2 + noise_uv2
+        return Cleaned(to_kept, kept_uv2 - kept_uv2 @ precision @ kept_uv2)

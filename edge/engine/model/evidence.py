@@ -80,7 +80,12 @@ def against_noise(values: Floats, response: Response) -> float:
 
     It is quick, so a measure may ask it first whether anything like its response is there at all.
     """
-    return log_mean(_response_terms(_products(_with_mean(response.forms, values)), response))
+    return log_mean(by_form(values, response))
+
+
+def by_form(values: Floats, response: Response) -> Floats:
+    """(forms, sizes): the terms of `against_noise`."""
+    return _response_terms(_products(_with_mean(response.forms, values)), response)
 
 
 def weigh(

@@ -1,32 +1,18 @@
 """The pedestal: what a listener's own processor puts in the EEG while it turns a sound into pulses.
 
-It is a gate that opens and closes with the sound, times a height that may vary, plus what slow filters make of that.
+It is a gate that opens and closes with the sound, times a height that may vary, plus what filters make of that.
 Nothing is assumed of how the height follows the sound's level, so gain control and compression are both allowed for.
-Each form is built as a covariance over time, at a size of 1 µV.
+Each form is built as a covariance over time, (points, points), at a size of 1 µV.
 """
 
 import numpy as np
-from scipy.special import expit
 
 from edge.engine.arrays import Floats
+from edge.engine.model import gates, lab_filters
 from edge.engine.model.cortex import smoothings
 from edge.engine.model.sources import Rival, shapes_of
+from protocol.plan import Segment
 
-STEADY = "steady pedestal"
-VARYING = "varying pedestal"
-
-# An edge follows the sound's by 5 to 15 ms, and by half of the sound's own ramp.
-_DELAY_MS = 14.0
-# An edge's time is logistic with this scale, so that 95% of edges lie within 15 ms of the delay.
-_EDGE_MS = 4.0
-# The shortest sound, where the plan gives no length. A clinic's speech tokens last 20 to 30 ms.
-_SHORTEST_MS = 20.0
-# Unknown lengths are tried in steps of this factor.
-_LENGTH_STEP = 1.25
-# The scale of an unknown closing time, as a share of the length. Neighbouring lengths then overlap.
-_CLOSING_SHARE = 0.04
-# A sound may end this much later than the plan says, since sound cards start late and processors release slowly.
-_LATE_MS = (0.0, 20.0)
 # Gain control makes the height overshoot, and settle with time constants in this range.
 _OVERSHOOT_MS = np.array([10.0, 30.0, 90.0, 270.0])
 # The standard deviation of each overshoot, as a share of the height.
@@ -35,57 +21,100 @@ _OVERSHOOT_SHARE = 0.3
 _DISCHARGE_MS = np.array([10.0, 25.0, 60.0, 150.0, 400.0])
 # The standard deviation of each discharge, as a share of the height.
 _DISCHARGE_SHARE = 0.2
-# The height during speech wanders with this correlation time, which is about one phoneme.
-_WANDER_MS = 60.0
+# A discharge that is at least this slow may be left over from an earlier sound.
+_LEFT_OVER_FROM_MS = 60.0
+# The height during speech wanders in steps, with this correlation time, which is about one phoneme.
+_STEPPING_MS = 60.0
+# Or it wanders smoothly over this time, as it does within a vowel.
+_GLIDING_MS = 25.0
 # The standard deviation of that wander, as a share of the height.
 _WANDER_SHARE = 0.5
-# Far from the implant a pedestal may be as small as any noise. Beside it, 100 µV is usual at most.
-_MOST_UV = 300.0
-_CHANCE = 0.25  # of each kind beside a response, which leaves half for a sound with no pedestal
+# A sound that swells and fades has no edges. Its height is a triangle or an arch, raised to one of these powers.
+_SWELL_POWERS = np.array([0.5, 1.0, 2.0])
+# A swell's height also wanders, over this share of the sound's length, so its peak may be early or late.
+_SKEW_SHARE = 0.3
+# No prior has a pedestal's detail right. So it may be distorted by any smooth waves, with these shares of its height.
+_DISTORTION_SHARES = (0.3, 0.1, 0.03)
+
+# These are the odds of what a rig may do to a steady pedestal, against its doing none of it. All are assumed.
+_DISTORTED_ODDS = 0.03
+_LOW_PASSED_ODDS = 0.08  # most amplifiers pass 100 Hz or more
+_HIGH_PASSED_ODDS = 0.2  # many files are filtered at 1 Hz
+_BAND_PASSED_ODDS = 0.03  # both at once
+_MISTIMED_ODDS = 0.15  # a plan is typed by hand
+# Also assumed: the chance of each kind beside a response. They leave 0.4 for a channel with no pedestal.
+_STEADY_CHANCE = 0.45
+_VARYING_CHANCE = 0.12  # speech, or a change of tone
+_DISCHARGE_CHANCE = 0.03  # few channels lie where the pulses cancel and their discharge doesn't
 
 
-def rivals(times_ms: Floats, sound_ms: float | None) -> list[Rival]:
-    """The two kinds of pedestal at evenly spaced `times_ms` (points,), for a sound of a known or unknown length."""
-    step_ms = float(times_ms[1] - times_ms[0])
-    # The filters remember the time before the first point, so the covariances are built from the sound's start.
-    earlier = int(times_ms[0] / step_ms)
-    all_ms = times_ms[0] + step_ms * np.arange(-earlier, len(times_ms))
-    filters = _DISCHARGE_SHARE * smoothings(all_ms, _DISCHARGE_MS)  # (filters, points, points)
-    overshoots = _OVERSHOOT_SHARE * np.exp(-np.maximum(all_ms - _DELAY_MS, 0)[:, None] / _OVERSHOOT_MS)
+def rivals(times_ms: Floats, segment: Segment) -> list[Rival]:
+    """The kinds of pedestal that this segment's sound may leave at evenly spaced `times_ms` (points,).
+
+    The last kind is the discharge alone.
+    """
+    planned = gates.planned(times_ms, segment)
+    any_gate = np.mean(planned, axis=0)
+    likeliest_gate = planned[0] if segment.sound_s else any_gate
+
+    # Heights, by which a gate is multiplied.
+    apart_ms = np.abs(times_ms[:, None] - times_ms)
+    smooth = np.exp(-0.5 * (apart_ms / _GLIDING_MS) ** 2)
+    since_opening_ms = np.maximum(times_ms - gates.onset_ms(segment) - gates.DELAY_MS, 0)
+    overshoots = _OVERSHOOT_SHARE * np.exp(-since_opening_ms[:, None] / _OVERSHOOT_MS)
     steady = 1 + overshoots @ overshoots.T
-    varying = steady + _WANDER_SHARE**2 * np.exp(-np.abs(all_ms[:, None] - all_ms) / _WANDER_MS)
+    stepping = steady + _WANDER_SHARE**2 * np.exp(-apart_ms / _STEPPING_MS)
+    gliding = steady + _WANDER_SHARE**2 * smooth
+
+    discharges = smoothings(times_ms, _DISCHARGE_MS)  # (filters, points, points)
+    slow_ms = _DISCHARGE_MS[_DISCHARGE_MS >= _LEFT_OVER_FROM_MS]
+    left_over = _DISCHARGE_SHARE * np.exp(-(times_ms - times_ms[0])[:, None] / slow_ms)
 
     def form(covariance: Floats) -> Floats:
-        discharged = covariance + (filters @ covariance @ filters.mT).sum(axis=0)
-        return shapes_of(discharged[earlier:, earlier:])
+        """(points, shapes): with its own discharge, and with what is left of an earlier sound's."""
+        discharged = _DISCHARGE_SHARE**2 * _filtered(covariance, discharges)
+        return shapes_of(covariance + discharged + left_over @ left_over.T)
 
-    endless = _gate(all_ms, np.inf, _EDGE_MS)
-    gates = [_gate(all_ms, *closing) for closing in _closings_ms(sound_ms, float(times_ms[-1]))] + [endless]
-    # A sound that went on until the segment began leaves the same shapes as an endless one, but for their sign.
+    low_passed = _filtered(any_gate * stepping, lab_filters.low_passes(times_ms))
+    high_passes = lab_filters.high_passes(times_ms)
+    steadies = [
+        (1.0, [gate * steady for gate in planned]),
+        (_DISTORTED_ODDS, [any_gate * steady + share**2 * smooth for share in _DISTORTION_SHARES]),
+        (_LOW_PASSED_ODDS, [low_passed]),
+        (_HIGH_PASSED_ODDS, [_filtered(likeliest_gate * steady, each) for each in high_passes]),
+        (_BAND_PASSED_ODDS, [_filtered(low_passed, each) for each in high_passes]),
+        (_MISTIMED_ODDS, [gate * steady for gate in gates.mistimed(times_ms, segment)]),
+    ]
+    steady_forms = [form(each) for _, covariances in steadies for each in covariances]
+    steady_odds = [odds / len(covariances) for odds, covariances in steadies for _ in covariances]
+
+    # An earlier sound may have lasted until this one began, as before a change of tone.
+    until_now = gates.between(times_ms, -np.inf, gates.DELAY_MS)
+    varying = [gate * stepping + until_now for gate in planned]
+    varying += [likeliest_gate * gliding, *_swells(times_ms, segment)]
+    # The discharge takes its own path over the scalp, so a channel may show it without the gate's sharp edges.
+    discharge_alone = shapes_of(_filtered(likeliest_gate * steady, discharges) + left_over @ left_over.T)
     return [
-        Rival(STEADY, [form(gate * steady) for gate in gates], most_uv=_MOST_UV, chance=_CHANCE),
-        Rival(
-            VARYING,
-            [form(gate * varying + endless * steady) for gate in gates],
-            most_uv=_MOST_UV,
-            chance=_CHANCE,
-        ),
+        Rival("steady pedestal", steady_forms, chance=_STEADY_CHANCE, form_odds=steady_odds),
+        Rival("varying pedestal", [form(each) for each in varying], chance=_VARYING_CHANCE),
+        Rival("discharge alone", [discharge_alone], chance=_DISCHARGE_CHANCE),
     ]
 
 
-def _closings_ms(sound_ms: float | None, last_ms: float) -> list[tuple[float, float]]:
-    """For each length that is tried: when the gate closes, and the scale of that time's spread."""
-    if sound_ms is not None:
-        return [(sound_ms + _DELAY_MS + late_ms, _EDGE_MS) for late_ms in _LATE_MS]
-    lengths_ms = np.exp(np.arange(np.log(_SHORTEST_MS), np.log(last_ms), np.log(_LENGTH_STEP)))
-    return [(each + _DELAY_MS, max(_EDGE_MS, _CLOSING_SHARE * each)) for each in lengths_ms.tolist()]
+def _swells(times_ms: Floats, segment: Segment) -> list[Floats]:
+    """Heights that rise and fall over the whole sound. There are none where the plan gives the sound's envelope."""
+    swells = []
+    for length_ms in [] if segment.sound_envelope else gates.lengths_ms(times_ms, segment)[::2]:
+        through = np.clip(
+            (times_ms - gates.DELAY_MS) / length_ms, 0, 1
+        )  # (points,): from 0 to 1 over the sound
+        triangle, arch = 1 - np.abs(2 * through - 1), 4 * through * (1 - through)
+        heights = np.hstack([triangle[:, None] ** _SWELL_POWERS, arch[:, None] ** _SWELL_POWERS])
+        skews = 1 + _WANDER_SHARE**2 * np.exp(-0.5 * ((through[:, None] - through) / _SKEW_SHARE) ** 2)
+        swells.append(heights @ heights.T / heights.shape[1] * skews)
+    return swells
 
 
-def _gate(times_ms: Floats, closing_ms: float, scale_ms: float) -> Floats:
-    """(points, points): the chance that the gate is open at both times.
-
-    That is the second moment of a gate with sharp edges at uncertain times. A ramp is a mean of such gates.
-    """
-    opened = expit((np.minimum.outer(times_ms, times_ms) - _DELAY_MS) / _EDGE_MS)
-    not_closed = expit((closing_ms - np.maximum.outer(times_ms, times_ms)) / scale_ms)
-    return np.asarray(opened * not_closed)
+def _filtered(covariance: Floats, filters: Floats) -> Floats:
+    """The covariance of a sum of `filters` (filters, points, points) with independent unit weights."""
+    return np.asarray((filters @ covariance @ filters.mT).sum(axis=0))

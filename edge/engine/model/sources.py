@@ -32,7 +32,7 @@ class Response(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """One kind of thing that is locked to the stimulus and is no response. Its forms are equally likely."""
+    """One kind of thing that is locked to the stimulus and is no response."""
 
     name: str
     forms: list[Floats]
@@ -42,6 +42,8 @@ class Rival(NamedTuple):
     """It takes each of `SIZES_UV` between these two with the same chance."""
     chance: float = USUAL_CHANCE
     """That it lies beside a response. What the rivals leave is the chance of none. This bears on speed alone."""
+    form_odds: list[float] | None = None
+    """How likely each form is, in any unit. Left out, they are equally likely."""
 
 
 class SecondRival(NamedTuple):
@@ -82,13 +84,14 @@ def gather(rivals: list[Rival]) -> Rivals:
     kinds, log_priors, found = [], [], []
     for kind, rival in enumerate(rivals):
         possible = (rival.least_uv <= SIZES_UV) & (rival.most_uv >= SIZES_UV)
-        log_prior = np.where(possible, -np.log(possible.sum() * len(rival.forms)), -np.inf)
-        for shapes in rival.forms:
+        log_size_chances = np.where(possible, -np.log(possible.sum()), -np.inf)
+        form_odds = rival.form_odds or [1.0] * len(rival.forms)
+        for shapes, odds in zip(rival.forms, form_odds, strict=True):
             directions, sds, _ = np.linalg.svd(shapes, full_matrices=False)
             kept = sds**2 > _NEGLIGIBLE_SHARE * sds[0] ** 2
             found.append((directions.T[kept], sds[kept] ** 2))
             kinds.append(kind)
-            log_priors.append(log_prior)
+            log_priors.append(log_size_chances + np.log(odds / sum(form_odds)))
 
     most = max(len(own_variances) for _, own_variances in found)
     directions = np.zeros((len(found), most, len(rivals[0].forms[0])))

@@ -60,7 +60,9 @@ class Departures:
         is_train = train.regular and train.shows_a_rate and len(train.centres_samples) > FEWEST_FOR_A_RATE
         if window_ms(segment):
             found = "an edge as sharp as a pulse's follows its trigger; add the rate, or shield the earphone"
-        elif is_train and not is_hum:
+        elif (
+            is_train and not is_hum and segment.source != "processor"
+        ):  # a fast amplifier shows a processor's pulses
             found = f"{self._rate_found(train)}; {self._mend(segment, 'add the rate')}"
         else:
             return False

@@ -9,6 +9,7 @@ from zlib import crc32
 
 from edge.studies.validation import (
     at_the_rig,
+    cortical_sounds,
     earlier,
     noise,
     outside,
@@ -32,6 +33,7 @@ STUDIES = {
         rigs,
         earlier,
         sounds,
+        cortical_sounds,
         two_implants,
         steady,
         steady_sounds,

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from edge.studies.validation import runs
-from edge.studies.validation.protocols import WIDE_MODULATIONS_HZ
 from edge.studies.validation.steady import ALPHA
 from edge.studies.validation.study import Case, Figure, Observation, Study
 from hal.simulated import Head, Schedule, SimulatedAmplifier, draw_head, vary, with_rig, with_wide_responses
@@ -23,9 +22,6 @@ def _segments(measure: str, turn: int) -> tuple[list[dict[str, Any]], Schedule, 
     if measure == "acc":
         token = {"name": "token", "duration_s": 0.8, "sound_s": _TOKENS_S[turn % len(_TOKENS_S)]}
         return [token], Schedule(150, pause_s=0.5), _CORTICAL_RATE_HZ
-    if measure == "assr":
-        tones = [{"name": f"am{hz}", "duration_s": 1.0, "modulation_hz": hz} for hz in WIDE_MODULATIONS_HZ]
-        return tones, Schedule(24), _CORTICAL_RATE_HZ
     click = {"name": "click", "duration_s": 0.012, "sound_s": _CLICKS_S[turn % len(_CLICKS_S)]}
     return [click], Schedule(1000, pause_s=0.035), _BRAINSTEM_RATE_HZ
 
@@ -51,7 +47,7 @@ def _detected(case: Case, head: Head, measure: str, turn: int, source: str) -> d
 
 def _listener(case: Case, responder: bool) -> tuple[str, int, Head]:
     """The measure, the turn through the measures, and a head that has a processor."""
-    turn, measure = case.index // 3, ("acc", "assr", "abr")[case.index % 3]
+    turn, measure = case.index // 2, ("acc", "abr")[case.index % 2]
     head = with_wide_responses(draw_head(case.seed, 3, responder=responder), case.seed)
     scale = _NOISE_SCALES[turn // len(_TOKENS_S) % len(_NOISE_SCALES)]
     return measure, turn, with_rig(vary(head, scale=scale, clock_ppm=0.0), "processor", case.seed)
@@ -72,4 +68,4 @@ def responses(case: Case) -> Iterator[Observation]:
             yield Figure(f"{measure}, {source} {plan}: ever detected", "share")(found)
 
 
-STUDIES = [Study("sounds-no-response", no_response, 3 * 108, 2), Study("sounds", responses, 3 * 36, 1)]
+STUDIES = [Study("sounds-no-response", no_response, 2 * 108, 2), Study("sounds", responses, 2 * 36, 1)]

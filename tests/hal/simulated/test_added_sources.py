@@ -154,7 +154,7 @@ def test_the_post_auricular_muscle_follows_sounds(keys, reflexes_ms, share):
 @pytest.mark.parametrize("kind", RIG_KINDS[RIG_KINDS.index("two implants") :])
 def test_the_live_rig_gives_in_short_steps_what_the_amplifier_gives_in_long_ones(kind):
     quiet = vary(artifact_only("long"), clock_ppm=-30)
-    sound = {"duration_s": 0.3, "modulation_hz": 40, "source": "processor", "sound_s": 0.2}
+    sound = {"duration_s": 0.3, "modulation_hz": 40}
     plan, program = quantise(plan_of(TRAIN | {"electrode": 1}, sound), PROFILES["cic4"], epochs=2)
 
     def recorded(head):

@@ -1,0 +1,254 @@
+"""The origin of a cortical result after a sound, and its waveform without the pedestal.
+
+All channels are removal from the pedestal together (`model.cap_mean`). One steered channel is put before the model for
+the verdict (`model.steering`). A channel is neural if the steered one is, and it clearly shows that response itself.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from edge.engine.arrays import TINY, Flags, Floats
+from edge.engine.epochs.table import NOISE_ROWS, EpochTable, Readout
+from edge.engine.input import mains
+from edge.engine.measures import cortex_points, slow_origin, verdicts
+from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize, table_budget_bytes
+from edge.engine.measures.verdicts import Verdict
+from edge.engine.model import cap_mean, cortex, evidence, gates, pedestal, steering
+from edge.engine.model.cortex_mean import DIRECTIONS, Priors, WhitenedPriors, stationary_covariance
+from edge.engine.model.sources import Rival
+from edge.engine.model.standing import Standing
+from edge.engine.steps import Steps
+from protocol.results.untested import FEWEST_EPOCHS
+
+_FIRST_FIT_EPOCHS = 4  # three differences between epochs are the fewest that show a spectrum
+# The pedestal and the steering are fitted again whenever the epochs have grown by this factor.
+_FIT_GROWTH = 1.3
+# The noise's spectrum is measured again whenever the epochs have grown by this factor.
+_RENEWAL_GROWTH = 2.0
+# The steered channel's variance is raised by this many of its own standard errors, which matters while epochs are few.
+_VARIANCE_STANDARD_ERRORS = 1.0
+# A channel shows the response if that stands this many standard errors clear in it.
+_CLEAR_STANDARD_ERRORS = 2.5
+# The peaks are labelled as a child's once its forms are this many times as likely as an adult's.
+_CHILD_ODDS = 3.0
+# The fit of the mains takes this much of a pedestal's edges at most, and so leaves it as hum that is locked.
+_LOCKED_HUM_UV = 1.0
+# A mean is taken to have at least this much noise, which is less than any amplifier's, so that it can be whitened.
+_LEAST_VARIANCE_UV2 = 1e-6
+# With this little scatter in the whitened mean, the samples were made up without noise, and can't be weighed.
+_LEAST_WHITENED_NOISE = 0.01
+_MOST_FORMS = 40  # that the rivals have together
+_COPIES = (
+    4  # of each form: as built, whitened for a typical channel and for the steered one, and on the way there
+)
+_READOUT = "steered"
+
+
+class SlowSoundOrigin:
+    """Keeps the model's latest findings on one sound."""
+
+    def __init__(self, context: MeasureContext, table: EpochTable, row_ms: Floats) -> None:
+        """`row_ms` (row,) are the times of a row of the table."""
+        self._context, self._table = context, table
+        self._alpha = context.run.plan.detection.alpha
+        self._points = cortex_points.Points(row_ms)
+        self._priors, self._adult_forms = _priors(context, self._points)
+        self._typical: WhitenedPriors | None = None
+        self._removal: cap_mean.PedestalRemoval | None = None
+        self._used: Flags = np.ones(len(context.run.channels), np.bool_)
+        """(channels,): those that were sound at the last fit."""
+        self._fit_epochs = float(_FIRST_FIT_EPOCHS)
+        self._renewal_epochs = 0.0
+        self._shown_variances: Floats = np.ones(len(self._used))
+        """(channels,): of one epoch's whitened noise, along the directions that a response takes."""
+
+        plan = context.run.plan
+        self._steered = EpochTable(1, len(row_ms), plan.epochs, table_budget_bytes(plan) // len(self._used))
+        self._unsteered: deque[tuple[Floats, Flags, Floats]] = deque(maxlen=FEWEST_EPOCHS)
+        """The epochs that came before the first fit."""
+        self._valid: Flags = self._used
+        """(channels,): in the latest epoch."""
+        self._steering = steering.Steering(np.zeros(len(self._used)), nulled=0)
+        self._summed_weights: Floats = np.zeros(len(self._used))
+        """(channels,): the steering's weights, summed over the epochs so far."""
+        self._steered_model: WhitenedPriors | None = None
+        self._steered_renewal_epochs = 0.0
+        self._standing = Standing(due_epochs=FEWEST_EPOCHS)
+        self._shape_uv: Floats = np.zeros(len(self._points.times_ms))
+        """(points,): the response in the steered channel."""
+        self.is_a_childs = plan.cortex.waves == "child"
+        """Whether the peaks are to be labelled as a child's."""
+
+    @staticmethod
+    def memory_bytes(size: SegmentSize, width: int) -> int:
+        """The steered channel's table; the rivals; and the samples of noise, with two copies, while they are fitted."""
+        table_bytes = size.table_bytes(width, DIRECTIONS) // size.channels
+        numbers = _MOST_FORMS * _COPIES * (width // 2) ** 2 + 3 * size.channels * NOISE_ROWS * width
+        return table_bytes + numbers * FLOAT_BYTES
+
+    def add(self, row_uv: Floats, valid: Flags, residuals_uv: Floats) -> None:
+        """Take the row that the table has just taken, and what the mean leaves of it. Both are (channels, row)."""
+        self._unsteered.append((row_uv, valid, residuals_uv))
+        self._valid = valid
+        if self._removal:
+            self._steer_rows()
+
+    def update(self) -> Steps[None]:
+        """Do the fit and the weighing that are due. Call this after each epoch."""
+        if self._table.added >= self._fit_epochs:
+            # A channel that is merely noisy may stay, since it gets little weight.
+            used = self._valid & (self._table.kept_epochs() >= _FIRST_FIT_EPOCHS)
+            if used.any():
+                yield from self._fit(used)
+        if self._steered.added >= self._standing.due_epochs:
+            yield from self._weigh()
+
+    def apply_fit(self) -> None:
+        """Nothing here depends on the artifact's fit."""
+
+    def kept_uv(self, means_uv: Floats) -> Floats:
+        """(channels, row), from the same: the means without the pedestal, the level and the trend."""
+        if self._removal:
+            means_uv = self._removal.kept_uv(means_uv @ self._points.from_row) @ self._points.to_row.T
+        spatial_filter = self._context.group.fit.spatial_matrix
+        return means_uv if spatial_filter is None else spatial_filter @ means_uv
+
+    def variances_uv2(self, weights: Floats) -> Floats:
+        """(channels,): the error that the subtraction adds to a weighted sum of each one's row, (channels, row)."""
+        if not self._removal:
+            return np.zeros(len(weights))
+        return self._removal.variances_uv2(weights @ self._points.to_row)
+
+    def verdicts(self) -> list[Verdict]:
+        """By channel, and last the steered channel's if there are several."""
+        overall, channels = self._verdict(), len(self._used)
+        if channels == 1:
+            return [overall]
+        if overall.origin != "neural":
+            return [overall] * (channels + 1)
+        return [overall if shown else verdicts.NOT_ON_THIS_CHANNEL for shown in self._showing()] + [overall]
+
+    def holds_overall(self) -> Flags:
+        """(rows,): every verdict follows from one weighing, which has the whole of alpha."""
+        return np.ones(len(self._used) + (len(self._used) > 1), np.bool_)
+
+    def _verdict(self) -> Verdict:
+        if self._standing.is_neural(self._alpha):
+            return verdicts.CORTICAL
+        if self._context.segment.source == "acoustic":
+            has_rival = self._standing.latest and self._standing.latest.best_rival
+            return verdicts.MAY_BE_TAIL if has_rival else verdicts.NOT_YET_CORTICAL
+        if self._removal and self._removal.components:
+            return verdicts.may_be_pedestal(self._context.segment)
+        return verdicts.NOT_YET_CORTICAL
+
+    def _showing(self) -> Flags:
+        """(channels,): whether the steered channel's response stands clear in each."""
+        assert self._removal
+        assert self._typical
+        whitener = self._typical.whitener
+        shape = whitener @ self._shape_uv
+        reading = whitener.T @ shape / (np.linalg.norm(shape) + TINY)  # (points,)
+        sizes = self._removal.kept_uv(self._table.mean_row() @ self._points.from_row) @ reading
+        variances = self._shown_variances / np.maximum(self._table.kept_epochs(), 1)
+        variances += self._removal.variances_uv2(np.tile(reading, (len(sizes), 1)))
+        return np.asarray(self._used & (sizes**2 > _CLEAR_STANDARD_ERRORS**2 * variances))
+
+    def _fit(self, used: Flags) -> Steps[None]:
+        table = self._table
+        self._fit_epochs = max(table.added + 1, _FIT_GROWTH * table.added)
+        epoch_noise_uv = table.noise_rows(slice(None))
+        noise_uv = epoch_noise_uv / np.sqrt(np.maximum(table.kept_epochs(), 1))[:, None, None]
+        if self._typical is None or table.added >= self._renewal_epochs:
+            self._renewal_epochs = _RENEWAL_GROWTH * table.added
+            self._typical = self._whitened_for(noise_uv[used])
+            yield
+        mean_uv, noise_uv = table.mean_row() @ self._points.from_row, noise_uv @ self._points.from_row
+        removal = cap_mean.part(mean_uv, noise_uv, used, self._typical)
+        yield
+        # The first epochs are steered after the event, so their own mean must have no say in it.
+        kept_uv = removal.kept_uv(mean_uv) if self._removal else np.zeros_like(mean_uv)
+        seen = steering.Seen(kept_uv, noise_uv, used, table.added)
+        self._steering = steering.steer(seen, removal.patterns, self._typical, self._summed_weights)
+        to_shown = self._points.from_row @ self._typical.whitener.T @ self._typical.response_directions
+        self._shown_variances = np.mean((epoch_noise_uv @ to_shown) ** 2, axis=(1, 2))
+        self._removal, self._used = removal, used
+        self._steer_rows()
+        yield
+
+    def _steer_rows(self) -> None:
+        weights = self._steering.weights
+        for row_uv, valid, residuals_uv in self._unsteered:
+            if valid[self._used].all():
+                residual_uv = (weights @ residuals_uv)[None]
+                self._steered.add(
+                    (weights @ row_uv)[None],
+                    np.ones(1, np.bool_),
+                    np.ptp(residual_uv, 1),
+                    residual_uv.var(1),
+                )
+                self._summed_weights += weights
+        self._unsteered.clear()
+
+    def _weigh(self) -> Steps[None]:
+        table = self._steered
+        if self._steered_model is None or table.added >= self._steered_renewal_epochs:
+            self._steered_renewal_epochs = _RENEWAL_GROWTH * table.added
+            model = self._steered_model = self._whitened_for(
+                table.noise_rows(slice(None)) / np.sqrt(table.added)
+            )
+            to_shown = self._points.from_row @ model.whitener.T @ model.response_directions
+            table.set_readout(_READOUT, Readout(to_shown[None]))
+            yield
+        # The spectrum gives only the noise's shape. Its size is measured where a response lies, over all epochs.
+        model, shown = self._steered_model, table.mean(_READOUT)
+        assert shown
+        if shown.noise[0] < _LEAST_WHITENED_NOISE:
+            return
+        variance = float(shown.noise[0] ** 2 / DIRECTIONS * shown.inflations[0])
+        variance *= 1 + _VARIANCE_STANDARD_ERRORS * np.sqrt(2 / (DIRECTIONS * shown.degrees[0] + TINY))
+        gain = (variance + TINY) ** -0.5
+        found = model.weigh(self._steered_mean_uv() @ self._points.from_row, gain)
+        self._standing.take(found, table.added, self._alpha)
+        form, weights_uv, _ = evidence.likeliest_response(found.products[0], self._priors.response_sizes_uv)
+        self._shape_uv = self._priors.response[form] @ weights_uv
+        if self._context.run.plan.cortex.waves is None and self._standing.is_neural(self._alpha):
+            adult, child = (each.sum() for each in np.split(model.chances(found), [self._adult_forms]))
+            self.is_a_childs = child > _CHILD_ODDS * adult
+        yield
+
+    def _steered_mean_uv(self) -> Floats:
+        """(row,): less what the earlier steerings let in of the patterns that are nulled now, which are better known.
+
+        That only takes a part of the steered channel's noise away with it.
+        """
+        assert self._removal
+        nulled = slice(self._steering.nulled)
+        let_in = self._summed_weights / self._steered.added @ self._removal.patterns[:, nulled]  # (nulled,)
+        components_uv = self._removal.to_components[nulled] @ self._table.mean_row()  # (nulled, row)
+        return np.asarray(self._steered.mean_row()[0] - let_in @ components_uv)
+
+    def _whitened_for(self, noise_uv: Floats) -> WhitenedPriors:
+        """For a typical one of some channels, given samples of their means' noise, (channels, samples, row)."""
+        variance_uv2 = float(np.median(noise_uv.var(axis=2).mean(axis=1))) + _LEAST_VARIANCE_UV2
+        from_row = self._points.from_row
+        return WhitenedPriors(
+            self._priors, variance_uv2 * from_row.T @ stationary_covariance(noise_uv) @ from_row
+        )
+
+
+def _priors(context: MeasureContext, points: cortex_points.Points) -> tuple[Priors, int]:
+    """The waves and all else that a sound's mean may hold; and how many of the response's forms are an adult's."""
+    times_ms, segment, waves = points.times_ms, context.segment, context.run.plan.cortex.waves
+    heard_ms = times_ms - gates.onset_ms(segment)
+    adult, child = cortex.waves(heard_ms), cortex.child_waves(heard_ms)
+    response = {"adult": adult, "child": child, None: np.concatenate([adult, child])}[waves]
+    if segment.source == "acoustic":
+        rivals = [Rival(slow_origin.TAIL, cortex.tails(times_ms), chance=slow_origin.TAIL_CHANCE)]
+    else:
+        rivals = pedestal.rivals(times_ms, segment)
+    hum_uv = _LOCKED_HUM_UV * points.from_row.T @ cortex.sinusoids(points.row_ms, list(mains.MAINS_HZ))
+    background_uv = np.hstack([cortex_points.background_uv(context, points), hum_uv])
+    sizes_uv, other_waves = cortex.SOUND_WAVE_SIZES_UV, cortex.other_waves(heard_ms)
+    return Priors(response, sizes_uv, other_waves, rivals, background_uv, points.detrending()), len(adult)
