@@ -19,7 +19,7 @@ from protocol.wire.block import Block, Stream, part_of
 from tests.edge.engine.recordings import cut, run
 
 TOKEN = {"duration_s": 0.5, "sound_s": 0.12}
-FINE_HZ = 8192
+FINE_HZ = 4096
 
 
 def plan_of(*segments, repeat=1, **tables):
@@ -167,6 +167,15 @@ def test_only_the_pedestals_few_patterns_are_touched():
     assert np.count_nonzero(sizes_uv > 0.02) == 2
 
 
+def test_the_response_that_acc_reports_stays():
+    plan = plan_of({"duration_s": 0.6, "sound_s": 0.03, "measures": ["acc"]}, montage={"inverted": True})
+    made = record(plan, 40, channels=3, n1_uv=-6)
+    signal_uv, told = cleaned(plan, made.block, from_file=True)
+    lost = np.sum(made.left_uv(signal_uv) * made.response_uv) / np.sum(made.response_uv**2)
+    assert abs(lost) < 0.25
+    assert told == ""
+
+
 def test_an_eassr_stays_once_its_origin_is_neural():
     tones = [{"duration_s": 0.5, "modulation_hz": hz, "measures": ["assr"]} for hz in (30, 34, 38, 42, 46)]
     plan = plan_of(*tones, rig={"clock_offset_ppm": 0, "notch_hz": 0})
@@ -254,7 +263,7 @@ def test_an_exported_file_has_every_sound_cleaned_and_its_triggers(tmp_path):
 
 def test_the_memory_that_is_declared_covers_what_the_stage_takes():
     segments = [{"duration_s": 1.0}, {"duration_s": 0.5}]
-    blocks = list(cut(record(plan_of(*segments), 7, channels=32, rate_hz=2048).block, [256]))
+    blocks = list(cut(record(plan_of(*segments), 7, channels=32, rate_hz=1024).block, [256]))
     peaks = []
     for source in ("processor", "acoustic"):
         tracemalloc.start()
@@ -266,4 +275,4 @@ def test_the_memory_that_is_declared_covers_what_the_stage_takes():
         finally:
             tracemalloc.stop()
     taken = peaks[0] - peaks[1]
-    assert taken < pedestals.memory_bytes(plan_of(*segments), 2048, 32) < 3 * taken
+    assert taken < pedestals.memory_bytes(plan_of(*segments), 1024, 32) < 3 * taken
