@@ -137,7 +137,7 @@ class ChannelHealth:
             return []
         mostly_faulty = self._faulty_epochs >= self._noisy_epochs
         kinds = (mostly_faulty, "flat, clipping or NaN"), (~mostly_faulty, "far noisier than the rest")
-        left_out = "left out of the pooled channel, the mastoids' comparison, field power and DSS"
+        left_out = "left out of the pooled channel, the mastoids' comparison, field power, scalp maps and DSS"
         return [
             Notice(
                 code="bad_channel",

@@ -48,10 +48,11 @@ _WAVES = slice(4, 9)
 _N1_LATENCIES_MS = np.geomspace(85.0, 190.0, 20)
 _NOISE_CORRELATION = 0.9  # from one step to the next: EEG falls off with frequency from about 3 Hz. Tuned.
 _EXPECT_EVERY_EPOCHS = 4  # how often the response that is set aside from blinks is renewed
-# A large pedestal would pass for a blink. So this many first epochs serve only to show it, by their median.
-_EPOCHS_BEFORE_BLINKS = 3
-# That median is set aside from blinks until this many epochs, by when such a pedestal is significant.
-_MEDIAN_UNTIL_EPOCHS = 16
+# A large pedestal would pass for a blink. So this many first epochs serve only to show it, by what all of them share.
+# Even a listener who blinks every second seldom does so at one latency in all four.
+_EPOCHS_BEFORE_BLINKS = 4
+# What they share is set aside from blinks until this many epochs, by when such a pedestal is significant.
+_SHARED_UNTIL_EPOCHS = 16
 # A sound's condition reports the mean of the channels whose amplitude is at least this share of the largest. On a cap,
 # the others show the response weakly or upside down.
 _REPORTED_SHARE = 0.7
@@ -119,12 +120,18 @@ class Acc(SlowMeasure):
         settled, width = self._settled, len(self._row_ms)
         series = pulse_series.resampled(epoch, self._points, self._before)  # (channels + 1, points)
         if self.run.blinks and self._may_have_pedestal and len(self._first_levels_uv) < _EPOCHS_BEFORE_BLINKS:
-            self._first_levels_uv.append(series[:-1] - series[:-1, :1])
-            self._expected_uv = np.median(self._first_levels_uv, axis=0)
+            self._first_levels_uv.append(self._detrended(series[:-1]))
+            lowest_uv, highest_uv = (
+                np.min(self._first_levels_uv, axis=0),
+                np.max(self._first_levels_uv, axis=0),
+            )
+            self._expected_uv = np.clip(
+                0, lowest_uv, highest_uv
+            )  # at each point, the value that is nearest to zero
             return False
         if self.run.blinks:
             self._remove_blinks(series[:-1], epoch)
-        series -= series[:, settled] @ self._line_solver.T @ self._line.T
+        series = self._detrended(series)
         row_uv = series[:-1, :width]
         if isinstance(self._origin, SlowSoundOrigin):
             # Judged with its pedestal, an epoch would be rejected for noise that adds to that, and the mean would be
@@ -137,17 +144,21 @@ class Acc(SlowMeasure):
             self._origin.add_pulse_sizes(series[-1, :width])
         return True
 
+    def _detrended(self, levels: Floats) -> Floats:
+        """(rows, points), from the same: less each row's straight line."""
+        return np.asarray(levels - levels[:, self._settled] @ self._line_solver.T @ self._line.T)
+
     def _remove_blinks(self, levels_uv: Floats, epoch: Epoch) -> None:
         """Subtract them from `levels_uv` (channels, points).
 
         Their fit would take part of anything that is locked to the stimulus, so what is known of that is set aside.
         """
         added = self.table.added
-        uses_median = self._may_have_pedestal and added < _MEDIAN_UNTIL_EPOCHS
+        uses_first = self._may_have_pedestal and added < _SHARED_UNTIL_EPOCHS
         if (
             added
             and added % _EXPECT_EVERY_EPOCHS == 0
-            and not uses_median
+            and not uses_first
             and (features := self.table.mean(self.name))
         ):
             # A mean that isn't significant is left in, or its own noise would be fed back into it.
@@ -169,6 +180,11 @@ class Acc(SlowMeasure):
             self.name, Readout(self._weights[None], spatial_filter=self.group.fit.spatial_matrix)
         )
         self._origin.apply_fit()
+
+    def method(self) -> str:
+        """For a sound, `auto` once a pedestal is being removed."""
+        is_cleaned = isinstance(self._origin, SlowSoundOrigin) and self._origin.subtracts_a_pedestal
+        return "auto" if is_cleaned else super().method()
 
     def curve(self) -> Curve | None:
         """The low-passed average, less any rival that the model has found in it."""
@@ -194,8 +210,8 @@ class Acc(SlowMeasure):
             # A response that has beaten every rival has beaten the noise too.
             shown = verdicts.are_neural(origins)
             significant |= shown[:channels]
-            if shown[-1] and good.any():
-                reported = good & (amplitudes_uv >= _REPORTED_SHARE * amplitudes_uv[good].max())
+            if shown[-1] and (poolable := self.run.channels.pooled(good)).any():
+                reported = poolable & (amplitudes_uv >= _REPORTED_SHARE * amplitudes_uv[poolable].max())
                 pool_weights = reported / reported.sum() if reported.any() else pool_weights
                 features = self.table.mean(self.name, pooled_by=pool_weights) or features
         clear = peaks.stands_clear(amplitudes_uv, noise_uv)

@@ -15,7 +15,7 @@ from edge.engine.measures import cortex_points, slow_origin, verdicts
 from edge.engine.measures.context import FLOAT_BYTES, MeasureContext, SegmentSize, table_budget_bytes
 from edge.engine.measures.verdicts import Verdict
 from edge.engine.model import cap_mean, cortex, evidence, gates, pedestal, steering
-from edge.engine.model.cortex_mean import DIRECTIONS, Priors, WhitenedPriors, stationary_covariance
+from edge.engine.model.cortex_mean import DIRECTIONS, Mimic, Priors, WhitenedPriors, stationary_covariance
 from edge.engine.model.sources import Rival
 from edge.engine.model.standing import Standing
 from edge.engine.steps import Steps
@@ -30,8 +30,16 @@ _RENEWAL_GROWTH = 2.0
 _VARIANCE_STANDARD_ERRORS = 1.0
 # A channel shows the response if that stands this many standard errors clear in it.
 _CLEAR_STANDARD_ERRORS = 2.5
+# A pedestal whose height wanders also moves over the scalp. So it leaves more patterns than are found, and they may
+# have a response's very shape while the sound lasts. On each channel, their size is about this share of its pedestal.
+_MIMIC_SHARE = 0.15
+# What they leave in the steered channel is tried at these multiples of its expected size.
+_MIMIC_SIZES = np.array([0.4, 1.0, 2.5])
+# The height wanders if that is this much likelier than a steady one, as a logarithm. Little is asked, because a missed
+# wander may raise a false flag, and one that is seen wrongly only delays a verdict.
+_WANDER_LOG_ODDS = 1.0
 # The peaks are labelled as a child's once its forms are this many times as likely as an adult's.
-_CHILD_ODDS = 3.0
+_CHILD_ODDS = 20.0
 # The fit of the mains takes this much of a pedestal's edges at most, and so leaves it as hum that is locked.
 _LOCKED_HUM_UV = 1.0
 # A mean is taken to have at least this much noise, which is less than any amplifier's, so that it can be whitened.
@@ -58,13 +66,19 @@ class SlowSoundOrigin:
         self._removal: cap_mean.PedestalRemoval | None = None
         self._used: Flags = np.ones(len(context.run.channels), np.bool_)
         """(channels,): those that were sound at the last fit."""
+        self._wanders = context.segment.source != "acoustic" and gates.level_varies(context.segment)
+        """Whether the pedestal's height wanders, by the plan or by any fit so far."""
+        self._mimics_uv: Floats = np.zeros(len(self._used))
+        """(channels,): how much such a pedestal may leave on each, in the shape of a response."""
         self._fit_epochs = float(_FIRST_FIT_EPOCHS)
         self._renewal_epochs = 0.0
         self._shown_variances: Floats = np.ones(len(self._used))
         """(channels,): of one epoch's whitened noise, along the directions that a response takes."""
 
         plan = context.run.plan
-        self._steered = EpochTable(1, len(row_ms), plan.epochs, table_budget_bytes(plan) // len(self._used))
+        # No average is reported of it, so it may always give less weight to noisy epochs.
+        rules = plan.epochs.model_copy(update={"average": "weighted"})
+        self._steered = EpochTable(1, len(row_ms), rules, table_budget_bytes(plan) // len(self._used))
         self._unsteered: deque[tuple[Floats, Flags, Floats]] = deque(maxlen=FEWEST_EPOCHS)
         """The epochs that came before the first fit."""
         self._valid: Flags = self._used
@@ -77,6 +91,7 @@ class SlowSoundOrigin:
         self._standing = Standing(due_epochs=FEWEST_EPOCHS)
         self._shape_uv: Floats = np.zeros(len(self._points.times_ms))
         """(points,): the response in the steered channel."""
+        self._is_subtracted = plan.artifact.method != "none"
         self.is_a_childs = plan.cortex.waves == "child"
         """Whether the peaks are to be labelled as a child's."""
 
@@ -104,19 +119,27 @@ class SlowSoundOrigin:
         if self._steered.added >= self._standing.due_epochs:
             yield from self._weigh()
 
+    @property
+    def subtracts_a_pedestal(self) -> bool:
+        """Whether one has been found, and is taken out of the waveforms."""
+        found = (
+            bool(self._removal and self._removal.components) and self._context.segment.source != "acoustic"
+        )
+        return found and self._is_subtracted
+
     def apply_fit(self) -> None:
         """Nothing here depends on the artifact's fit."""
 
     def kept_uv(self, means_uv: Floats) -> Floats:
         """(channels, row), from the same: the means without the pedestal, the level and the trend."""
-        if self._removal:
+        if self._removal and self._is_subtracted:
             means_uv = self._removal.kept_uv(means_uv @ self._points.from_row) @ self._points.to_row.T
         spatial_filter = self._context.group.fit.spatial_matrix
         return means_uv if spatial_filter is None else spatial_filter @ means_uv
 
     def variances_uv2(self, weights: Floats) -> Floats:
         """(channels,): the error that the subtraction adds to a weighted sum of each one's row, (channels, row)."""
-        if not self._removal:
+        if not self._removal or not self._is_subtracted:
             return np.zeros(len(weights))
         return self._removal.variances_uv2(weights @ self._points.to_row)
 
@@ -150,7 +173,7 @@ class SlowSoundOrigin:
         whitener = self._typical.whitener
         shape = whitener @ self._shape_uv
         reading = whitener.T @ shape / (np.linalg.norm(shape) + TINY)  # (points,)
-        sizes = self._removal.kept_uv(self._table.mean_row() @ self._points.from_row) @ reading
+        sizes = self._cleaned_points_uv() @ reading
         variances = self._shown_variances / np.maximum(self._table.kept_epochs(), 1)
         variances += self._removal.variances_uv2(np.tile(reading, (len(sizes), 1)))
         return np.asarray(self._used & (sizes**2 > _CLEAR_STANDARD_ERRORS**2 * variances))
@@ -167,14 +190,24 @@ class SlowSoundOrigin:
         mean_uv, noise_uv = table.mean_row() @ self._points.from_row, noise_uv @ self._points.from_row
         removal = cap_mean.part(mean_uv, noise_uv, used, self._typical)
         yield
+        kept_uv = removal.kept_uv(mean_uv)
+        if self._context.segment.source != "acoustic":
+            odds = [each.log_odds_of(pedestal.VARYING) for each in removal.weighings]
+            self._wanders |= max(odds, default=0.0) > _WANDER_LOG_ODDS
+        if self._wanders and removal.components:
+            self._mimics_uv = _MIMIC_SHARE * np.ptp(mean_uv - kept_uv, axis=1)
         # The first epochs are steered after the event, so their own mean must have no say in it.
-        kept_uv = removal.kept_uv(mean_uv) if self._removal else np.zeros_like(mean_uv)
-        seen = steering.Seen(kept_uv, noise_uv, used, table.added)
+        seen_uv = kept_uv if self._removal else np.zeros_like(kept_uv)
+        seen = steering.Seen(seen_uv, noise_uv, self._mimics_uv, used, table.added)
         self._steering = steering.steer(seen, removal.patterns, self._typical, self._summed_weights)
         to_shown = self._points.from_row @ self._typical.whitener.T @ self._typical.response_directions
         self._shown_variances = np.mean((epoch_noise_uv @ to_shown) ** 2, axis=(1, 2))
         self._removal, self._used = removal, used
         self._steer_rows()
+        if self._standing.is_neural(
+            self._alpha
+        ):  # its shape, and so the names of its peaks, may be clearer by now
+            self._standing.due_epochs = 0
         yield
 
     def _steer_rows(self) -> None:
@@ -209,14 +242,40 @@ class SlowSoundOrigin:
         variance = float(shown.noise[0] ** 2 / DIRECTIONS * shown.inflations[0])
         variance *= 1 + _VARIANCE_STANDARD_ERRORS * np.sqrt(2 / (DIRECTIONS * shown.degrees[0] + TINY))
         gain = (variance + TINY) ** -0.5
-        found = model.weigh(self._steered_mean_uv() @ self._points.from_row, gain)
+        found = model.weigh(self._steered_mean_uv() @ self._points.from_row, gain, self._mimic())
         self._standing.take(found, table.added, self._alpha)
         form, weights_uv, _ = evidence.likeliest_response(found.products[0], self._priors.response_sizes_uv)
         self._shape_uv = self._priors.response[form] @ weights_uv
         if self._context.run.plan.cortex.waves is None and self._standing.is_neural(self._alpha):
-            adult, child = (each.sum() for each in np.split(model.chances(found), [self._adult_forms]))
-            self.is_a_childs = child > _CHILD_ODDS * adult
+            self.is_a_childs = self._looks_like_a_childs(model.chances(found).sum(axis=1))
         yield
+
+    def _mimic(self) -> Mimic | None:
+        """What a pedestal whose height wanders may leave in the steered channel. A steady one leaves nothing."""
+        size_uv = np.linalg.norm(self._summed_weights / self._steered.added * self._mimics_uv)
+        if not size_uv:
+            return None
+        return Mimic(gates.open_share(self._points.times_ms, self._context.segment), size_uv * _MIMIC_SIZES)
+
+    def _looks_like_a_childs(self, chances: Floats) -> bool:
+        """`chances` (forms,) are the steered channel's, whose sign is arbitrary.
+
+        An adult's N1 and P2 upside down resemble a child's P1 and N2. So a child's form counts only if it is the right
+        way up in the pooled channel.
+        """
+        assert self._typical
+        pooled_uv = self._table.pool_weights @ self._cleaned_points_uv()
+        if self._context.run.plan.montage.inverted:
+            pooled_uv = -pooled_uv
+        upright = self._typical.response[:, :, 0] @ self._typical.whitener @ pooled_uv > 0  # (forms,)
+        return bool(
+            (chances * upright)[self._adult_forms :].sum() > _CHILD_ODDS * chances[: self._adult_forms].sum()
+        )
+
+    def _cleaned_points_uv(self) -> Floats:
+        """(channels, points): the latest means, without the pedestal."""
+        assert self._removal
+        return self._removal.kept_uv(self._table.mean_row() @ self._points.from_row)
 
     def _steered_mean_uv(self) -> Floats:
         """(row,): less what the earlier steerings let in of the patterns that are nulled now, which are better known.

@@ -16,8 +16,9 @@ from edge.engine.model.cortex_mean import Cleaned, WhitenedPriors
 from edge.engine.model.evidence import Weighing
 from edge.engine.model.sources import Response
 
-# Each of two processors may have a pattern for its pulses, one for its discharge, and one for a change of sound.
-_MOST_PATTERNS = 6
+# Each of two processors may have a pattern for its pulses, one for its discharge, and two as a sound moves over its
+# electrodes.
+_MOST_PATTERNS = 8
 # While a pedestal is sought by its edges, a response is allowed this size, so that none is taken for a pedestal.
 _LARGEST_RESPONSE_UV = 20.0
 # A discharge has no edges to go by. While it is sought, a response is allowed only its usual size.
@@ -40,6 +41,8 @@ class PedestalRemoval(NamedTuple):
     """(pedestal's components, channels)."""
     components: list[Cleaned]
     """How each of those is cleaned."""
+    weighings: list[Weighing]
+    """What the model makes of each of those."""
     rest: Cleaned
     """How all else is cleaned, which is of its background alone."""
 
@@ -120,7 +123,9 @@ def part(mean_uv: Floats, noise_uv: Floats, used: Flags, model: WhitenedPriors) 
         if len(rest):
             own_uv2 = shown.posterior_uv2 + _OWN_WAVES_SHARE**2 * own_uv2
         components.append(model.cleaned(component_uv, 1.0, own_uv2))
-    return PedestalRemoval(patterns, to_components, components, model.without_background(shown.prior_uv2))
+    return PedestalRemoval(
+        patterns, to_components, components, weighings, model.without_background(shown.prior_uv2)
+    )
 
 
 def _components(

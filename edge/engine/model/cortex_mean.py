@@ -9,11 +9,12 @@ from scipy.linalg import solve_triangular, toeplitz
 from edge.engine.arrays import TINY, Floats
 from edge.engine.model import evidence, scalp
 from edge.engine.model.evidence import Weighing
-from edge.engine.model.sources import SIZES_UV, Response, Rival, gather
+from edge.engine.model.sources import SIZES_UV, Response, Rival, SecondRival, gather
 
 # White noise with this share of the variance is added, so that the covariance of filtered EEG can be inverted.
 _WHITE_SHARE = 1e-3
 DIRECTIONS = 8  # so many shapes hold nine tenths of an adult's or a child's response, at any latency
+_MOST_BESIDE_A_MIMIC = 12  # first rivals, which is as many as are tried beside a response
 # When a rival is taken out, any smooth waves of this share of the response's size are kept as well.
 _OTHER_WAVES_SHARE = 0.2
 
@@ -41,6 +42,15 @@ class Cleaned(NamedTuple):
     """(points, points): from the mean to what is left of it, less the posterior mean of those two."""
     covariance_uv2: Floats
     """(points, points): the posterior covariance of what is taken away."""
+
+
+class Mimic(NamedTuple):
+    """A second rival, which has any of the response's own forms during some of the mean's points."""
+
+    shares: Floats
+    """(points,): how much of those forms it has at each point, from 0 to 1."""
+    sizes_uv: Floats
+    """(sizes,): it has one of these."""
 
 
 def stationary_covariance(noise: Floats) -> Floats:
@@ -87,11 +97,15 @@ class WhitenedPriors:
         by_form, kinds = shapes.mT @ shapes, self.rivals.kinds
         return np.array([by_form[kinds == kind].mean(axis=0) for kind in range(len(self.rivals.names))])
 
-    def weigh(self, mean_uv: Floats, gain: float) -> Weighing:
+    def weigh(self, mean_uv: Floats, gain: float, mimic: Mimic | None = None) -> Weighing:
         """Weigh one channel's mean, (points,)."""
         response = Response(gain * self.response[:, None], self.priors.response_sizes_uv)
-        values = gain * self.whitener @ mean_uv
-        return evidence.weigh(values[None], response, self.rivals, gain, scalp.ONE_CHANNEL)
+        values, second = gain * self.whitener @ mean_uv, None
+        if mimic:
+            forms = gain * self.whitener @ (mimic.shares[:, None] * self.priors.response)
+            log_priors = np.full(len(forms), -np.log(len(forms) * len(mimic.sizes_uv)))
+            second = SecondRival(forms[:, None], mimic.sizes_uv, log_priors, _MOST_BESIDE_A_MIMIC)
+        return evidence.weigh(values[None], response, self.rivals, gain, scalp.ONE_CHANNEL, second)
 
     def chances(self, found: Weighing, odds: Floats | float = 1.0) -> Floats:
         """(forms, sizes): the chance of each form and size of the response, given that there is one.

@@ -32,6 +32,8 @@ _LENGTH_STEP = 1.25
 _CLOSING_SHARE = 0.04
 # A processor turns this range of levels into pulses. The widest that clinics set is about 60 dB.
 _INPUT_RANGE_DB = 60.0
+# A sound is level if the middle half of its steps lie within this range, as those of a tone or a steady noise do.
+_LEVEL_DB = 2.0
 # The envelope is smoothed over this time, which is one point of the model, and one period of a low voice.
 _SMOOTHING_MS = 10.0
 
@@ -40,6 +42,13 @@ def onset_ms(segment: Segment) -> float:
     """When the sound begins. That is later than its segment does where its file opens with silence."""
     levels = _levels(np.array(segment.sound_envelope or (1.0,)))
     return 1000 * ENVELOPE_STEP_S * int(np.argmax(levels > 0))
+
+
+def level_varies(segment: Segment) -> bool:
+    """Whether the plan gives an envelope that isn't level, but for its ramps."""
+    levels = _levels(np.array(segment.sound_envelope or (1.0,)))
+    lower, upper = np.quantile(levels[np.argmax(levels > 0) :], [0.25, 0.75])
+    return bool((upper - lower) * _INPUT_RANGE_DB > _LEVEL_DB)
 
 
 def lengths_ms(times_ms: Floats, segment: Segment) -> list[float]:
@@ -62,6 +71,12 @@ def planned(times_ms: Floats, segment: Segment) -> list[Floats]:
         scale_ms = max(_EDGE_MS, _CLOSING_SHARE * length_ms)
         gates.append(between(times_ms, DELAY_MS, DELAY_MS + length_ms, closing_scale_ms=scale_ms))
     return gates
+
+
+def open_share(times_ms: Floats, segment: Segment) -> Floats:
+    """(points,): the chance that the gate is open, whatever the sound's level. A sound of unknown length may go on."""
+    opening_ms = DELAY_MS + onset_ms(segment)
+    return between(times_ms, opening_ms, DELAY_MS + 1000 * (segment.sound_s or np.inf)).diagonal()
 
 
 def mistimed(times_ms: Floats, segment: Segment) -> list[Floats]:

@@ -13,6 +13,9 @@ from edge.engine.model.cortex import smoothings
 from edge.engine.model.sources import Rival, shapes_of
 from protocol.plan import Segment
 
+STEADY = "steady pedestal"
+VARYING = "varying pedestal"
+
 # Gain control makes the height overshoot, and settle with time constants in this range.
 _OVERSHOOT_MS = np.array([10.0, 30.0, 90.0, 270.0])
 # The standard deviation of each overshoot, as a share of the height.
@@ -95,8 +98,8 @@ def rivals(times_ms: Floats, segment: Segment) -> list[Rival]:
     # The discharge takes its own path over the scalp, so a channel may show it without the gate's sharp edges.
     discharge_alone = shapes_of(_filtered(likeliest_gate * steady, discharges) + left_over @ left_over.T)
     return [
-        Rival("steady pedestal", steady_forms, chance=_STEADY_CHANCE, form_odds=steady_odds),
-        Rival("varying pedestal", [form(each) for each in varying], chance=_VARYING_CHANCE),
+        Rival(STEADY, steady_forms, chance=_STEADY_CHANCE, form_odds=steady_odds),
+        Rival(VARYING, [form(each) for each in varying], chance=_VARYING_CHANCE),
         Rival("discharge alone", [discharge_alone], chance=_DISCHARGE_CHANCE),
     ]
 

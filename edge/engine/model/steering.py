@@ -29,6 +29,8 @@ class Seen(NamedTuple):
     """(channels, points): their mean, without its pedestal."""
     noise_uv: Floats
     """(channels, samples, points): samples of that mean's noise."""
+    mimics_uv: Floats
+    """(channels,): the size of what the pedestal may still leave on each, in the shape of a response."""
     used: Flags
     """(channels,): those that may have any weight."""
     epochs: int
@@ -53,23 +55,26 @@ def steer(seen: Seen, patterns: Floats, model: WhitenedPriors, so_far: Floats) -
     covariance = scalp_covariance(seen.noise_uv[used] @ to_shown)
     expected = _expected_pattern(covariance)
     usual = model.response[:, :, 0] @ model.response_directions  # (forms, directions)
-    usual /= np.linalg.norm(usual, axis=1, keepdims=True)
+    lengths = np.linalg.norm(usual, axis=1, keepdims=True)  # (forms, 1): at a size of 1 µV
+    usual /= lengths
+    # Whatever may pass for a response counts as noise, so the steering keeps away from where the pedestal is large.
+    unwanted = covariance + np.diag((seen.mimics_uv[used] * lengths.mean()) ** 2)
     shown = seen.kept_uv[used] @ to_shown @ usual.T  # (used channels, forms)
 
-    # Nulling a pedestal's pattern loses the part of the response that shares it. Leaving it in hides some of the
-    # response's shape behind the pedestal. So every number of patterns is tried, and the most informative is taken.
+    # Every pattern is nulled while two mixtures or more are left. Nulling one more may lose most of the response, if
+    # that has much the same pattern. So it is tried both ways, and the more informative is taken.
     best: Floats = np.zeros(len(covariance))
     most_information, best_nulled = -1.0, 0
-    for nulled in range(min(patterns.shape[1], len(covariance) - 1) + 1):
+    for nulled in sorted({min(patterns.shape[1], max(0, len(covariance) - left)) for left in (2, 1)}):
         free = null_space(patterns[used, :nulled].T) if nulled else np.eye(len(covariance))
-        to_white = np.linalg.solve(np.linalg.cholesky(free.T @ covariance @ free), free.T)
+        to_white = np.linalg.solve(np.linalg.cholesky(free.T @ unwanted @ free), free.T)
         mixture, chi_square = _best_mixture(to_white @ shown, to_white @ expected @ to_white.T * seen.epochs)
         information = chi_square * _SHARE_BESIDE_A_PEDESTAL ** (patterns.shape[1] - nulled)
         if information > most_information:
             most_information, best, best_nulled = information, mixture @ to_white, nulled
 
     weights = np.zeros(len(used))
-    weights[used] = best * np.sqrt(np.median(covariance.diagonal()))
+    weights[used] = best * np.sqrt(np.median(covariance.diagonal()) / (best @ covariance @ best))
     # The response's sign is arbitrary, but it must be the same in every epoch.
     return Steering(-weights if so_far[used] @ covariance @ best < 0 else weights, best_nulled)
 

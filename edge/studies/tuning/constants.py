@@ -36,6 +36,7 @@ _STUDIES = {
     "measures.peaks.": ("rigs-no-controls",),
     "measures.pulse_series.": ("acfr-8", "transient-artifact-alone"),
     "measures.reference_check.": ("ffr", "artifact-alone"),
+    "measures.steady_origin.": _STEADY,
     "measures.wave_origin.": ("rigs-no-controls", "rigs-fast-pulses"),
     "model.cortex.": ("sounds", "sounds-no-response"),
     "model.pulse_mean.": ("rigs-no-controls",),

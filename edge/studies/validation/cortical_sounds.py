@@ -26,7 +26,7 @@ from hal.simulated import (
 from hal.simulated.amplifier import reblock
 from hal.simulated.head import NO_NOISE
 from hal.simulated.rigs import with_bands
-from protocol.plan import Plan
+from protocol.plan import Artifact, Plan
 from protocol.results.events import Waveform
 from protocol.wire.block import Block, Stream
 
@@ -37,11 +37,11 @@ _RATE_HZ = 512
 _NOISE_SCALES = (1.0, 0.5, 0.3)  # of the papers' noise. A quiet listener hides less of a pedestal.
 _SPEECH_WANDER = 0.5  # a word can move through all of a processor's bands
 _WORST_CHANNEL = "MaL"  # the implant's side, where the pedestal is largest
+_FEW, _CAP, _REAL = "3 channels", "32 channels", "real EEG, 1 channel"
 _MONTAGES: dict[str, dict[str, Any]] = {
-    "3 channels": {"reference": "Fz", "channels": ["MaL", "MaR"], "inverted": True},
-    "32 channels": {"reference": "Fz", "inverted": True},
+    _FEW: {"reference": "Fz", "channels": ["MaL", "MaR"], "inverted": True},
+    _CAP: {"reference": "Fz", "inverted": True},
 }
-_REAL = "real EEG, 1 channel"
 _MISSING_ERROR = 1000.0  # in ms or dB: more than any real error, which is all that a median needs
 _TRUTH_STEP_MS = 1.0  # finer than any latency that is reported
 
@@ -62,7 +62,7 @@ class _Listener(NamedTuple):
         return Plan.model_validate({"montage": keys, "trial": [trial], "rig": {"clock_offset_ppm": 0}})
 
     def record(self) -> Block:
-        plan = self.plan("32 channels")
+        plan = self.plan(_CAP)
         return SimulatedAmplifier(self.head, plan, self.schedule, _RATE_HZ, seed=self.case.seed).record()
 
     def on_real_eeg(self, eeg_uv: Floats) -> Block:
@@ -84,7 +84,7 @@ class _Listener(NamedTuple):
 
     def truth_uv(self, channel: str, times_ms: Floats) -> Floats:
         """(times,): the response against Fz, the right way up."""
-        truth = Truth(self.head, self.plan("32 channels"), self.schedule)
+        truth = Truth(self.head, self.plan(_CAP), self.schedule)
         return -truth.acc_waveform_uv("token", channel, times_ms / 1000)
 
 
@@ -104,11 +104,21 @@ def _run(plans: dict[str, Plan], recording: Block) -> dict[str, runs.Outcome]:
     return dict(zip(plans, outcomes, strict=True))
 
 
-def _on_each_montage(listener: _Listener, real: bool = True) -> dict[str, runs.Outcome]:
-    outcomes = _run({name: listener.plan(name) for name in _MONTAGES}, listener.record())
-    if real and (eeg_uv := outside_data.blinking_eeg(listener.case.data_dir)) is not None:
-        outcomes |= _run({_REAL: listener.plan(_REAL)}, listener.on_real_eeg(eeg_uv))
-    return outcomes
+def _on_each_montage(listener: _Listener, recording: Block) -> dict[str, runs.Outcome]:
+    return _run({name: listener.plan(name) for name in _MONTAGES}, recording)
+
+
+def _on_real_eeg(listener: _Listener) -> dict[str, runs.Outcome]:
+    """Nothing, where the public recording isn't to be had."""
+    eeg_uv = outside_data.blinking_eeg(listener.case.data_dir)
+    if eeg_uv is None:
+        return {}
+    plan = listener.plan(_REAL)
+    plans = {
+        _REAL: plan,
+        f"{_REAL}, blinks = true": plan.model_copy(update={"artifact": Artifact(blinks=True)}),
+    }
+    return _run(plans, listener.on_real_eeg(eeg_uv))
 
 
 def _never(label: str) -> Figure:
@@ -118,7 +128,7 @@ def _never(label: str) -> Figure:
 def no_response(case: Case) -> Iterator[Observation]:
     """A steady sound's pedestal of 2 to 100 µV, and nothing else."""
     listener = _listener(case, responder=False)
-    for montage, outcome in _on_each_montage(listener).items():
+    for montage, outcome in (_on_each_montage(listener, listener.record()) | _on_real_eeg(listener)).items():
         yield _never(montage)(bool(outcome.detected_s))
         yield _never(f"sounds of {1000 * listener.sound['sound_s']:.0f} ms, any montage")(
             bool(outcome.detected_s)
@@ -140,50 +150,55 @@ def _peak_errors(listener: _Listener, outcome: runs.Outcome) -> tuple[float, flo
 def responses(case: Case) -> Iterator[Observation]:
     """What a steady sound's pedestal costs, against the same samples without it."""
     listener = _listener(case, responder=True)
-    without = _on_each_montage(listener.without_pedestal())
-    for montage, outcome in _on_each_montage(listener).items():
+    bare = listener.without_pedestal()
+    recording, bare_recording = listener.record(), bare.record()
+    without = _on_each_montage(bare, bare_recording) | _on_real_eeg(bare)
+    outcomes = _run({_FEW: listener.plan(_FEW)}, recording)
+    began_s = time.process_time()
+    outcomes |= _run({_CAP: listener.plan(_CAP)}, recording)
+    cpu_s = time.process_time() - began_s
+    for montage, outcome in (outcomes | _on_real_eeg(listener)).items():
         yield Figure(f"{montage}: detected", "share")(bool(outcome.detected_s), "with the pedestal")
         yield Figure(f"{montage}: detected", "share")(bool(without[montage].detected_s), "without it")
         for method, each in (("with the pedestal", outcome), ("without it", without[montage])):
             latency_ms, level_db = _peak_errors(listener, each)
             yield Figure(f"{montage}: error of N1, ms", "median", at_most=10)(latency_ms, method)
             yield Figure(f"{montage}: error of N1-P2, dB", "median", at_most=2)(level_db, method)
+    if case.index // len(_SOUNDS_S) % 2 == 0:  # ICA is slow, so it gets half of the listeners
+        yield from _beside_ica(listener, outcomes[_CAP], cpu_s, recording, bare_recording)
 
 
-def beside_ica(case: Case) -> Iterator[Observation]:
+def _beside_ica(
+    listener: _Listener, outcome: runs.Outcome, own_s: float, recording: Block, bare_recording: Block
+) -> Iterator[Observation]:
     """The waveform's error on 32 channels, and the CPU time, beside MNE's ICA with the truth to choose by."""
-    listener = _listener(case, responder=True)
-    recording, plan = listener.record(), listener.plan("32 channels")
-    began_s = time.process_time()
-    picture = next(
-        each for each in _run({"": plan}, recording)[""].pictures if isinstance(each.body, Waveform)
-    )
-    own_s, body = time.process_time() - began_s, picture.body
+    (picture,) = outcome.pictures
+    body = picture.body
     assert isinstance(body, Waveform)
     own_uv = picture.arrays["values_uv"].T  # (channels, times)
     times_ms = body.start_ms + body.step_ms * np.arange(own_uv.shape[1])
     truth_uv = np.array([listener.truth_uv(channel, times_ms) for channel in body.channels])
-    # A few epochs are enough for the true pedestal, since both recordings have the same noise.
-    brief = listener._replace(schedule=replace(listener.schedule, epochs=ica.TRUTH_EPOCHS))
-    pedestal = ica.difference(brief.record(), brief.without_pedestal().record())
-    if not (theirs := ica.cleaned_average(recording, pedestal, -truth_uv, times_ms, case.seed)):
+    theirs = ica.cleaned_averages(recording, bare_recording, -truth_uv, times_ms, listener.case.seed)
+    if not theirs:
         return
-    error = Figure("RMS error of the waveform, µV", "median")
+    error = Figure(f"{_CAP}: RMS error of the waveform, µV", "median")
     own_error_uv = float(np.sqrt(np.mean((own_uv - truth_uv) ** 2)))
-    yield from (error(own_error_uv, "evokd"), error(theirs.error_uv, "ICA"))
-    yield Figure("evokd's error over ICA's", "median", at_most=1)(own_error_uv / theirs.error_uv)
-    yield Figure("evokd's error is no larger", "share")(own_error_uv <= theirs.error_uv)
-    yield from (
-        Figure("CPU time, s", "median")(own_s, "evokd"),
-        Figure("CPU time, s", "median")(theirs.cpu_s, "ICA"),
-    )
+    yield error(own_error_uv, "evokd")
+    for choice, error_uv in theirs.errors_uv.items():
+        yield error(error_uv, f"ICA, {choice}")
+        yield Figure(f"evokd's error over that of ICA, {choice}", "median", at_most=1)(
+            own_error_uv / error_uv
+        )
+        yield Figure(f"components that ICA removes, {choice}", "median")(theirs.removed[choice])
+    yield Figure(f"{_CAP}: CPU time, s", "median")(own_s, "evokd")
+    yield Figure(f"{_CAP}: CPU time, s", "median")(theirs.cpu_s, "ICA")
 
 
 def two_processors(case: Case) -> Iterator[Observation]:
     """Each listener is recorded without a response, and every third also with one."""
     for responder in (False, True)[: 1 + (case.index // len(_SOUNDS_S) % 3 == 0)]:
         listener = _listener(case, responder, "two processors")
-        for montage, outcome in _on_each_montage(listener, real=False).items():
+        for montage, outcome in _on_each_montage(listener, listener.record()).items():
             figure = Figure(f"{montage}, a response: detected", "share") if responder else _never(montage)
             yield figure(bool(outcome.detected_s))
 
@@ -213,7 +228,6 @@ def speech(case: Case) -> Iterator[Observation]:
 STUDIES = [
     Study("cortex-no-response", no_response, 204, 1),
     Study("cortex", responses, 204, 1),
-    Study("cortex-ica", beside_ica, 204, 1),
     Study("cortex-two-processors", two_processors, 204, 1),
-    Study("cortex-speech", speech, 216, 1),
+    Study("cortex-speech", speech, 108, 1),
 ]

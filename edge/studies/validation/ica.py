@@ -12,7 +12,9 @@ from edge.engine.arrays import Flags, Floats
 from protocol.triggers.status_word import TRIGGER_BITS
 from protocol.wire.block import Block
 
-TRUTH_EPOCHS = 3
+# A component is the artifact's if its time course correlates this well with the true pedestal's. It is then a
+# tenth or more of the component's power.
+_LEAST_CORRELATION = 0.3
 _FIT_HIGH_PASS_HZ = 1.0  # as MNE advises for the copy that ICA is fitted on
 _FIT_DECIMATION = 4  # which still leaves 30 samples for each weight
 _LOW_PASS_HZ = 20.0  # evokd's own
@@ -21,21 +23,20 @@ _RESPONSE_OVER_MS = 500.0
 
 
 class IcaOutcome(NamedTuple):
-    """How well ICA did."""
+    """How well ICA did, by each way to choose its components."""
 
-    error_uv: float
+    errors_uv: dict[str, float]
+    removed: dict[str, int]
     cpu_s: float
 
 
-def difference(first: Block, second: Block) -> Block:
-    """What the first recording has that the second hasn't."""
-    return Block(first.stream, first.first_sample, first.samples - second.samples, first.status)
-
-
-def cleaned_average(
-    recording: Block, pedestal: Block, truth_uv: Floats, times_ms: Floats, seed: int
+def cleaned_averages(
+    recording: Block, bare_recording: Block, truth_uv: Floats, times_ms: Floats, seed: int
 ) -> IcaOutcome | None:
-    """The RMS error against `truth_uv` (channels, times), for channels against the first one. None without MNE."""
+    """The RMS error against `truth_uv` (channels, times), for channels against the first one. None without MNE.
+
+    `bare_recording` has the same samples without the pedestal.
+    """
     if not (find_spec("mne") and find_spec("sklearn")):
         return None
     import mne
@@ -43,8 +44,9 @@ def cleaned_average(
     began_s, rate_hz = time.process_time(), recording.stream.sample_rate_hz
     info = mne.create_info(list(recording.stream.channels[1:]), rate_hz, "eeg")
     raw = mne.io.RawArray(1e-6 * _referenced_uv(recording), info, verbose="error")
-    ica = mne.preprocessing.ICA(method="fastica", random_state=seed, max_iter=200, verbose="error")
-    with warnings.catch_warnings(action="ignore"):  # Gaussian components never converge, and needn't
+    # Gaussian components never converge, and needn't. MNE would say so, and more, among the study's results.
+    with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
+        ica = mne.preprocessing.ICA(method="fastica", random_state=seed, max_iter=200)
         ica.fit(
             raw.copy().filter(_FIT_HIGH_PASS_HZ, None, verbose="error"),
             decim=_FIT_DECIMATION,
@@ -52,13 +54,29 @@ def cleaned_average(
         )
     mixing = ica.get_components()  # (channels, components)
     unmixing = np.linalg.pinv(mixing)
-
-    is_artifact = _best_to_remove(mixing, _epochs_uv(pedestal, times_ms).mean(axis=0), truth_uv)
-    epochs_uv = mixing[:, ~is_artifact] @ unmixing[~is_artifact] @ _epochs_uv(recording, times_ms)
-    spans_uv = np.ptp(signal.detrend(epochs_uv), axis=2).max(axis=1)
-    average_uv = epochs_uv[spans_uv <= np.quantile(spans_uv, 1 - _REJECTED_SHARE)].mean(axis=0)
     cpu_s = time.process_time() - began_s
 
+    epochs_uv = _epochs_uv(recording, times_ms)
+    pedestal_uv = (epochs_uv - _epochs_uv(bare_recording, times_ms)).mean(axis=0)  # (channels, times)
+    sources = signal.detrend(unmixing @ epochs_uv)  # (epochs, components, times)
+    course = signal.detrend(np.linalg.svd(pedestal_uv, full_matrices=False)[2][0])  # (times,)
+    spreads = np.sqrt((sources**2).sum(axis=2).mean(axis=0))  # (components,): the length of one epoch
+    correlations = sources.mean(axis=0) @ course / (np.linalg.norm(course) * spreads)
+    choices = {
+        "by correlation": np.abs(correlations) >= min(_LEAST_CORRELATION, np.abs(correlations).max()),
+        "best set": _best_to_remove(mixing, pedestal_uv, truth_uv),
+    }
+    errors_uv = {
+        name: _error_uv(mixing[:, ~removed] @ unmixing[~removed] @ epochs_uv, truth_uv, times_ms)
+        for name, removed in choices.items()
+    }
+    return IcaOutcome(errors_uv, {name: int(removed.sum()) for name, removed in choices.items()}, cpu_s)
+
+
+def _error_uv(epochs_uv: Floats, truth_uv: Floats, times_ms: Floats) -> float:
+    """Of the average of `epochs_uv` (epochs, channels, times), after rejection and with its baseline as zero."""
+    spans_uv = np.ptp(signal.detrend(epochs_uv), axis=2).max(axis=1)
+    average_uv = epochs_uv[spans_uv <= np.quantile(spans_uv, 1 - _REJECTED_SHARE)].mean(axis=0)
     # evokd takes out the average's trend, so ICA may too, wherever that helps.
     quiet = (times_ms < 0) | (times_ms > _RESPONSE_OVER_MS)
     slopes_uv_per_ms = np.polyfit(times_ms[quiet], average_uv[:, quiet].T, 1)[0]
@@ -66,7 +84,7 @@ def cleaned_average(
     for waveform_uv in (average_uv, average_uv - np.outer(slopes_uv_per_ms, times_ms)):
         corrected_uv = waveform_uv - waveform_uv[:, times_ms < 0].mean(axis=1, keepdims=True)
         errors_uv.append(float(np.sqrt(np.mean((corrected_uv - truth_uv) ** 2))))
-    return IcaOutcome(min(errors_uv), cpu_s)
+    return min(errors_uv)
 
 
 def _best_to_remove(mixing: Floats, pedestal_uv: Floats, response_uv: Floats) -> Flags:

@@ -166,7 +166,7 @@ def test_a_channel_is_left_out_only_with_a_warning_and_an_epoch_counts_once(faul
     for epoch in range(10):
         valid, power_uv2 = np.ones(5, bool), np.ones(5)
         valid[0], power_uv2[0] = epoch not in range(*faulty), 100 if epoch in range(*noisy) else 1
-        health.add(SimpleNamespace(valid=valid, noise_power_uv2=power_uv2))
+        health.add(SimpleNamespace(valid=valid, noise_power_uv2=power_uv2, grid=SimpleNamespace(pulsed=True)))
     assert health.good.tolist() == [good, True, True, True, True]
     assert [each.message[:2] for each in health.notices()] == ([] if good else ["A:"])
 

@@ -130,10 +130,11 @@ def test_the_live_page(daemon, finished_run, browse):
         try:
             url, deadline_s = watch.stderr.readline().split()[-1], time.monotonic() + 60
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            while not re.search(
-                rb"has ended.*Flags.*Waveforms.*The artifact", direct.open(url).read(), re.DOTALL
-            ):
-                assert time.monotonic() < deadline_s
+            whole = re.compile(r"has ended.*Flags.*Waveforms.*The artifact", re.DOTALL)
+            while not whole.search(markup := direct.open(url).read().decode()):
+                assert time.monotonic() < deadline_s, Dom(markup).text_in("strong") + Dom(markup).text_in(
+                    "h2"
+                )
                 time.sleep(0.05)
             page = browse(url, page_ms=1500)
         finally:
