@@ -6,7 +6,8 @@ mean and a T² of those features, whatever the run's length.
 
 Significance shows only that something is locked to the stimulus, as the artifact always is. So a result is neural only
 once the one model finds for it. `wave_origin`, `steady_origin` and `slow_origin` put the brainstem's, the eASSR's and
-the cortex's means before that model, and `verdicts` lists every outcome. `per_pulse` and `pulse_series` hold what the
+the cortex's means before that model. After a sound, `sound_origin` and `slow_sound_origin` do that for the last two,
+and also take out a processor's pedestal. `verdicts` lists the outcomes. `per_pulse` and `pulse_series` hold what the
 brainstem's and the cortex's measures share. An eASSR is parted from its artifact `across_frequencies`. `conditions`
 makes one verdict of a stimulus's channels. `reference_check` holds a published method against `auto`, and `drift`
 allows for a sound's clock.

@@ -1,6 +1,6 @@
 """The origin of a cortical result after a sound, and its waveform without the pedestal.
 
-All channels are removal from the pedestal together (`model.cap_mean`). One steered channel is put before the model for
+All channels are parted from the pedestal together (`model.cap_mean`). One steered channel is put before the model for
 the verdict (`model.steering`). A channel is neural if the steered one is, and it clearly shows that response itself.
 """
 
@@ -47,9 +47,8 @@ _LEAST_VARIANCE_UV2 = 1e-6
 # With this little scatter in the whitened mean, the samples were made up without noise, and can't be weighed.
 _LEAST_WHITENED_NOISE = 0.01
 _MOST_FORMS = 40  # that the rivals have together
-_COPIES = (
-    4  # of each form: as built, whitened for a typical channel and for the steered one, and on the way there
-)
+# Each form is held this many times: as built, whitened for a typical channel and for the steered one, and on the way.
+_COPIES = 4
 _READOUT = "steered"
 
 

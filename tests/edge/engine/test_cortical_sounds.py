@@ -178,3 +178,24 @@ def test_a_dead_and_a_noisy_electrode_spoil_no_other():
 
 def test_samples_without_noise_give_no_verdict():
     assert not analyse(cap(3)[1], epochs=12, noise_uv=0.0).results.conditions[0].detected
+
+
+def test_the_method_none_leaves_the_pedestal_in_the_waveform():
+    locked_uv = 30 * gate()[None]
+    cleaned, left = (analyse(locked_uv, epochs=12, artifact={"method": each}) for each in ("auto", "none"))
+    assert np.ptp(waveforms(cleaned)[1]) < 5
+    assert np.ptp(waveforms(left)[1]) > 30
+    assert [each.results.estimates[0].method for each in (cleaned, left)] == ["auto", "none"]
+    assert not left.results.conditions[0].detected
+
+
+def test_speech_that_moves_its_pedestal_in_the_shape_of_a_response_is_not_detected():
+    """Under a level sound the same samples are a response beside the implant, and are detected as one."""
+    place, length_s = np.linspace(0, 1, 12), 0.4
+    near_the_implant = 60 * np.exp(-8 * (1 - place))
+    moved_uv = np.outer(near_the_implant * np.cos(12 * place), 0.03 * adult())
+    locked_uv = np.outer(near_the_implant, gate(length_s)) + moved_uv
+    level = TOKEN | {"sound_s": length_s}
+    speech = level | {"sound_envelope": [1.0] * 100 + [0.7] * 100}
+    assert analyse(locked_uv, level).results.conditions[0].detected
+    assert not analyse(locked_uv, speech).results.conditions[0].detected
