@@ -17,12 +17,13 @@ from hal.files import BdfWriter
 from hal.files.formats import format_suffix
 from hal.simulated import TAILS, Head, Schedule, SimulatedAmplifier, Truth, draw_head, make_head, vary
 from hal.simulated.head import Fault
-from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S, EAR_DELAY_S, leading_silence_s
+from hal.simulated.physiology import BRAINSTEM_S, CORTEX_S, EAR_DELAY_S
 from hal.simulated.rigs import with_processors_for
 from hal.simulated.truth import SIMULATED_MEASURES
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, channel_key
 from protocol.plan.measures import NEEDS, MeasureName, label
+from protocol.plan.sound import leading_silence_s
 from protocol.wire.client import BlockSender
 
 _BLOCKS_PER_S = 256  # a BioSemi's

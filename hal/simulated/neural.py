@@ -8,6 +8,7 @@ from hal.simulated import front_end, kernels, physiology
 from hal.simulated.head import Head
 from hal.stimulator.train import Train
 from protocol.plan import window_ms
+from protocol.plan.sound import leading_silence_s
 
 _BRAINSTEM_STEP_S = 4e-6  # one sample at the highest rate
 _CORTEX_STEP_S = 1e-4  # a hundredth of the narrowest wave
@@ -57,7 +58,7 @@ class NeuralSources:
 
     def draw_cortex(self, rows: kernels.Rows, first_point: int, train: Train) -> None:
         """Add the steady state, one latency after its cause, and the response to a change."""
-        from_s = max(train.from_s, train.start_s + physiology.leading_silence_s(train.segment))
+        from_s = max(train.from_s, train.start_s + leading_silence_s(train.segment))
         until_s = physiology.heard_until_s(train)
         if until_s < from_s:
             return

@@ -13,7 +13,6 @@ from hal.simulated.seeds import generator
 from hal.stimulator.train import Train
 from protocol.plan import Montage, Segment, channel_key
 from protocol.plan.pulse_schedule import current_range_ua
-from protocol.plan.sound import ENVELOPE_STEP_S
 
 BRAINSTEM_S = 0.010  # the last wave has ended by then
 TWITCH_S = 0.016  # and a muscle's by then
@@ -75,11 +74,6 @@ def is_sound(segment: Segment) -> bool:
     """A segment without pulses is a silence, unless one of its keys speaks of a sound or a response."""
     keys = (segment.modulation_hz, segment.measures, segment.source, segment.sound_s, segment.sound_envelope)
     return not segment.rate_pps and any(keys)
-
-
-def leading_silence_s(segment: Segment) -> float:
-    """From the segment's start to its sound's. The cortex responds to the sound's."""
-    return ENVELOPE_STEP_S * int(np.flatnonzero(segment.sound_envelope or (1,))[0])
 
 
 def heard_until_s(train: Train) -> float:

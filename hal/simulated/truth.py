@@ -16,6 +16,7 @@ from hal.stimulator.train import Train
 from protocol.errors import InputError
 from protocol.plan import Plan, Segment, Trial, channel_key
 from protocol.plan.measures import NEEDS, MeasureName
+from protocol.plan.sound import leading_silence_s
 
 SIMULATED_MEASURES = ("assr", "ffr", "abr", "acc", "acfr")
 """Those whose true values are known."""
@@ -147,7 +148,7 @@ class Truth:
                 start_s = trial_s + at_s
                 segments.setdefault(segment.name, []).append(start_s)
                 until_s = start_s + (segment.sound_s or segment.duration_s)
-                from_s = start_s + physiology.leading_silence_s(segment)
+                from_s = start_s + leading_silence_s(segment)
                 changes.append((from_s, detector.hear(self._segments[segment.name], from_s, until_s)))
         return trials, segments, np.array(changes).T
 

@@ -68,3 +68,8 @@ class SoundKeys(Strict):
                 f"{1000 * ENVELOPE_STEP_S:g} ms of the sound"
             )
         return self
+
+
+def leading_silence_s(keys: SoundKeys) -> float:
+    """From the segment's start to its sound's, where the sound's file opens with silence."""
+    return ENVELOPE_STEP_S * next((step for step, level in enumerate(keys.sound_envelope or ()) if level), 0)

@@ -14,7 +14,7 @@ from protocol.plan.implants import Implants, Stimulated
 from protocol.plan.measures import NEEDS, Follows, MeasureName
 from protocol.plan.montage import Montage
 from protocol.plan.rig import Code, Name, Rig
-from protocol.plan.sound import MAX_TRIAL_S, SoundKeys
+from protocol.plan.sound import MAX_TRIAL_S, SoundKeys, leading_silence_s
 from protocol.plan.stimulus import Count, Number, StimulusKeys
 
 Method = Literal["auto", "none", "interpolate", "anchor", "exponential", "neutralised"]
@@ -25,6 +25,8 @@ MAX_SEGMENTS = 64
 # A plan's segments hold at most this many pulses or frames in all, because the engine keeps a regression with a
 # column for each. The limit is several times what the papers' plans need.
 MAX_STEPS = 200_000
+# A cortical waveform ends 700 ms into its segment, so this much silence before the sound still leaves it 400 ms.
+_LONGEST_SILENCE_S = 0.3
 
 
 class Segment(SoundKeys, StimulusKeys):
@@ -139,6 +141,13 @@ class Segment(SoundKeys, StimulusKeys):
             (
                 self.duration_s < needs.shortest_segment_s,
                 f"needs duration_s of {needs.shortest_segment_s} for {measure}",
+            ),
+            (
+                needs.follows == "onset"
+                and leading_silence_s(self)
+                > min(_LONGEST_SILENCE_S, self.duration_s - needs.shortest_segment_s),
+                f"opens with {leading_silence_s(self):.3g} s of silence, which leaves {measure} too little time after "
+                "the sound; cut it from the file, and give it a segment of its own before this one",
             ),
         ]
 

@@ -24,6 +24,10 @@ from protocol.results.untested import FEWEST_EPOCHS
 _FIRST_FIT_EPOCHS = 4  # three differences between epochs are the fewest that show a spectrum
 # The pedestal and the steering are fitted again whenever the epochs have grown by this factor.
 _FIT_GROWTH = 1.3
+# A lost epoch counts for this much of itself one epoch later, so it is remembered for about twenty.
+_FAULT_MEMORY = 0.95
+# A channel is left out of the steering from this many such epochs. One alone can be a knock on its lead.
+_MOST_RECENT_FAULTS = 1.5
 # The noise's spectrum is measured again whenever the epochs have grown by this factor.
 _RENEWAL_GROWTH = 2.0
 # The steered channel's variance is raised by this many of its own standard errors, which matters while epochs are few.
@@ -80,8 +84,8 @@ class SlowSoundOrigin:
         self._steered = EpochTable(1, len(row_ms), rules, table_budget_bytes(plan) // len(self._used))
         self._unsteered: deque[tuple[Floats, Flags, Floats]] = deque(maxlen=FEWEST_EPOCHS)
         """The epochs that came before the first fit."""
-        self._valid: Flags = self._used
-        """(channels,): in the latest epoch."""
+        self._recent_faults: Floats = np.zeros(len(self._used))
+        """(channels,): how many epochs each has lost lately."""
         self._steering = steering.Steering(np.zeros(len(self._used)), nulled=0)
         self._summed_weights: Floats = np.zeros(len(self._used))
         """(channels,): the steering's weights, summed over the epochs so far."""
@@ -104,27 +108,31 @@ class SlowSoundOrigin:
     def add(self, row_uv: Floats, valid: Flags, residuals_uv: Floats) -> None:
         """Take the row that the table has just taken, and what the mean leaves of it. Both are (channels, row)."""
         self._unsteered.append((row_uv, valid, residuals_uv))
-        self._valid = valid
+        self._recent_faults = _FAULT_MEMORY * self._recent_faults + ~valid
         if self._removal:
             self._steer_rows()
 
     def update(self) -> Steps[None]:
         """Do the fit and the weighing that are due. Call this after each epoch."""
-        if self._table.added >= self._fit_epochs:
-            # A channel that is merely noisy may stay, since it gets little weight.
-            used = self._valid & (self._table.kept_epochs() >= _FIRST_FIT_EPOCHS)
-            if used.any():
-                yield from self._fit(used)
+        # A channel that is merely noisy may stay, since it gets little weight. One that keeps losing epochs may not,
+        # because the steered channel loses them with it.
+        usable = (self._recent_faults < _MOST_RECENT_FAULTS) & (
+            self._table.kept_epochs() >= _FIRST_FIT_EPOCHS
+        )
+        is_due = self._table.added >= self._fit_epochs or (self._used & ~usable).any()
+        if is_due and usable.any():
+            yield from self._fit(usable)
         if self._steered.added >= self._standing.due_epochs:
             yield from self._weigh()
 
     @property
     def subtracts_a_pedestal(self) -> bool:
         """Whether one has been found, and is taken out of the waveforms."""
-        found = (
-            bool(self._removal and self._removal.components) and self._context.segment.source != "acoustic"
-        )
-        return found and self._is_subtracted
+        return self._has_a_pedestal and self._is_subtracted
+
+    @property
+    def _has_a_pedestal(self) -> bool:
+        return bool(self._removal and self._removal.components) and self._context.segment.source != "acoustic"
 
     def apply_fit(self) -> None:
         """Nothing here depends on the artifact's fit."""
@@ -156,12 +164,14 @@ class SlowSoundOrigin:
         return np.ones(len(self._used) + (len(self._used) > 1), np.bool_)
 
     def _verdict(self) -> Verdict:
+        if self._has_a_pedestal and not self._is_subtracted:
+            return verdicts.PEDESTAL_LEFT_IN
         if self._standing.is_neural(self._alpha):
             return verdicts.CORTICAL
         if self._context.segment.source == "acoustic":
             has_rival = self._standing.latest and self._standing.latest.best_rival
             return verdicts.MAY_BE_TAIL if has_rival else verdicts.NOT_YET_CORTICAL
-        if self._removal and self._removal.components:
+        if self._has_a_pedestal:
             return verdicts.may_be_pedestal(self._context.segment)
         return verdicts.NOT_YET_CORTICAL
 

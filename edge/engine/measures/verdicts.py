@@ -99,6 +99,7 @@ DELAY_OR_PEDESTAL = Verdict(
     "its delay isn't yet clear of a processor's pedestal; keep recording, or set "
     'source = "acoustic" if no implant is switched on',
 )
+PEDESTAL_LEFT_IN = Verdict("unverified", "a processor's pedestal is left in it; use method auto")
 MAINS = Verdict("unverified", "mains hum lies at this frequency; move it by two hertz or more")
 METHOD_DISAGREES = Verdict("unverified", "it differs from the estimate with the tail fitted; use method auto")
 UNCHECKED = Verdict("unverified", "this measure isn't checked under this method; use method auto")

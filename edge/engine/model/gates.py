@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from edge.engine.arrays import TINY, Floats
 from protocol.plan import Segment
-from protocol.plan.sound import ENVELOPE_STEP_S
+from protocol.plan.sound import ENVELOPE_STEP_S, leading_silence_s
 
 # An edge follows the sound's by 5 to 15 ms, and by half of the sound's own ramp.
 DELAY_MS = 14.0
@@ -40,8 +40,7 @@ _SMOOTHING_MS = 10.0
 
 def onset_ms(segment: Segment) -> float:
     """When the sound begins. That is later than its segment does where its file opens with silence."""
-    levels = _levels(np.array(segment.sound_envelope or (1.0,)))
-    return 1000 * ENVELOPE_STEP_S * int(np.argmax(levels > 0))
+    return 1000 * leading_silence_s(segment)
 
 
 def level_varies(segment: Segment) -> bool:

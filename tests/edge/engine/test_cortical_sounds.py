@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.signal import butter, lfilter, sosfilt
 
+from edge.engine.model.standing import Standing
 from protocol import InputError
 
 RATE_HZ = 250
@@ -34,9 +35,18 @@ def discharge(wave):
 
 
 def analyse(
-    locked_uv, segment=TOKEN, epochs=40, every_s=1.0, lead_s=0.5, seed=0, noise_uv=2.0, drift=0.0, **tables
+    locked_uv,
+    segment=TOKEN,
+    epochs=40,
+    every_s=1.0,
+    lead_s=0.5,
+    seed=0,
+    noise_uv=2.0,
+    drift=0.0,
+    flat=(),
+    **tables,
 ):
-    """`locked_uv` is (channels, times). The channels' noise is partly shared."""
+    """`locked_uv` is (channels, times). The channels' noise is partly shared. The first is `flat` in those epochs."""
     rng, channels = np.random.default_rng(seed), len(locked_uv)
     onsets = np.rint((lead_s + every_s * np.arange(epochs)) * RATE_HZ).astype(int)
     white = rng.normal(size=(channels + 1, onsets[-1] + 2 * RATE_HZ))
@@ -44,6 +54,8 @@ def analyse(
     eeg_uv = noise_uv * (coloured[1:] + coloured[0]) + 5000 + drift * np.arange(white.shape[1]) / RATE_HZ
     for onset in onsets:
         eeg_uv[:, onset : onset + RATE_HZ] += locked_uv
+    for onset in onsets[list(flat)]:
+        eeg_uv[0, onset : onset + RATE_HZ] = 5000
     plan = {"trial": [{"trigger": 1, "segment": [segment]}]} | tables
     info = mne.create_info([f"E{at}" for at in range(channels)], RATE_HZ, "eeg")
     raw = mne.io.RawArray(1e-6 * eeg_uv, info, verbose=False)
@@ -156,6 +168,8 @@ def test_a_sound_that_opens_with_silence_and_has_a_gap_is_followed_by_its_envelo
     (condition,) = analyse(pedestal_uv + adult(late_s=0.1), segment).results.conditions
     assert condition.detected
     assert condition.latency_ms == pytest.approx(210, abs=10)
+    with pytest.raises(InputError, match=r"opens with 0\.1 s of silence"):
+        analyse(pedestal_uv, segment | {"duration_s": 0.3})
 
 
 def test_a_large_pedestal_is_not_subtracted_as_a_blink():
@@ -181,10 +195,11 @@ def test_samples_without_noise_give_no_verdict():
 
 
 def test_the_method_none_leaves_the_pedestal_in_the_waveform():
-    locked_uv = 30 * gate()[None]
-    cleaned, left = (analyse(locked_uv, epochs=12, artifact={"method": each}) for each in ("auto", "none"))
-    assert np.ptp(waveforms(cleaned)[1]) < 5
-    assert np.ptp(waveforms(left)[1]) > 30
+    locked_uv, token = (30 * gate(0.03) + adult())[None], TOKEN | {"sound_s": 0.03}
+    cleaned, left = (analyse(locked_uv, token, 24, artifact={"method": each}) for each in ("auto", "none"))
+    assert np.ptp(waveforms(cleaned)[1]) < 8
+    assert cleaned.results.conditions[0].detected
+    assert np.ptp(waveforms(left)[1]) > 25
     assert [each.results.estimates[0].method for each in (cleaned, left)] == ["auto", "none"]
     assert not left.results.conditions[0].detected
 
@@ -199,3 +214,11 @@ def test_speech_that_moves_its_pedestal_in_the_shape_of_a_response_is_not_detect
     speech = level | {"sound_envelope": [1.0] * 100 + [0.7] * 100}
     assert analyse(locked_uv, level).results.conditions[0].detected
     assert not analyse(locked_uv, speech).results.conditions[0].detected
+
+
+@pytest.mark.parametrize("flat", [range(5, 40, 2), range(6, 40)], ids=["now and then", "for good"])
+def test_a_failing_electrode_costs_the_verdict_few_epochs(flat, monkeypatch):
+    weighed_epochs, take = [], Standing.take
+    monkeypatch.setattr(Standing, "take", lambda *given: weighed_epochs.append(given[2]) or take(*given))
+    assert analyse(cap(6)[1], flat=flat).results.estimates[0].epochs <= 23
+    assert weighed_epochs[-1] >= 30
