@@ -119,7 +119,11 @@ class Client(_Connection):
     def wait_for_sample(
         self, next_sample: int, *, stream: str | None = None, stall_s: float = 30.0
     ) -> Status:
-        """Wait until all before `next_sample` is processed. Gives up after `stall_s` without progress."""
+        """Wait until all before `next_sample` is processed. Gives up after `stall_s` without progress.
+
+        The daemon's position outlasts a run. So give a stream that counts from zero again a new id, and name it
+        as `stream`, or the last run's position may end this wait before a sample has arrived.
+        """
         seen, deadline_s = -1, 0.0
         while True:
             status = self.status()

@@ -7,6 +7,7 @@ import subprocess
 import threading
 import time
 import urllib.request
+import uuid
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -87,11 +88,12 @@ def finished_run(daemon):
     amplifier = SimulatedAmplifier(
         make_head("short", channels=3, assr_uv=20), PLAN, Schedule(epochs=30), 32768
     )
-    with daemon.client() as client, daemon.sender() as sender:
+    block = amplifier.record()
+    # Under the last test's id the daemon would seem to have taken every sample before the first arrived.
+    block = replace(block, stream=replace(block.stream, id=uuid.uuid4().hex))
+    with daemon.client() as client:
         run = client.start(PLAN, label=SCRIPT)
-        block = amplifier.record()
-        sender.send(block)
-        client.wait_for_sample(block.next_sample, stream=block.stream.id)
+        assert play(daemon, [block]).progress.samples == len(block.samples)
         return run, client.stop()
 
 
@@ -313,9 +315,10 @@ MEASURING = """<body onload="
 def test_at_a_phones_width_and_a_desktops_nothing_is_off_the_side_and_the_verdict_leads(
     daemon, finished_run, browse, tmp_path
 ):
-    state = LiveState()
+    state, deadline_s = LiveState(), time.monotonic() + 60
     with daemon.subscriber(*TOPICS) as subscriber:
         while not ((now := state.now()).check and now.findings.results.conditions and now.findings.pictures):
+            assert time.monotonic() < deadline_s, now
             state.take(subscriber.receive(30))
             if state.now().status and not state.now().check:  # the stream has gone quiet, so give it more
                 play(daemon, [tone(2)])
