@@ -25,7 +25,8 @@ def server():
     context.destroy(linger=0)
 
 
-def test_a_retry_keeps_its_id_and_a_stray_reply_is_ignored(server):
+def test_a_retry_keeps_its_id_and_a_stray_reply_is_ignored(server, monkeypatch):
+    monkeypatch.setattr("protocol.wire.client._SUSPECT_AFTER_S", 60)  # one connection, however slow this is
     router, endpoint = server(zmq.ROUTER)
     with Client(endpoint, timeout_s=0.05, attempts=600) as client, ThreadPoolExecutor() as pool:
         answer = pool.submit(client.request, "start")

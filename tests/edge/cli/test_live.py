@@ -17,7 +17,7 @@ from edge.daemon.process import EVOKD
 from edge.report.live_state import TOPICS, LiveState
 from edge.storage.store import RunStore
 from protocol import Results
-from tests.edge.daemon.rig import PLAN, cut, listening, play, tone, wait_until
+from tests.edge.daemon.rig import PLAN, cut, listening, messages, play, tone, wait_until
 
 ANY_PORTS = "[endpoints]\n" + "".join(
     f'{name} = "tcp://127.0.0.1:*"\n' for name in ("samples", "publish", "control")
@@ -40,16 +40,12 @@ def test_a_bad_electrode_is_shown_before_any_run(daemon):
     block.samples[:, 1] *= 40
     with listening(daemon, "check") as subscriber:
         play(daemon, [block])
-
-        def settled():
-            message = subscriber.receive(0.1)
-            return (
-                message
-                if message and len(message.body.get("channels", ())) == 3 and message.body["settled"]
-                else None
-            )
-
-        message = wait_until(settled)
+        # The last check of an earlier test's stream is repeated to a new subscriber.
+        message = next(
+            each
+            for each in messages(subscriber)
+            if each.body.get("settled") and [one["name"] for one in each.body["channels"]] == ["A", "B", "C"]
+        )
     assert [each["fault"] for each in message.body["channels"]] == [None, "noisy", None]
     assert message.arrays["trace_uv"].shape == (128, 3)
 

@@ -81,11 +81,16 @@ def listening(daemon, *topics):
     return subscriber
 
 
-def await_message(subscriber, topic, **fields):
-    def arrived():
-        while message := subscriber.receive(0.1):
-            if message.topic == topic and fields.items() <= message.body.items():
-                return message
-        return None
+def messages(subscriber, timeout_s=60):
+    """Fails once the time is up, however many others keep coming."""
+    deadline_s = time.monotonic() + timeout_s
+    while time.monotonic() < deadline_s:
+        if message := subscriber.receive(0.1):
+            yield message
+    pytest.fail("the awaited message never came")
 
-    return wait_until(arrived)
+
+def await_message(subscriber, topic, **fields):
+    return next(
+        each for each in messages(subscriber) if each.topic == topic and fields.items() <= each.body.items()
+    )

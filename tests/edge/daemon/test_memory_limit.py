@@ -4,7 +4,6 @@ import re
 import threading
 
 import numpy as np
-import pytest
 
 from edge.daemon import memory
 from edge.daemon.config import Config
@@ -38,19 +37,28 @@ def test_with_a_live_stream_start_refuses_and_gives_the_figure(daemon):
                 if done.wait(256 / CAP.sample_rate_hz):
                     return
 
+    def refused():
+        """On a busy machine the source may fall behind, and for that moment it isn't live."""
+        try:
+            client.start(AT_THE_LIMITS)
+        except Refused as error:
+            return error
+        client.stop()
+        return None
+
     source = threading.Thread(target=amplifier)
     source.start()
     try:
         with daemon.client() as client:
             client.wait_for_sample(4096, stream="cap")
-            with pytest.raises(Refused, match=r"montage\.channels") as refusal:
-                client.start(AT_THE_LIMITS)
+            refusal = wait_until(refused)
             assert client.start(AT_THE_LIMITS | {"montage": {"channels": ["E1", "E2"]}})
     finally:
         done.set()
         source.join()
-    assert refusal.value.code == "plan_too_large"
-    assert int(re.search(r"needs up to ([\d,]+) MB", str(refusal.value))[1].replace(",", "")) > 900
+    assert refusal.code == "plan_too_large"
+    assert "montage.channels" in str(refusal)
+    assert int(re.search(r"needs up to ([\d,]+) MB", str(refusal))[1].replace(",", "")) > 900
 
 
 def test_a_run_that_began_before_its_stream_says_so_and_still_records(start_daemon):

@@ -9,7 +9,7 @@ from edge.cli.main import main
 from edge.daemon.config import Config, is_local
 from edge.daemon.sockets import Sockets, check_sockets
 from protocol import BlockSender, Client, InputError, Keys, NoAnswer, Subscriber
-from tests.edge.daemon.rig import PLAN, await_message, tone
+from tests.edge.daemon.rig import PLAN, await_message, messages, tone
 
 ANY_PORT = "tcp://127.0.0.1:*"
 
@@ -39,19 +39,19 @@ def test_each_key_has_only_the_right_that_it_is_listed_for(start_daemon, tmp_pat
         await_message(listener, "status")
 
         def assert_refused(name, right):
-            message = await_message(listener, "warning", code="key_refused").body["message"]
-            assert public[name] in message
-            assert message.endswith(f"security.{right}")
+            """A client that connects again is refused again, so other refusals may come first."""
+            assert any(
+                public[name] in each.body["message"] and each.body["message"].endswith(f"security.{right}")
+                for each in messages(listener)
+                if each.body.get("code") == "key_refused"
+            )
 
         for name in ("stranger", "listener", "source", None):
             with Client(ends.control, keys=keys.get(name), timeout_s=0.2, attempts=1) as client:
                 with pytest.raises(NoAnswer):
                     client.start(PLAN)
                 if name:
-                    while public[name] not in await_message(listener, "warning").body["message"]:
-                        pass
-        while listener.receive(0.3):
-            pass
+                    assert_refused(name, "control")
         with Subscriber(ends.publish, keys=keys["operator"]) as eavesdropper:
             assert_refused("operator", "listen")
             assert eavesdropper.receive(0.1) is None

@@ -8,8 +8,9 @@ from edge.studies.soak.rig import rig
 from edge.studies.soak.strain import strain
 
 
-def test_a_short_soak_loses_nothing_and_would_say_so_if_it_did(daemon):
-    outcome = strain(daemon, rig(20, 3, 16_384, seed=0), None, record=True, done=lambda _: None)
+def test_a_short_soak_loses_nothing_and_would_say_so_if_it_did(start_daemon):
+    """A used daemon repeats its last run's detections, and the gaps in their `seq` would count as missed."""
+    outcome = strain(start_daemon(), rig(20, 3, 16_384, seed=0), None, record=True, done=lambda _: None)
     assert outcome.samples_sent == outcome.samples_analysed == outcome.samples_recorded > 20 * 16_384
     assert (outcome.epochs_analysed, outcome.messages_missed) == (20, 0)
     assert outcome.visitors > 100
