@@ -1,6 +1,9 @@
 """Fixtures for every test folder: real daemons on free loopback ports, and the public data."""
 
 import os
+import subprocess
+import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,6 +13,17 @@ from edge.daemon.process import DaemonProcess
 
 # For the workers of `pytest -n`, as in the command: a BLAS pool's idle threads would spin on the others' cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Compile the kernels once, in two halves, or on a fresh clone every worker would compile them all."""
+    halves = ("edge.engine.engine", "hal.simulated.rig, hal.files.kernels, edge.signal_check.windows")
+    imports = [
+        subprocess.Popen([sys.executable, "-c", f"import {half}"], cwd=config.rootpath) for half in halves
+    ]
+    for each in imports:
+        each.wait()  # the tests themselves report an import that fails
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -34,7 +48,13 @@ def daemon(_shared_daemon):
     """An idle daemon that other tests have used: take a new stream id, and compare counts by difference."""
     yield _shared_daemon
     with _shared_daemon.client() as client:
-        if client.status().state == "running":
+        before, status = client.status(), client.status()
+        # Blocks that a source left on their way would otherwise begin the next test's run.
+        deadline_s = time.monotonic() + 60
+        while (status.samples, status.dropped_blocks) != (before.samples, before.dropped_blocks):
+            assert time.monotonic() < deadline_s, "this test has left a source sending"
+            before, status = status, client.status()
+        if status.state == "running":
             client.stop()
 
 
