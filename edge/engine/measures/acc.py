@@ -51,8 +51,6 @@ _EXPECT_EVERY_EPOCHS = 4  # how often the response that is set aside from blinks
 # A large pedestal would pass for a blink. So this many first epochs serve only to show it, by what all of them share.
 # Even a listener who blinks every second seldom does so at one latency in all four.
 _EPOCHS_BEFORE_BLINKS = 4
-# What they share is set aside from blinks until this many epochs, by when such a pedestal is significant.
-_SHARED_UNTIL_EPOCHS = 16
 # A sound's condition reports the mean of the channels whose amplitude is at least this share of the largest. On a cap,
 # the others show the response weakly or upside down.
 _REPORTED_SHARE = 0.7
@@ -153,21 +151,25 @@ class Acc(SlowMeasure):
 
         Their fit would take part of anything that is locked to the stimulus, so what is known of that is set aside.
         """
-        added = self.table.added
-        uses_first = self._may_have_pedestal and added < _SHARED_UNTIL_EPOCHS
-        if (
-            added
-            and added % _EXPECT_EVERY_EPOCHS == 0
-            and not uses_first
-            and (features := self.table.mean(self.name))
-        ):
-            # A mean that isn't significant is left in, or its own noise would be fed back into it.
-            significant = features.part(_WAVES).significant(self.alpha)
+        if self.table.added and self.table.added % _EXPECT_EVERY_EPOCHS == 0:
             self._expected_uv[:] = 0
-            self._expected_uv[:, : len(self._row_ms)] = self.table.mean_row() * significant[:, None]
+            self._expected_uv[:, : len(self._row_ms)] = self._known_uv()
         unexpected_uv = (levels_uv - self._expected_uv)[:, self._settled]
         blinks_uv = unexpected_uv - self.without_blinks(unexpected_uv, epoch)
         levels_uv -= np.pad(blinks_uv, ((0, 0), (self._settled.start, 0)), mode="edge")
+
+    def _known_uv(self) -> Floats:
+        """(channels, row): what is known to be locked to the stimulus.
+
+        The mean's own noise mustn't be in it. Each blink's fit would copy that noise into its epoch, so it would never
+        average away. A pedestal makes a mean significant, so beside one, only a neural verdict vouches for the rest.
+        """
+        mean_uv = self.table.mean_row()
+        if isinstance(self._origin, SlowSoundOrigin) and self._origin.has_a_pedestal:
+            is_neural = self._origin.verdicts()[-1].origin == "neural"
+            return mean_uv if is_neural else self._origin.pedestal_uv()
+        features = self.table.mean(self.name)
+        return mean_uv * (features.part(_WAVES).significant(self.alpha)[:, None] if features else 0)
 
     def weigh(self) -> Steps[None]:
         """Put the rows that are due before the model."""

@@ -128,10 +128,11 @@ class SlowSoundOrigin:
     @property
     def subtracts_a_pedestal(self) -> bool:
         """Whether one has been found, and is taken out of the waveforms."""
-        return self._has_a_pedestal and self._is_subtracted
+        return self.has_a_pedestal and self._is_subtracted
 
     @property
-    def _has_a_pedestal(self) -> bool:
+    def has_a_pedestal(self) -> bool:
+        """Whether the latest fit found one."""
         return bool(self._removal and self._removal.components) and self._context.segment.source != "acoustic"
 
     def apply_fit(self) -> None:
@@ -143,6 +144,10 @@ class SlowSoundOrigin:
             means_uv = self._removal.kept_uv(means_uv @ self._points.from_row) @ self._points.to_row.T
         spatial_filter = self._context.group.fit.spatial_matrix
         return means_uv if spatial_filter is None else spatial_filter @ means_uv
+
+    def pedestal_uv(self) -> Floats:
+        """(channels, row): all that the latest fit takes out of the means."""
+        return np.asarray(self._table.mean_row() - self._cleaned_points_uv() @ self._points.to_row.T)
 
     def variances_uv2(self, weights: Floats) -> Floats:
         """(channels,): the error that the subtraction adds to a weighted sum of each one's row, (channels, row)."""
@@ -164,14 +169,14 @@ class SlowSoundOrigin:
         return np.ones(len(self._used) + (len(self._used) > 1), np.bool_)
 
     def _verdict(self) -> Verdict:
-        if self._has_a_pedestal and not self._is_subtracted:
+        if self.has_a_pedestal and not self._is_subtracted:
             return verdicts.PEDESTAL_LEFT_IN
         if self._standing.is_neural(self._alpha):
             return verdicts.CORTICAL
         if self._context.segment.source == "acoustic":
             has_rival = self._standing.latest and self._standing.latest.best_rival
             return verdicts.MAY_BE_TAIL if has_rival else verdicts.NOT_YET_CORTICAL
-        if self._has_a_pedestal:
+        if self.has_a_pedestal:
             return verdicts.may_be_pedestal(self._context.segment)
         return verdicts.NOT_YET_CORTICAL
 

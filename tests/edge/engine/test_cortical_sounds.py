@@ -4,10 +4,15 @@ import evokd
 import mne
 import numpy as np
 import pytest
-from scipy.signal import butter, lfilter, sosfilt
+from scipy.signal import butter, detrend, lfilter, sosfilt
 
+from edge.engine.analysis import Analysis
+from edge.engine.epochs.epoch import Epoch, PulseAmplitudes
+from edge.engine.epochs.grid import frame_grid
+from edge.engine.input.channels import Channels
 from edge.engine.model.standing import Standing
 from protocol import InputError
+from protocol.plan import Plan
 
 RATE_HZ = 250
 TOKEN = {"name": "ba", "duration_s": 0.7, "source": "processor", "sound_s": 0.2, "measures": ["acc"]}
@@ -222,3 +227,33 @@ def test_a_failing_electrode_costs_the_verdict_few_epochs(flat, monkeypatch):
     monkeypatch.setattr(Standing, "take", lambda *given: weighed_epochs.append(given[2]) or take(*given))
     assert analyse(cap(6)[1], flat=flat).results.estimates[0].epochs <= 23
     assert weighed_epochs[-1] >= 30
+
+
+def test_blink_removal_does_not_feed_the_means_noise_back_beside_a_pedestal():
+    """A blink's fit copies whatever is set aside into its epoch. Until a verdict, only the pedestal may be."""
+    plan = Plan.model_validate({"trial": [{"trigger": 1, "segment": [TOKEN]}], "artifact": {"blinks": True}})
+    analysis, rng = Analysis(plan, Channels(("Cz",), np.arange(1))), np.random.default_rng(0)
+    grid, points = frame_grid(RATE_HZ, 1, pulsed=False), round(0.7 * RATE_HZ)
+    for _ in range(24):
+        levels_uv = (60 * gate() + rng.normal(0, 4, RATE_HZ))[None, :points]
+        amplitudes, ones = PulseAmplitudes(1.0, np.ones(points), 0j), np.ones(1)
+        lead_in_uv = rng.normal(0, 4, (1, 30))
+        analysis.add(
+            Epoch(
+                "ba",
+                grid,
+                np.zeros((1, 1)),
+                None,
+                levels_uv,
+                amplitudes,
+                ones,
+                ones,
+                ones > 0,
+                lead_in_uv=lead_in_uv,
+            )
+        )
+    (acc,) = analysis.measures["ba"]
+    times_ms, known_uv = acc._row_ms, acc._known_uv()[0]
+    assert np.ptp(known_uv) > 50
+    late = times_ms > 400  # where the mean holds noise alone
+    assert detrend(known_uv[late]).std() < 0.75 * detrend(acc.table.mean_row()[0, late]).std()
