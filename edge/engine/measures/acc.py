@@ -48,9 +48,10 @@ _WAVES = slice(4, 9)
 _N1_LATENCIES_MS = np.geomspace(85.0, 190.0, 20)
 _NOISE_CORRELATION = 0.9  # from one step to the next: EEG falls off with frequency from about 3 Hz. Tuned.
 _EXPECT_EVERY_EPOCHS = 4  # how often the response that is set aside from blinks is renewed
-# A large pedestal would pass for a blink. So this many first epochs serve only to show it, by what all of them share.
+# A large pedestal would pass for a blink. So this many first epochs are held, until what they share can be set aside.
 # Even a listener who blinks every second seldom does so at one latency in all four.
 _EPOCHS_BEFORE_BLINKS = 4
+_LEAST_SHARED_UV = 25.0  # anything smaller is under the smallest blink that is removed, and may be mere EEG
 # A sound's condition reports the mean of the channels whose amplitude is at least this share of the largest. On a cap,
 # the others show the response weakly or upside down.
 _REPORTED_SHARE = 0.7
@@ -75,7 +76,7 @@ class Acc(SlowMeasure):
         self._line = np.vander(np.arange(self._before + self._points, dtype=np.float64), 2)
         self._line_solver = np.linalg.pinv(self._line[self._settled])
         self._expected_uv = np.zeros((len(self.run.channels), self._before + self._points))
-        self._first_levels_uv: list[Floats] = []
+        self._held: list[tuple[Floats, Epoch]] = []
 
         # The waveform holds its first settled value over the time before that.
         held = np.eye(width)[np.maximum(np.arange(width), self._settled.start)]
@@ -115,18 +116,26 @@ class Acc(SlowMeasure):
         """Take an epoch, if it is this segment's."""
         if epoch.segment != self.segment.name:
             return False
-        settled, width = self._settled, len(self._row_ms)
         series = pulse_series.resampled(epoch, self._points, self._before)  # (channels + 1, points)
-        if self.run.blinks and self._may_have_pedestal and len(self._first_levels_uv) < _EPOCHS_BEFORE_BLINKS:
-            self._first_levels_uv.append(self._detrended(series[:-1]))
-            lowest_uv, highest_uv = (
-                np.min(self._first_levels_uv, axis=0),
-                np.max(self._first_levels_uv, axis=0),
-            )
-            self._expected_uv = np.clip(
-                0, lowest_uv, highest_uv
-            )  # at each point, the value that is nearest to zero
-            return False
+        self._held.append((series, epoch))
+        if self.run.blinks and self._may_have_pedestal and not self.table.added:
+            if len(self._held) < _EPOCHS_BEFORE_BLINKS:
+                return False
+            self._expected_uv = self._shared_by_the_held_uv()
+        for held in self._held:
+            self._add_series(*held)
+        self._held.clear()
+        return True
+
+    def _shared_by_the_held_uv(self) -> Floats:
+        """(channels, points): at each point, the held epochs' value that is nearest to zero, if that is a pedestal."""
+        levels_uv = np.array([self._detrended(series[:-1]) for series, _ in self._held])
+        shared_uv = np.clip(0, levels_uv.min(axis=0), levels_uv.max(axis=0))
+        return np.asarray(shared_uv * (np.ptp(shared_uv, axis=1).max() > _LEAST_SHARED_UV))
+
+    def _add_series(self, series: Floats, epoch: Epoch) -> None:
+        """`series` (channels + 1, points) is that epoch's, resampled."""
+        settled, width = self._settled, len(self._row_ms)
         if self.run.blinks:
             self._remove_blinks(series[:-1], epoch)
         series = self._detrended(series)
@@ -140,7 +149,6 @@ class Acc(SlowMeasure):
         else:
             self.add_row(row_uv, epoch.valid, series[:-1, settled])
             self._origin.add_pulse_sizes(series[-1, :width])
-        return True
 
     def _detrended(self, levels: Floats) -> Floats:
         """(rows, points), from the same: less each row's straight line."""
@@ -165,9 +173,11 @@ class Acc(SlowMeasure):
         average away. A pedestal makes a mean significant, so beside one, only a neural verdict vouches for the rest.
         """
         mean_uv = self.table.mean_row()
-        if isinstance(self._origin, SlowSoundOrigin) and self._origin.has_a_pedestal:
-            is_neural = self._origin.verdicts()[-1].origin == "neural"
-            return mean_uv if is_neural else self._origin.pedestal_uv()
+        if isinstance(self._origin, SlowSoundOrigin):
+            if self._origin.verdicts()[-1].origin == "neural":
+                return mean_uv
+            if self._origin.has_a_pedestal:
+                return self._origin.pedestal_uv()
         features = self.table.mean(self.name)
         return mean_uv * (features.part(_WAVES).significant(self.alpha)[:, None] if features else 0)
 
