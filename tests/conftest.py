@@ -1,10 +1,12 @@
 """Fixtures for every test folder: real daemons on free loopback ports, and the public data."""
 
 import os
+import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+import uuid
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -24,6 +26,35 @@ def pytest_xdist_setupnodes(config):
     ]
     for each in imports:
         each.wait()  # the tests themselves report an import that fails
+
+
+LSL_PORTS = 12
+
+
+def free_ports(count):
+    """The first of `count` consecutive ports that nothing uses, below those that the system hands out."""
+    for first in range(10_000 + os.getpid() % 500 * 20, 26_000, 20):
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + count):
+                for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM):
+                    stack.enter_context(socket.socket(type=kind)).bind(("127.0.0.1", port))
+            return first
+    raise OSError("no free ports")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _lsl_on_loopback(tmp_path_factory):
+    """LSL looks for streams only on loopback and on ports of its own, whichever test or child process loads it."""
+    assert "pylsl" not in sys.modules, "pylsl was loaded before it could be confined"
+    port, config = free_ports(LSL_PORTS + 1), tmp_path_factory.mktemp("lsl") / "lsl_api.cfg"
+    config.write_text(
+        f"[ports]\nIPv6 = disable\nMulticastPort = {port}\nBasePort = {port + 1}\nPortRange = {LSL_PORTS}\n"
+        "[multicast]\nResolveScope = machine\nListenAddress = 127.0.0.1\nMachineAddresses = {127.0.0.1}\n"
+        f"[lab]\nKnownPeers = {{127.0.0.1}}\nSessionID = {uuid.uuid4().hex}\n[log]\nlevel = -3\n"
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LSLAPICFG", str(config))
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -75,7 +75,7 @@ class Acc(SlowMeasure):
         self._settled = slice(0 if self._before else SETTLED_POINTS, None)
         self._line = np.vander(np.arange(self._before + self._points, dtype=np.float64), 2)
         self._line_solver = np.linalg.pinv(self._line[self._settled])
-        self._expected_uv = np.zeros((len(self.run.channels), self._before + self._points))
+        self._expected_uv: Floats = np.zeros((len(self.run.channels), self._before + self._points))
         self._held: list[tuple[Floats, Epoch]] = []
 
         # The waveform holds its first settled value over the time before that.
